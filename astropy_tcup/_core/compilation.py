@@ -1,0 +1,92 @@
+"""Compile and run JAX functions in float64, leaving JAX's global settings alone."""
+
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+
+__all__ = ["Compiled", "float64", "on_device"]
+
+_CACHE_SIZE = 48
+_cache: OrderedDict[Hashable, Future[Any]] = OrderedDict()
+# NumPyro's stack of handlers is shared by all threads, so only one may trace.
+_tracing = threading.RLock()
+_owner: int | None = None  # the process that started JAX's threads
+
+_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Library kernels cannot be called from inside a single compiled function.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+
+
+@contextmanager
+def float64() -> Iterator[None]:
+    """Double precision on the CPU, for this thread alone."""
+    global _owner
+    _owner = _owner or os.getpid()
+    if _owner != os.getpid():
+        raise RuntimeError(
+            "This process was forked from one that had already run a fit, and JAX "
+            "would deadlock in it. Start workers with the 'spawn' or 'forkserver' "
+            "method: multiprocessing.get_context('spawn')."
+        )
+    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
+def on_device(arrays: Any) -> Any:
+    """Copy a tree of arrays to JAX once, so that later calls need not."""
+    with float64():
+        return jax.device_put(jax.tree.map(np.asarray, arrays))
+
+
+class Compiled:
+    """``function(static, *args)``, compiled in the background for these shapes."""
+
+    def __init__(self, function: Callable[..., Any], static: Hashable, *args: Any):
+        leaves, tree = jax.tree.flatten(args)
+        key = (function, static, tree, tuple(np.shape(leaf) for leaf in leaves))
+        with float64(), _tracing:
+            if key not in _cache:
+                _cache[key] = _start(partial(function, static), args)
+                if len(_cache) > _CACHE_SIZE:
+                    _cache.popitem(last=False)
+            _cache.move_to_end(key)
+            self._executable = _cache[key]
+
+    def __call__(self, *args: Any) -> Any:
+        with float64():
+            return jax.tree.map(np.asarray, self._executable.result()(*args))
+
+
+def _start(function: Callable[..., Any], args: tuple[Any, ...]) -> Future[Any]:
+    def as_one_function(*args: Any) -> Any:
+        # XLA would otherwise dispatch each small operation separately, which costs
+        # more than the arithmetic.
+        result = jax.jit(function)(*args)
+        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+    def finish(lowered: Any) -> Any:
+        with float64():
+            try:
+                return lowered.compile(compiler_options=_OPTIONS)
+            except jax.errors.JaxRuntimeError:
+                # The tuning is particular to some versions of XLA and to some
+                # operations. Without it the same code runs, more slowly.
+                with _tracing:
+                    plain = jax.jit(function).lower(*args)
+                return plain.compile()
+
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(finish, jax.jit(as_one_function).lower(*args))
+    pool.shutdown(wait=False)
+    return future

@@ -1,0 +1,103 @@
+"""Unit-free data, and their scaling."""
+
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+__all__ = ["AnyArray", "Array", "Data", "Scaling", "robust_spread"]
+
+Array: TypeAlias = np.ndarray[Any, Any]
+#: A NumPy or JAX array, in code that takes the namespace as ``xp``.
+AnyArray: TypeAlias = Any
+
+
+@dataclass(frozen=True)
+class Data:
+    """N objects with K inputs. Rows 0 to K - 1 are the inputs; row K is the output."""
+
+    values: Array  # (K + 1, N)
+    minus: Array  # (K + 1, N), error towards lower true values; 0 is exact
+    plus: Array  # (K + 1, N), equal to minus where the error is symmetric
+    correlation: Array | None  # (K + 1, K + 1, N), of the errors
+    limit: Array  # (N,), +1 for an upper limit, -1 for a lower limit, else 0
+
+    @property
+    def size(self) -> int:
+        return int(self.values.shape[1])
+
+    @property
+    def inputs(self) -> Array:
+        return self.values[:-1]
+
+    @property
+    def output(self) -> Array:
+        return self.values[-1]
+
+    @property
+    def errors(self) -> Array:
+        """The two sides, averaged."""
+        return (self.minus + self.plus) / 2
+
+    @property
+    def noisy_inputs(self) -> Array:
+        """Indices of the inputs that have an error on any object."""
+        return np.flatnonzero(self.plus[:-1].any(axis=1))
+
+    def take(self, rows: Array | slice) -> "Data":
+        return Data(
+            self.values[:, rows],
+            self.minus[:, rows],
+            self.plus[:, rows],
+            None if self.correlation is None else self.correlation[..., rows],
+            self.limit[rows],
+        )
+
+
+def robust_spread(values: Array) -> float:
+    """A standard deviation that ignores outliers. Zero only for a constant."""
+    deviation = np.abs(values - np.median(values))
+    if typical := np.median(deviation):
+        return float(1.4826 * typical)
+    return float(np.median(deviation[deviation > 0])) if deviation.any() else 0.0
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The shift and stretch from the data's units to the numbers that we compute on.
+
+    The paper scales by the mean and standard deviation. One placeholder of 1e30
+    would then round every other value away, so we scale by the median and a robust
+    spread, and keep the paper's moments to place the priors. The posterior is the same.
+    """
+
+    centre: Array  # (K + 1,), in the data's units
+    spread: Array  # (K + 1,), in the data's units
+    mean: Array  # (K + 1,), of the scaled values
+    std: Array  # (K + 1,), of the scaled values
+
+    @classmethod
+    def of(cls, data: Data) -> "Scaling":
+        centre = np.median(data.values, axis=1)
+        spread = np.array(
+            [
+                robust_spread(row) or np.median(error) or abs(middle) or 1.0
+                for row, error, middle in zip(data.values, data.errors, centre, strict=True)
+            ]
+        )
+        scaled = (data.values - centre[:, None]) / spread[:, None]
+        std = scaled.std(axis=1)
+        return cls(centre, spread, scaled.mean(axis=1), np.where(std > 0, std, 1.0))
+
+    def apply(self, data: Data) -> Data:
+        spread = self.spread[:, None]
+        return replace(
+            data,
+            values=(data.values - self.centre[:, None]) / spread,
+            minus=data.minus / spread,
+            plus=data.plus / spread,
+        )
+
+    def restore_inputs(self, inputs: Array) -> Array:
+        """Take scaled inputs, shape (K, ...), back to the data's units."""
+        return (inputs.T * self.spread[:-1] + self.centre[:-1]).T

@@ -1,0 +1,131 @@
+"""The NumPyro model, with the objects integrated out."""
+
+import pickle
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.infer.util import log_density
+
+from .components import Lines
+from .coordinates import Layout, Ranges, constrain, population_of
+from .data import AnyArray
+from .likelihood import Group, log_likelihood
+
+__all__ = ["Affine", "Prior", "Problem", "Structure", "log_posterior"]
+
+
+class Affine(NamedTuple):
+    """The map ``base + matrix @ variables``, for variables on the last axis."""
+
+    base: AnyArray
+    matrix: AnyArray
+
+    def __call__(self, variables: AnyArray) -> AnyArray:
+        return self.base + (self.matrix * variables[..., None, :]).sum(axis=-1)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A user's distribution. Equal ones compare equal, and so share a compilation."""
+
+    distribution: Any = field(compare=False)
+    fingerprint: bytes | int
+
+    @classmethod
+    def of(cls, distribution: Any) -> "Prior":
+        try:
+            return cls(distribution, pickle.dumps(distribution))
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return cls(distribution, id(distribution))
+
+
+class Structure(NamedTuple):
+    """The part of a fit that is compiled in."""
+
+    layout: Layout
+    normal: bool
+    priors: tuple[Prior, ...] = ()  # of the relation's parameters
+    sigma_prior: Prior | None = None
+    nu_prior: Prior | None = None
+
+
+class Problem(NamedTuple):
+    """The part of a fit that is passed to the compiled code, in scaled units."""
+
+    groups: tuple[Group, ...]
+    ranges: Ranges
+    coefficients: Affine | None  # None for a curve, whose lines come from outside
+    default_prior: Affine  # to independent unit normals
+    user_parameters: Affine  # to the parameters with a user's prior, in their units
+    mean: AnyArray  # (K + 1,), the paper's origin
+    std: AnyArray  # (K + 1,), the paper's units
+    output_spread: AnyArray  # the scaled output's unit, in the data's unit
+    nu: AnyArray  # used if nu is fixed
+
+
+def model(structure: Structure, problem: Problem, lines: tuple[Lines, ...] | None) -> None:
+    """Martin & Mortlock 2025, sections 2.3 and 2.4."""
+    layout = structure.layout
+    variables = numpyro.sample("variables", _flat((layout.n_variables,)))
+    numpyro.factor("default prior", -(problem.default_prior(variables) ** 2).sum() / 2)
+    for index, prior in enumerate(structure.priors):
+        value = problem.user_parameters(variables)[index]
+        numpyro.sample(f"parameter {index}", prior.distribution, obs=value)
+
+    if structure.sigma_prior is None:
+        rate = 5 / problem.std[-1]
+        gamma = dist.Gamma(1.1, rate, validate_args=False)
+        sigma_68 = numpyro.sample("sigma_68", gamma)
+    else:
+        sigma_68 = numpyro.sample("sigma_68", _flat(()))
+        value = (sigma_68 - problem.ranges.sigma_floor) * problem.output_spread
+        numpyro.sample("scatter", structure.sigma_prior.distribution, obs=value)
+
+    nu: Any = None if structure.normal else problem.nu
+    if structure.nu_prior is not None:
+        nu = numpyro.sample("nu", structure.nu_prior.distribution)
+    elif layout.free_nu:
+        nu = numpyro.sample("nu", dist.InverseGamma(4.0, 15.0, validate_args=False))
+
+    population = _sample_population(layout, problem) if layout.n_gaussians else None
+    if problem.coefficients is not None:
+        line = Lines(problem.coefficients(variables)[:, None, None])
+        lines = (line,) * len(problem.groups)
+    assert lines is not None
+    for index, (group, line) in enumerate(zip(problem.groups, lines, strict=True)):
+        total = log_likelihood(group, line, jnp.asarray(sigma_68), nu, population)
+        numpyro.factor(f"data {index}", total)
+
+
+def _flat(shape: tuple[int, ...]) -> Any:
+    return dist.ImproperUniform(dist.constraints.real, (), shape, validate_args=False)
+
+
+def _sample_population(layout: Layout, problem: Problem) -> Any:
+    """Weak priors, in the paper's units, that are the same for every Gaussian."""
+    mean, std = problem.mean[:-1, None], problem.std[:-1, None]
+    rows = np.tril_indices(layout.n_inputs, -1)[0]
+    priors = {
+        "weights": dist.Dirichlet(np.full(layout.n_gaussians, 2.0), validate_args=False),
+        "means": dist.Normal(mean, 2 * std, validate_args=False),
+        # Zero density at zero width, where the slope would be undefined.
+        "widths": dist.Gamma(2.0, 1 / std, validate_args=False),
+        "tilts": dist.Normal(0.0, std[rows], validate_args=False),
+    }
+    return population_of({k: numpyro.sample(k, v) for k, v in priors.items()}, jnp)
+
+
+def log_posterior(
+    structure: Structure,
+    position: jax.Array,
+    problem: Problem,
+    lines: tuple[Lines, ...] | None = None,
+) -> jax.Array:
+    """The log density of an unbounded position, up to a constant."""
+    values, log_jacobian = constrain(position, structure.layout, problem.ranges, jnp)
+    return log_density(model, (structure, problem, lines), {}, values)[0] + log_jacobian

@@ -1,0 +1,222 @@
+"""NumPyro's NUTS, in whitened coordinates, with chains on threads.
+
+Chains start at a mode with its curvature as the metric, so a short warm-up is enough.
+They advance in brief batches, between which Python can draw a progress bar or stop.
+"""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import ParamInfo
+
+from .compilation import Compiled
+from .data import Array
+from .diagnostics import Diagnose, Run
+from .model import Problem, Structure, log_posterior
+from .modes import Mode
+from .splitmix import wrap_key
+from .target import Target
+from .threads import Workers
+
+__all__ = ["Nuts"]
+
+_WARMUP = 200
+_ACCEPTANCE = 0.88
+_RETRIES = 4
+_BATCH = 256  # the most iterations in one call
+_BATCH_SECONDS = 0.1
+_STATS = ("lp", "energy", "acceptance_rate", "n_steps", "diverging", "step_size")
+
+
+def _advance(
+    structure: Structure,
+    state: tuple[jax.Array, ...],
+    frame: tuple[jax.Array, jax.Array],
+    noise: tuple[jax.Array, ...],
+    count: jax.Array,
+    problem: Problem,
+) -> Any:
+    """Run ``count`` iterations. Where its gain is not zero, one tunes the step size."""
+    centre, matrix = frame
+    momenta, keys, gains = noise
+
+    def potential(white: jax.Array) -> jax.Array:
+        return -log_posterior(structure, centre + (matrix * white).sum(-1), problem)
+
+    initialise, transition = hmc(potential, algo="NUTS")
+    blank = initialise(
+        ParamInfo(*state[:3]),
+        num_warmup=0,
+        adapt_step_size=False,
+        adapt_mass_matrix=False,
+        trajectory_length=None,
+        rng_key=wrap_key(keys[0]),
+    )
+
+    def iterate(index: jax.Array, carry: Any) -> Any:
+        (white, energy, force, step), records = carry
+        new = transition(
+            blank._replace(
+                z=white,
+                potential_energy=energy,
+                z_grad=force,
+                r=momenta[index],
+                rng_key=wrap_key(keys[index]),
+                adapt_state=blank.adapt_state._replace(step_size=step),
+            )
+        )
+        stats = (new.energy, new.accept_prob, new.num_steps, new.diverging, step)
+        record = jnp.hstack([new.z, -new.potential_energy, *stats])
+        step = step * jnp.exp(gains[index] * (new.accept_prob - _ACCEPTANCE))
+        records = jax.lax.dynamic_update_index_in_dim(records, record, index, 0)
+        return (new.z, new.potential_energy, new.z_grad, step), records
+
+    records = jnp.zeros((_BATCH, len(centre) + len(_STATS)))
+    return jax.lax.fori_loop(0, count, iterate, (state, records))
+
+
+@dataclass
+class _Chain:
+    rng: np.random.Generator
+    position: Array
+    frame: Array
+    step: float = 0.5
+    batch: int = 2
+
+
+class Nuts:
+    """A sampler for one problem. Making it starts the compilation."""
+
+    def __init__(self, target: Target, workers: Workers) -> None:
+        size, structure, problem = target.size, target.structure, target.problem
+        self._problem, self._gradient, self._size = problem, target.gradient, size
+        self._workers = workers
+        target.compile_gradient()
+        vector, number = np.zeros(size), np.float64(0)
+        self._advance = Compiled(
+            _advance,
+            structure,
+            (vector, number, vector, number),
+            (vector, np.eye(size)),
+            self._noise(np.random.default_rng(0), np.zeros(0)),
+            np.int64(0),
+            problem,
+        )
+
+    def sample(
+        self,
+        modes: list[Mode],
+        rngs: list[np.random.Generator],
+        draws: int,
+        warmup: int | None,
+        diagnose: Diagnose,
+    ) -> Run:
+        """Sample; if that falls short, try again with smaller steps or thinning."""
+        chains = []
+        for index, rng in enumerate(rngs):
+            centre, frame, _ = modes[index % len(modes)]
+            start = centre + frame @ rng.uniform(-1, 1, self._size)
+            level, peak = self._gradient(np.stack([start, centre]))[0]
+            sensible = level > peak - 20 * self._size
+            chains.append(_Chain(rng, start if sensible else centre, frame))
+        warmup = _WARMUP if warmup is None else warmup
+        self._workers.plan(len(chains) * (warmup + draws))
+        # Chains that start in different modes keep separate metrics.
+        teams = [chains] if len(modes) == 1 else [[chain] for chain in chains]
+
+        positions = self._tune(chains, teams, warmup - warmup // 3)
+        _learn_frames(teams, positions[:, warmup // 6 :])
+        self._tune(chains, teams, warmup // 3)
+
+        thinning = 1
+        for retries_left in range(_RETRIES, -1, -1):
+            records = self._run(chains, np.zeros(draws * thinning))
+            records = records.reshape(len(chains), draws, thinning, -1)
+            positions = records[:, :, -1, : self._size]
+            stats = dict(
+                zip(
+                    _STATS, np.moveaxis(records[:, :, -1, self._size :], -1, 0), strict=True
+                )
+            )
+            stats["diverging"] = records[..., -2].any(axis=-1)
+            stats["n_steps"] = stats["n_steps"].astype(int)
+            diagnostics = diagnose(positions, 1)
+            diverged = stats["diverging"].any()
+            mixed = diagnostics.on_target(len(chains) * draws)
+            apart = len(modes) > 1 and diagnostics.rhat.max() > 1.2
+            if (mixed and not diverged) or apart or not retries_left:
+                break
+            thinning *= 1 if mixed else 2
+            for chain in chains:
+                chain.step *= 0.5 if diverged else 1.0
+            self._workers.plan(len(chains) * draws * thinning)
+        return Run(positions, stats, diagnostics, thinning)
+
+    def _tune(self, chains: list[_Chain], teams: list[list[_Chain]], length: int) -> Array:
+        """Robbins-Monro tuning of the step size, averaged over each team."""
+        records = self._run(chains, 3 / (np.arange(length) + 5) ** 0.75)
+        if length:
+            steps = np.log(records[:, length // 2 :, -1]).reshape(len(teams), -1)
+            for team, step in zip(teams, np.exp(steps.mean(axis=1)), strict=True):
+                for chain in team:
+                    chain.step = step
+        return records[..., : self._size]
+
+    def _run(self, chains: list[_Chain], gains: Array) -> Array:
+        """Records (chains, iterations, D + stats), one iteration for each gain."""
+        return np.stack(self._workers.map(lambda c: self._walk(c, gains), chains))
+
+    def _walk(self, chain: _Chain, gains: Array) -> Array:
+        (level,), (slope,) = self._gradient(chain.position[None])
+        state = (np.zeros(self._size), -level, -slope @ chain.frame, np.float64(chain.step))
+        frame = (chain.position, chain.frame)
+        # All the noise is drawn first, so the draws do not depend on the batching.
+        noise = self._noise(chain.rng, gains)
+        records = np.zeros((len(gains), self._size + len(_STATS)))
+        done = 0
+        while done < len(gains):
+            count = min(chain.batch, len(gains) - done)
+            began = time.perf_counter()
+            window = tuple(part[done : done + _BATCH] for part in noise)
+            state, batch = self._advance(
+                state, frame, window, np.int64(count), self._problem
+            )
+            pace = count / (time.perf_counter() - began + 1e-9)
+            chain.batch = int(np.clip(pace * _BATCH_SECONDS, 1, _BATCH))
+            records[done : done + count] = batch[:count]
+            done += count
+            self._workers.report(count)
+        white = records[:, : self._size]
+        white[:] = chain.position + np.einsum("ij,nj->ni", chain.frame, white)
+        if done:
+            chain.position = white[done - 1].copy()
+        return records
+
+    def _noise(self, rng: np.random.Generator, gains: Array) -> tuple[Array, ...]:
+        """Momenta, keys and gains, with a spare batch so that windows are all alike."""
+        length = len(gains) + _BATCH
+        return (
+            rng.standard_normal((length, self._size)),
+            rng.integers(2**32, size=(length, 2), dtype=np.uint32),
+            np.pad(gains, (0, _BATCH)),
+        )
+
+
+def _learn_frames(teams: list[list[_Chain]], positions: Array) -> None:
+    """Blend each team's metric with the covariance of its warm-up draws."""
+    size = positions.shape[-1]
+    if positions.shape[1] < 10:
+        return
+    centred = positions - positions.mean(axis=1, keepdims=True)
+    for team, draws in zip(teams, centred.reshape(len(teams), -1, size), strict=True):
+        white = np.linalg.solve(team[0].frame, draws.T)
+        trust = 10 * size  # the curvature counts as this many draws
+        cov = (white @ white.T + trust * np.eye(size)) / (len(draws) + trust)
+        frame = team[0].frame @ np.linalg.cholesky(cov)
+        for chain in team:
+            chain.frame = frame

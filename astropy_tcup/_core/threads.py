@@ -1,0 +1,82 @@
+"""Run chains side by side, with a progress bar and a prompt stop on Ctrl-C."""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Self, TypeVar
+
+from tqdm import tqdm
+
+__all__ = ["Workers"]
+
+_DELAY = 3.0  # seconds before a bar that nobody asked for appears
+_Chain = TypeVar("_Chain")
+_Result = TypeVar("_Result")
+
+
+class _StoppedError(Exception):
+    """Unwinds a chain's thread once the fit has been abandoned."""
+
+
+class Workers:
+    """Threads for one fit. JAX and NumPy release the GIL while they compute."""
+
+    def __init__(self, progress: bool | None) -> None:
+        automatic = progress is None
+        if automatic:
+            watched = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
+            alone = threading.current_thread() is threading.main_thread()
+            progress = bool(watched) and alone
+        self._bar = None
+        if progress:
+            self._bar = tqdm(
+                total=0,
+                desc="Sampling",
+                unit="step",
+                delay=_DELAY if automatic else 0,
+                leave=not automatic,
+            )
+        self._stop = threading.Event()
+        self._lock = threading.Lock()
+        self._done = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def plan(self, steps: int) -> None:
+        """Add to the work that the bar expects."""
+        if self._bar is not None:
+            self._bar.total += steps
+
+    def report(self, steps: int) -> None:
+        """Chains call this often. It is where they stop if the fit is abandoned."""
+        if self._stop.is_set():
+            raise _StoppedError
+        with self._lock:
+            self._done += steps
+
+    def map(
+        self, task: Callable[[_Chain], _Result], chains: Sequence[_Chain]
+    ) -> list[_Result]:
+        """Run a task on every chain."""
+        # More threads than cores keep every core busy to the end.
+        with ThreadPoolExecutor(min(len(chains), 2 * (os.cpu_count() or 1))) as pool:
+            try:
+                futures = [pool.submit(task, chain) for chain in chains]
+                running = set(futures)
+                while running:
+                    finished, running = wait(running, 0.2, FIRST_EXCEPTION)
+                    for future in finished:
+                        future.result()
+                    if self._bar is not None:
+                        self._bar.update(self._done - self._bar.n)
+            except BaseException:
+                self._stop.set()
+                raise
+        return [future.result() for future in futures]

@@ -1,0 +1,161 @@
+"""Well-scaled variables for a relation's free parameters, with priors and starts."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .coordinates import UNBOUNDED
+from .data import Array, Data
+from .model import Affine
+from .relations import Curve, Linear, Parameters, Relation
+from .starts import rough_curves, rough_fits, sensitivity
+
+__all__ = ["Variables", "make_variables"]
+
+_MAX_CONDITION = 1e13
+_CURVE_PRIOR_WIDTH = 10.0
+
+
+class Variables(NamedTuple):
+    """D variables, one for each free parameter."""
+
+    index: Array  # (D,), of each one's parameter
+    parameters: Affine  # to all P parameters, in the data's units
+    coefficients: Affine | None  # of a linear relation, with no loss of digits
+    default_prior: Affine  # to unit normals
+    bounds: Array  # (2, D)
+    starts: list[Array]  # each (D,), the most promising first
+    widths: Array  # (D,), a rough posterior width for unit noise
+    degenerate: tuple[str, ...] = ()  # parameters whose effects can cancel exactly
+
+
+def make_variables(
+    relation: Relation, parameters: Parameters, data: Data, std: float, robust: bool
+) -> Variables:
+    """``data`` is scaled, and ``std`` is the standard deviation of its output."""
+    if isinstance(relation, Linear):
+        return _for_linear(relation, parameters, data, std, robust)
+    return _for_curve(relation, parameters, data, std, robust)
+
+
+def _for_linear(
+    relation: Linear, parameters: Parameters, data: Data, std: float, robust: bool
+) -> Variables:
+    """Unconstrained parameters mix into orthonormal variables; the rest keep apart."""
+    effect = relation.metric @ relation.matrix
+    has_prior = np.array([prior is not None for prior in parameters.priors])
+    constrained = has_prior | np.isfinite(parameters.bounds).any(axis=0)
+    # A constant term goes first, which keeps the factorisation exact for inputs
+    # that are far from zero.
+    order = np.lexsort((effect[1:].any(axis=0), has_prior, constrained))
+    index = order[parameters.free[order]]
+    n_plain, n_default = np.sum(~constrained[index]), np.sum(~has_prior[index])
+    _refuse_collinear(effect[:, index], [parameters.names[i] for i in index])
+    axes, triangle = np.linalg.qr(effect[:, index])
+
+    origin = np.where(parameters.free, 0.0, parameters.values)
+    fixed_part = relation.metric @ (relation.matrix @ origin + relation.base)
+    origin[index] = -solve_triangular(triangle, axes.T @ fixed_part)
+    base = relation.matrix @ origin + relation.base
+
+    shape = np.diag(np.linalg.norm(triangle[n_plain:], axis=0))
+    shape[:n_plain] = triangle[:n_plain]
+    mixing = solve_triangular(shape, np.eye(len(index)))
+    design = relation.features.T @ (relation.matrix[:, index] @ mixing)
+    target = data.output - base @ relation.features
+    bounds = (parameters.bounds - origin)[:, index] * np.diag(shape)
+    bounds[:, :n_plain] = [[-np.inf], [np.inf]]
+    fits = rough_fits(design, target, data.errors[-1], robust)
+    starts = [np.clip(fit, *bounds) for fit in fits]
+
+    # Bounds are rounded off over one unit, which should be about the posterior's width.
+    misfit = np.abs(target - design @ starts[0])
+    noise = np.median(np.hypot(misfit, data.errors[-1])) + 1e-9
+    unit = np.where(constrained[index], 4 * noise / np.sqrt(data.size), 1.0)
+    mixing = mixing * unit
+    matrix = np.zeros((len(origin), len(index)))
+    matrix[index] = mixing
+    coefficients = Affine(base, relation.matrix @ matrix)
+    project = axes[:, :n_default].T / (2 * std)
+    default_prior = Affine(
+        project @ (relation.metric @ base - relation.origin),
+        project @ relation.metric @ coefficients.matrix,
+    )
+    return Variables(
+        index,
+        Affine(origin, matrix),
+        coefficients,
+        default_prior,
+        np.clip(bounds / unit, -UNBOUNDED, UNBOUNDED),
+        [start / unit for start in starts],
+        1 / (unit * np.sqrt(data.size)),
+    )
+
+
+def _refuse_collinear(effect: Array, names: list[str]) -> None:
+    if culprits := _cancelling(effect, names, 1 / _MAX_CONDITION):
+        raise ValueError(
+            f"The terms of {', '.join(culprits)} are collinear on these inputs, so no "
+            "data could tell them apart. Fix one of them or lower the degree. For a "
+            "polynomial far from zero, set its domain, or use Chebyshev1D."
+        )
+
+
+def _cancelling(effect: Array, names: list[str], tolerance: float) -> tuple[str, ...]:
+    """The names of columns that combine to nothing."""
+    if not names:
+        return ()
+    norms = np.linalg.norm(effect, axis=0)
+    triangle = np.linalg.qr(effect / np.where(norms > 0, norms, 1.0), mode="r")
+    _, strengths, directions = np.linalg.svd(triangle)
+    null = directions[np.sum(strengths > tolerance) :]
+    involved = np.linalg.norm(null, axis=0) > 0.01
+    return tuple(name for name, bad in zip(names, involved, strict=True) if bad)
+
+
+def _for_curve(
+    curve: Curve, parameters: Parameters, data: Data, std: float, robust: bool
+) -> Variables:
+    """Each variable is one parameter, shifted and stretched."""
+    index = np.flatnonzero(parameters.free)
+    bounds = parameters.bounds[:, index]
+    guess = np.clip(parameters.values[index], *bounds)
+
+    def filled(free: Array) -> Array:
+        values = np.tile(parameters.values, (len(free), 1))
+        values[:, index] = free
+        return values
+
+    def evaluate(free: Array) -> Array:
+        return curve.evaluate(filled(free), data.inputs)
+
+    undefined = np.isnan(evaluate(guess[None])[0])
+    # A noisy input may have been measured outside the curve's domain.
+    if undefined.all() or (undefined & ~data.plus[:-1].any(axis=0)).any():
+        raise ValueError(
+            f"The model is not finite at {undefined.sum()} of the inputs with its "
+            "present parameter values, which are the starting guess."
+        )
+    fits = rough_curves(evaluate, guess, bounds, data.output, data.errors[-1], robust)
+    reach, effect = sensitivity(evaluate, fits[0])
+    misfit = np.abs(data.output - evaluate(fits[0][None])[0])
+    noise = np.nanmedian(np.hypot(misfit, data.errors[-1])) + 1e-9
+    unit = reach * 4 * noise / np.sqrt(data.size)
+
+    width = _CURVE_PRIOR_WIDTH * np.max(np.abs([guess, fits[0], reach * std]), axis=0)
+    has_prior = np.array([parameters.priors[i] is not None for i in index], bool)
+    normal = ~has_prior & ~np.isfinite(bounds).all(axis=0)
+    matrix = np.zeros((len(parameters.values), len(index)))
+    matrix[index] = np.diag(unit)
+    names = [parameters.names[i] for i in index[~has_prior]]
+    return Variables(
+        index,
+        Affine(filled(fits[0][None])[0], matrix),
+        None,
+        Affine(((fits[0] - guess) / width)[normal], np.diag(unit / width)[normal]),
+        np.clip((bounds - fits[0]) / unit, -UNBOUNDED, UNBOUNDED),
+        [(fit - fits[0]) / unit for fit in fits],
+        np.full(len(index), 1 / (4 * noise)),
+        _cancelling(effect[:, ~has_prior], names, 1e-6),
+    )
