@@ -1,0 +1,63 @@
+"""Robust Bayesian line fitting (t-cup) as an astropy fitter."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+# astropy imports our fitters, as entry points, at the end of this module. It has to
+# start first, or it would find them half defined.
+import astropy.modeling.fitting  # noqa: F401
+
+from .exceptions import (
+    ComparisonWarning,
+    ConvergenceWarning,
+    DataWarning,
+    NoisyInputWarning,
+    TcupWarning,
+    UnconstrainedWarning,
+)
+from .fitters import NcupFitter, TcupFitter
+from .models import Hyperplane
+from .uncertainty import AsymmetricError
+
+if TYPE_CHECKING:
+    from ._results.comparison import compare
+    from ._results.files import load, save
+    from ._results.posterior import Posterior
+
+__version__ = "0.1.0"
+__all__ = [
+    "AsymmetricError",
+    "ComparisonWarning",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Hyperplane",
+    "NcupFitter",
+    "NoisyInputWarning",
+    "Posterior",
+    "TcupFitter",
+    "TcupWarning",
+    "UnconstrainedWarning",
+    "compare",
+    "load",
+    "save",
+]
+
+# Every astropy.modeling user imports this package, so the rest waits to be asked for.
+_LAZY = {
+    "Posterior": "posterior",
+    "compare": "comparison",
+    "load": "files",
+    "save": "files",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module(".plot", __name__)
+    if name in _LAZY:
+        return getattr(import_module(f"._results.{_LAZY[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,1 @@
+"""From the arguments of a call to a checked, unit-free question for the core."""

@@ -1,0 +1,139 @@
+"""Read one argument, whatever holds it, as float64 values with a mask and a unit."""
+
+import sys
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.nddata import NDUncertainty, StdDevUncertainty
+from astropy.time import Time, TimeDelta
+from astropy.utils.masked import Masked
+
+from .._core.data import Array
+
+__all__ = ["Column", "first_rows", "read_column", "read_flags", "refuse_rows"]
+
+MAX_POINTS = 5_000_000
+
+
+@dataclass(frozen=True)
+class Column:
+    """One argument. The values are our own copy."""
+
+    name: str
+    values: Array
+    mask: Array  # the shape of the values
+    unit: Any  # None for bare numbers
+
+    def per_row(self, like: "Column", matrix: tuple[int, ...] = ()) -> "Column":
+        """Flatten to ``(N, *matrix)``, repeating a single entry for every row."""
+        shape = (*like.values.shape, *matrix)
+        if self.values.shape not in (shape, matrix):
+            hint = ""
+            if self.name.endswith("err") and self.values.size == 2 * like.values.size:
+                hint = " For lopsided errors, pass AsymmetricError(minus, plus)."
+            raise ValueError(
+                f"{self.name} has shape {self.values.shape}, but {like.name} has shape "
+                f"{like.values.shape}: its length must match, as {shape}.{hint}"
+            )
+        values, mask = (
+            np.broadcast_to(a, shape).reshape(-1, *matrix) for a in (self.values, self.mask)
+        )
+        return replace(self, values=values, mask=mask)
+
+
+def first_rows(bad: Array) -> str:
+    """Name the first few rows that are marked."""
+    rows = np.flatnonzero(bad)
+    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"
+
+
+def refuse_rows(bad: Array, problem: str, advice: str = "") -> None:
+    """Raise a ValueError if any row is marked."""
+    if bad.any():
+        raise ValueError(f"{problem} in {first_rows(bad)}. {advice}".strip())
+
+
+def read_column(name: str, given: Any) -> Column:
+    """Real numbers, from anything that astronomers keep them in."""
+    if isinstance(given, NDUncertainty):
+        return _read_uncertainty(name, given)
+    values, mask, unit = _unwrap(name, given)
+    if values.dtype.kind not in "fiub":
+        kinds = {"c": "complex values", "U": "text", "S": "text", "T": "text"}
+        kind = kinds.get(values.dtype.kind, f"values of type {values.dtype}")
+        raise TypeError(f"{name} must hold real numbers, but it holds {kind}.")
+    return Column(name, values.astype(np.float64), mask, unit)
+
+
+def read_flags(name: str, given: Any) -> Column:
+    """True or false, or 1 or 0, for each row."""
+    column = read_column(name, given)
+    wrong = ~np.isin(column.values, (0, 1)) & ~column.mask
+    refuse_rows(
+        wrong,
+        f"{name} must be boolean, but is not",
+        "The limit itself is the output's value.",
+    )
+    return column
+
+
+def _read_uncertainty(name: str, given: NDUncertainty) -> Column:
+    raw = read_column(name, given.array)
+    refuse_rows((raw.values < 0) & ~raw.mask, f"{name} is negative")
+    try:
+        with np.errstate(all="ignore"):
+            error = type(given)(raw.values, unit=given.unit).represent_as(StdDevUncertainty)
+    except TypeError:
+        raise TypeError(
+            f"{name} is a {type(given).__name__}, which has no standard deviation."
+        ) from None
+    return replace(raw, values=error.array, unit=error.unit)
+
+
+def _unwrap(name: str, given: Any) -> tuple[Array, Array, Any]:
+    if isinstance(given, Time | TimeDelta):
+        example = f"{name}.mjd * u.day, or ({name} - epoch).to(u.day)"
+        raise TypeError(
+            f"{name} is a {type(given).__name__}. Convert it to a Quantity first, such "
+            f"as {example if isinstance(given, Time) else f'{name}.to(u.day)'}."
+        )
+    if isinstance(given, list | tuple) and any(isinstance(v, u.Quantity) for v in given):
+        try:
+            given = u.Quantity(given, subok=True)
+        except (u.UnitsError, TypeError) as error:
+            raise u.UnitsError(f"{name} mixes incompatible units: {error}") from None
+
+    unit, mask = getattr(given, "unit", None), False
+    if isinstance(unit, u.UnrecognizedUnit):
+        raise u.UnitsError(f"{name} has the unit '{unit}', which astropy does not know.")
+    pandas = sys.modules.get("pandas")
+    if isinstance(given, Masked):
+        given, mask = given.unmasked, given.mask
+    elif isinstance(given, np.ma.MaskedArray):
+        # A masked array may wrap a Quantity.
+        given, mask = given.data, np.ma.getmaskarray(given)
+        unit = getattr(given, "unit", None) if unit is None else unit
+    elif (
+        pandas and isinstance(given, pandas.Series) and hasattr(given.dtype, "numpy_dtype")
+    ):
+        # pandas' nullable types mark missing values as a mask does.
+        mask = given.isna().to_numpy()
+        given = given.to_numpy(given.dtype.numpy_dtype, na_value=0)
+
+    try:
+        values = np.asarray(given)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a regular array: {error}") from None
+    if values.size > MAX_POINTS and not name.startswith("cov"):
+        raise ValueError(
+            f"{name} has {values.size:,} points; the limit is {MAX_POINTS:,}. Fit a "
+            "random subset."
+        )
+    if values.dtype == object:
+        values = np.array(values.tolist())
+    if not isinstance(unit, u.UnitBase | u.FunctionUnitBase):
+        unit = None
+    return values, np.broadcast_to(mask, values.shape), unit

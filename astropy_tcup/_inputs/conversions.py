@@ -1,0 +1,70 @@
+"""Convert values, and the errors beside them, between units."""
+
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+
+from .._core.data import Array
+from .columns import Column
+
+__all__ = ["convert_input", "error_factor", "plain_unit"]
+
+
+def plain_unit(unit: Any) -> u.UnitBase:
+    """The unit of a difference: mag for ABmag, and dex for dex(Msun)."""
+    if unit is None:
+        return u.dimensionless_unscaled
+    return unit.function_unit if isinstance(unit, u.FunctionUnitBase) else unit
+
+
+def _derivative(values: Array, old: Any, new: Any, equivalencies: list[Any]) -> Array:
+    """Of the conversion, at each value."""
+    if not isinstance(old, u.FunctionUnitBase) and not isinstance(new, u.FunctionUnitBase):
+        if old.is_equivalent(new):
+            return np.full_like(values, old.to(new))
+    with np.errstate(all="ignore"):
+        # Where zero has a finite image, a step relative to the value could vanish.
+        regular = np.isfinite(old.to(new, 0.0 * values[:1], equivalencies)).all()
+        offset = regular and old.to(new, 0.0, equivalencies) != 0
+        step = 1e-5 * np.maximum(np.abs(values), 1.0 if offset else 1e-100)
+        below, above = (old.to(new, values + s, equivalencies) for s in (-step, step))
+        return np.asarray((above - below) / (2 * step))
+
+
+def error_factor(name: str, unit: Any, value: Column, equivalencies: list[Any]) -> Array:
+    """What takes an error in ``unit`` to its value's unit, for each row.
+
+    An error is a small difference, so it scales by the conversion's derivative and
+    takes no offset. It is negative where the conversion reverses the direction.
+    """
+    own, target = plain_unit(unit), plain_unit(value.unit)
+    if unit is None or own.is_equivalent(target):
+        return np.full_like(value.values, 1.0 if unit is None else abs(own.to(target)))
+    equivalencies = [*equivalencies, *u.temperature()]
+    if value.unit is None or not value.unit.is_equivalent(own, equivalencies):
+        held = "no unit" if value.unit is None else f"the unit '{value.unit}'"
+        raise u.UnitsError(
+            f"{name} is in '{unit}', which cannot be converted: {value.name} has {held}."
+        )
+    with np.errstate(all="ignore"):
+        return 1 / _derivative(value.values, value.unit, own, equivalencies)
+
+
+def convert_input(
+    value: Column, wanted: Any, equivalencies: list[Any]
+) -> tuple[Array, Any, Array]:
+    """Values in the unit that a model wants, that unit, and the derivative."""
+    unit = u.dimensionless_unscaled if value.unit is None else value.unit
+    logarithmic = isinstance(unit, u.FunctionUnitBase)
+    if wanted is None or wanted == unit or (logarithmic and wanted == plain_unit(unit)):
+        return value.values, value.unit, np.ones_like(value.values)
+    if not unit.is_equivalent(wanted, equivalencies):
+        held = "has no unit" if value.unit is None else f"is in '{unit}'"
+        raise u.UnitsError(
+            f"{value.name} {held}, which cannot be converted to the model's '{wanted}'. "
+            "Change one of them, or pass equivalencies."
+        )
+    with np.errstate(all="ignore"):
+        converted = unit.to(wanted, value.values, equivalencies)
+    return converted, wanted, _derivative(value.values, unit, wanted, equivalencies)

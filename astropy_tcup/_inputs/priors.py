@@ -1,0 +1,35 @@
+"""Users' NumPyro distributions for single numbers."""
+
+from typing import Any
+
+import numpy as np
+
+from .settings import is_distribution
+
+__all__ = ["rescaled", "support"]
+
+
+def support(name: str, prior: Any) -> tuple[float, float]:
+    """The ends of a prior's range, if it is one that we can sample."""
+    if not is_distribution(prior):
+        raise TypeError(f"{name} must be a NumPyro distribution, not {prior!r}.")
+    if prior.shape() != ():
+        raise ValueError(f"{name} must describe one number, but has shape {prior.shape()}.")
+    if prior.support.is_discrete or type(prior).__name__ == "Delta":
+        raise ValueError(f"{name} must be continuous, which {type(prior).__name__} is not.")
+    return (
+        float(getattr(prior.support, "lower_bound", -np.inf)),
+        float(getattr(prior.support, "upper_bound", np.inf)),
+    )
+
+
+def rescaled(name: str, prior: Any, factor: float, offset: float = 0.0) -> Any:
+    """The distribution of ``factor * value + offset``."""
+    low, high = support(name, prior)
+    if factor == 1 and offset == 0:
+        return prior
+    from .rescaled import Rescaled
+
+    return Rescaled(
+        prior, factor, offset, *sorted(factor * end + offset for end in (low, high))
+    )

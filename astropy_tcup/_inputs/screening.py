@@ -1,0 +1,134 @@
+"""Refuse data that cannot be fitted, and point out data that would mislead."""
+
+import numpy as np
+
+from .._core.data import Array, Scaling, robust_spread
+from ..exceptions import DataWarning
+from .columns import first_rows, refuse_rows
+from .observations import Observations
+
+__all__ = ["check_amount", "check_inputs", "check_range", "suspicions"]
+
+_MAX_VALUES = 2e8  # points x parameters, or with noisy inputs points x (K + 1)**2
+_PLACEHOLDERS = (99, 99.9, 99.99, 999, 999.9, 9999, 9999.9, 99999, 999999)
+
+
+def check_amount(observations: Observations, n_free: int) -> None:
+    """There must be enough points, and not too many for the memory."""
+    data, given = observations.data, len(observations.used)
+    if given and not data.size:
+        raise ValueError(f"All {given} points are masked, filtered out or of zero weight.")
+    if data.size < (needed := max(n_free, 1) + 1):
+        dropped = f" ({given - data.size} more were dropped)" if given > data.size else ""
+        raise ValueError(
+            f"Too few points: {observations.names[-1]} has {data.size}{dropped}, and "
+            f"{n_free} free parameters and a scatter need at least {needed}."
+        )
+    if data.limit.all():
+        raise ValueError(
+            "upper_limit and lower_limit mark all of the points, and limits alone do "
+            "not define a relation."
+        )
+    width = max(n_free, len(data.values) ** 2 if data.noisy_inputs.size else 0)
+    if data.size * width > _MAX_VALUES:
+        raise ValueError(
+            f"There are {data.size:,} points, and the limit for this model is "
+            f"{int(_MAX_VALUES / width):,}. Fit a random subset."
+        )
+
+
+def check_range(observations: Observations) -> None:
+    """The squares of the values must be numbers too."""
+    data = observations.data
+    for name, values, errors in zip(
+        observations.names, data.values, data.errors, strict=True
+    ):
+        with np.errstate(over="ignore"):
+            size = np.maximum(np.abs(values), errors)
+            most = min(1e140, 1e60 * (robust_spread(values) or np.inf))
+        refuse_rows(
+            observations.rows(size > most),
+            f"{name} or its error is too large to compute with",
+            "If that marks a missing value, mask it.",
+        )
+
+
+def check_inputs(observations: Observations, slopes: Array) -> None:
+    """A plane needs its inputs to vary independently.
+
+    ``slopes`` marks the inputs whose slope and intercept both rest on the data alone.
+    """
+    inputs = observations.data.inputs[slopes]
+    names = np.array(observations.names[:-1])[slopes]
+    for name, values in zip(names, inputs, strict=True):
+        if np.ptp(values) == 0:
+            raise ValueError(f"{name} is constant, so no slope can be measured along it.")
+    if len(inputs) < 2:
+        return
+    centred = inputs - inputs.mean(axis=1, keepdims=True)
+    norms = np.linalg.norm(centred, axis=1)
+    rounding = 1e-14 * np.max(np.linalg.norm(inputs, axis=1) / norms)
+    directions, strengths, _ = np.linalg.svd(centred / norms[:, None], full_matrices=False)
+    if strengths[-1] < max(rounding, 1e-10):
+        culprits = names[np.abs(directions[:, -1]) > 1e-3]
+        raise ValueError(
+            f"{' and '.join(culprits)} are collinear, so their slopes cannot be told "
+            "apart. Drop one input, or fix its slope."
+        )
+
+
+def suspicions(
+    observations: Observations, scaling: Scaling, is_plane: bool
+) -> list[DataWarning]:
+    """Legal data that are probably not what the caller meant."""
+    data, output = observations.data, observations.names[-1]
+    scaled = scaling.apply(data).values
+    messages = []
+    for name, values, distance in zip(
+        observations.names, data.values, np.abs(scaled), strict=True
+    ):
+        magic = np.isin(np.abs(values).round(3), _PLACEHOLDERS)
+        bad = (magic & (distance > 30)) | _beyond_a_gap(distance)
+        if bad.any():
+            messages.append(
+                f"{name} is {values[bad][0]:g}, far from its other values, in "
+                f"{first_rows(observations.rows(bad))}. That looks like a placeholder, "
+                "which distorts the priors and the scatter. If so, mask it."
+            )
+    if is_plane and not messages and (bad := _leverage(scaled)).any():
+        far = np.abs(scaled[:-1, bad]).max(axis=1).argmax()
+        messages.append(
+            f"{observations.names[far]} is an outlier, far out and off the trend of the "
+            f"rest, in {first_rows(observations.rows(bad))}. Such leverage can pull the "
+            f"slope, and sets the scale of its prior: heavy tails guard only against "
+            f"outliers in {output}. Check the value, and compare a fit with it masked."
+        )
+    if np.ptp(data.output) == 0:
+        messages.append(
+            f"{output} is constant, so its spread cannot set the scale of the priors. "
+            "Its errors, or else its value, set that instead."
+        )
+    return [DataWarning(message) for message in messages]
+
+
+def _beyond_a_gap(distance: Array) -> Array:
+    """Values a million times farther out than the next."""
+    ordered = np.sort(np.maximum(distance, 1.0))
+    gaps = np.flatnonzero(ordered[1:] > 1e6 * ordered[:-1])
+    return distance > (ordered[gaps[0]] if gaps.size else np.inf)
+
+
+def _leverage(scaled: Array) -> Array:
+    """The few points that dominate an input's variance and defy the others' trend."""
+    inputs, output = scaled[:-1], scaled[-1]
+    far = (np.abs(inputs) > 8).any(axis=0)
+    dominant = (inputs[:, far] ** 2).sum(axis=1) > (inputs[:, ~far] ** 2).sum(axis=1)
+    if not dominant.any() or far.mean() > 0.2 or np.sum(~far) < len(scaled) + 2:
+        return np.zeros_like(far)
+    design = np.vstack([np.ones(len(output)), inputs]).T
+    inverse = np.linalg.pinv(design[~far])
+    residual = output - design @ (inverse @ output[~far])
+    spread = np.sqrt(1 + np.einsum("ni,ij,nj->n", design, inverse @ inverse.T, design))
+    # Noise in the inputs flattens the trend, so a true point may lie above it.
+    allowed = 5 * residual[~far].std() * spread + 0.3 * np.abs(output)
+    return far & (np.abs(residual) > allowed)

@@ -1,0 +1,102 @@
+"""A fitter's settings, checked without importing JAX."""
+
+import sys
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+__all__ = ["Settings", "is_distribution", "is_xdgmm"]
+
+_MAX_DRAWS = 10_000_000
+_MAX_COMPONENTS = 30
+
+
+def _is_instance(value: Any, module: str, name: str) -> bool:
+    """A class whose module was never imported has no instances."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def is_distribution(value: Any) -> bool:
+    """Whether this is a NumPyro distribution."""
+    return _is_instance(value, "numpyro.distributions", "Distribution")
+
+
+def is_xdgmm(value: Any) -> bool:
+    """Whether this is astroML's extreme deconvolution."""
+    return _is_instance(value, "astroML.density_estimation", "XDGMM")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `TcupFitter`."""
+
+    normal: bool
+    nu: Any = None
+    sigma_prior: Any = None
+    x_prior: Any = "xd"
+    n_components: int | None = None
+    sampler: str = "auto"
+    chains: int = 4
+    draws: int = 1000
+    warmup: int | None = None
+    seed: int | None = 0
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        self._check_integer("chains", 1, 1000)
+        self._check_integer("draws", 4, _MAX_DRAWS // self.chains)
+        self._check_integer("warmup", 0, _MAX_DRAWS, optional=True)
+        self._check_integer("seed", 0, 2**63 - 1, optional=True)
+        self._check_integer("n_components", 1, _MAX_COMPONENTS, optional=True)
+        if self.sampler not in ("auto", "nuts", "emcee"):
+            raise ValueError(
+                f"sampler must be 'auto', 'nuts' or 'emcee', not {self.sampler!r}."
+            )
+        if not isinstance(self.progress, bool | np.bool_ | None):
+            raise TypeError(f"progress must be True, False or None, not {self.progress!r}.")
+        if self.sigma_prior is not None and not is_distribution(self.sigma_prior):
+            raise TypeError(
+                f"sigma_prior must be a NumPyro distribution, not {self.sigma_prior!r}."
+            )
+        self._check_nu()
+        self._check_population()
+
+    def _check_integer(
+        self, name: str, least: int, most: int, optional: bool = False
+    ) -> None:
+        value = getattr(self, name)
+        if value is None and optional:
+            return
+        if isinstance(value, bool) or not isinstance(value, Integral):
+            raise TypeError(f"{name} must be an integer, not {value!r}.")
+        if not least <= int(value) <= most:
+            raise ValueError(f"{name} must be from {least} to {most:,}, not {value}.")
+
+    def _check_nu(self) -> None:
+        if self.nu is None or is_distribution(self.nu):
+            return
+        from .._core.student import MAX_NU, MIN_NU
+
+        if self.normal:
+            raise TypeError("NcupFitter has no nu: its scatter is normal.")
+        if isinstance(self.nu, bool) or not isinstance(self.nu, Real):
+            raise TypeError(
+                f"nu must be a number, a NumPyro distribution or None, not {self.nu!r}."
+            )
+        if not MIN_NU <= float(self.nu) <= MAX_NU:
+            raise ValueError(
+                f"nu must be from {MIN_NU} to {MAX_NU:g}, not {self.nu}. For normal "
+                "scatter, use NcupFitter."
+            )
+
+    def _check_population(self) -> None:
+        choices = "'xd', 'joint', a NumPyro distribution or an astroML XDGMM"
+        if isinstance(self.x_prior, str):
+            if self.x_prior not in ("xd", "joint"):
+                raise ValueError(f"x_prior must be {choices}, not {self.x_prior!r}.")
+        elif not (is_distribution(self.x_prior) or is_xdgmm(self.x_prior)):
+            raise TypeError(f"x_prior must be {choices}, not {self.x_prior!r}.")
+        elif self.n_components is not None:
+            raise ValueError("n_components applies only to x_prior='xd' or 'joint'.")

@@ -1,0 +1,1 @@
+"""From draws to a fitted model, tables, comparisons and files."""

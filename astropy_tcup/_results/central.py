@@ -1,0 +1,46 @@
+"""The one set of parameter values that stands for a posterior."""
+
+import numpy as np
+
+from .._core.data import Array
+from .._core.relations import Linear
+from .record import Record
+
+__all__ = ["central_values"]
+
+
+def central_values(record: Record) -> Array:
+    """Each parameter's median, unless those together miss the posterior's curve.
+
+    That happens when parameters are almost perfectly correlated, as a polynomial's
+    are far from zero: medians that come from different draws do not belong together.
+    """
+    function, draws = record.function, record.draws.parameters
+    medians = function.tie(np.median(draws, axis=0)[None])[0]
+    inputs = record.observations.data.inputs
+    inputs = inputs[:, np.argsort(inputs[0])[:: max(1, inputs.shape[1] // 25)]]
+    sample = draws[record.spaced(500)]
+    with np.errstate(all="ignore"):
+        curves = function(np.vstack([sample, medians]), inputs)
+        centre, spread = np.median(curves[:-1], axis=0), curves[:-1].std(axis=0)
+        useful = spread > 1e-14 * np.abs(centre)
+        distance = (curves - centre)[:, useful] / spread[useful]
+        strays = np.sqrt((distance**2).sum(axis=1) / max(useful.sum(), 1))
+    if strays[-1] < 0.1:
+        return medians
+
+    relation = record.analysis.relation
+    if not isinstance(relation, Linear):
+        return medians if strays[-1] < 1 else sample[np.nanargmin(strays[:-1])]
+    free = np.ptp(draws, axis=0) > 0
+    deviations = (draws - medians)[:, free]
+    if strays[-1] < 1 and np.linalg.cond(deviations / deviations.std(axis=0)) < 200:
+        return medians
+    # Take the medians of well-conditioned coefficients, which differ from the
+    # parameters' own by no more than the sampling noise.
+    effect = relation.metric @ relation.matrix[:, free]
+    norms = np.linalg.norm(effect, axis=0)
+    shift = np.median(deviations @ effect.T, axis=0)
+    medians[free] += np.linalg.lstsq(effect / norms, shift, rcond=1e-15)[0] / norms
+    limits = draws.min(axis=0), draws.max(axis=0)
+    return np.clip(medians, *limits)

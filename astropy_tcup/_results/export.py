@@ -1,0 +1,92 @@
+"""Hand a fit to ArviZ, either side of its version 1."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._core.data import Array
+from .._core.objects import choose
+from .._core.student import draw_scatter
+from .._extras import require
+from .prediction import MAX_VALUES
+from .record import Record
+
+__all__ = ["from_groups", "log_likelihoods", "thinned", "to_arviz"]
+
+
+def from_groups(groups: dict[str, dict[str, Array]], **layout: Any) -> Any:
+    """ArviZ's container for these groups of arrays."""
+    arviz = require("arviz", "arviz", "This")
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, **layout)
+    return arviz.from_dict(groups, **layout)
+
+
+def thinned(record: Record, thin: int) -> Array:
+    """The indices of every ``thin``-th draw, as (chains, draws)."""
+    return np.arange(record.size).reshape(record.stats["lp"].shape)[:, ::thin]
+
+
+def log_likelihoods(record: Record, indices: Array) -> Iterator[Array]:
+    """Blocks (chains, draws, some objects) of log p(output | inputs), in data units."""
+    analysis, draws = record.analysis, record.scaled_draws(indices.ravel())
+    for rows, parts in analysis.chunks(MAX_VALUES // 20 // len(draws)):
+        block = np.array([analysis.log_likelihood(draw, rows, parts) for draw in draws])
+        # A density has a unit; the probability of a limit has none.
+        block -= np.log(analysis.scaling.spread[-1]) * (analysis.data.limit[rows] == 0)
+        yield block.reshape(*indices.shape, -1)
+
+
+def _replicas(record: Record, indices: Array) -> Array:
+    """New measurements of the output (chains, draws, objects), with none censored."""
+    analysis, rng = record.analysis, record.rng("replicas")
+    draws = record.scaled_draws(indices.ravel())
+    values = np.empty((len(draws), analysis.data.size))
+    for rows, parts in analysis.chunks():
+        for index, draw in enumerate(draws):
+            log_weight, residual, variance = analysis.at(draw, parts)[2]
+            at = choose(log_weight, rng), np.arange(residual.shape[1])
+            offset = draw_scatter(draw.sigma_68, draw.nu, at[1].shape, rng)
+            noise = rng.normal(0, np.sqrt(variance[at]))
+            values[index, rows] = analysis.data.output[rows] - residual[at] + offset + noise
+    values = values * analysis.scaling.spread[-1] + analysis.scaling.centre[-1]
+    return values.reshape(*indices.shape, -1)
+
+
+def to_arviz(record: Record, draws: dict[str, Array], thin: int) -> Any:
+    """See `Posterior.to_arviz`."""
+    require("arviz", "arviz", "to_arviz()")
+    observations, indices = record.observations, thinned(record, thin)
+    data, (*inputs, output) = observations.data, observations.names
+    if indices.size * data.size > MAX_VALUES // 2:
+        needed = -(-2 * record.size * data.size // MAX_VALUES)
+        raise ValueError(
+            f"{indices.size:,} draws of {data.size:,} points is too many to hold. Pass "
+            f"thin={needed + 1}."
+        )
+    constants = dict(zip(inputs, data.inputs, strict=True))
+    for name, error in zip(observations.names, data.errors, strict=True):
+        constants[f"{name}err"] = error
+    constants.update(upper_limit=data.limit > 0, lower_limit=data.limit < 0)
+    result = from_groups(
+        {
+            "posterior": {name: np.asarray(a)[indices] for name, a in draws.items()},
+            "sample_stats": {name: a.ravel()[indices] for name, a in record.stats.items()},
+            "observed_data": {output: data.output.copy()},
+            "constant_data": {name: a.copy() for name, a in constants.items()},
+            "log_likelihood": {
+                output: np.concatenate(list(log_likelihoods(record, indices)), axis=-1)
+            },
+            "posterior_predictive": {output: _replicas(record, indices)},
+        },
+        coords={"row": np.flatnonzero(observations.used)},
+        dims={name: ["row"] for name in (output, *constants)},
+    )
+    for name, values in draws.items():
+        if hasattr(values, "unit"):
+            result["posterior"][name].attrs["units"] = str(values.unit)
+    if (unit := observations.units[-1]) is not None:
+        for group in ("observed_data", "posterior_predictive"):
+            result[group][output].attrs["units"] = str(unit)
+    return result

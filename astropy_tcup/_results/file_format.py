@@ -1,0 +1,154 @@
+"""A fit as a tree of plain values and arrays. docs/files.rst describes the format.
+
+Saved files must open in every later release. To change the tree, raise
+FORMAT_VERSION, and have `decode` bring older trees up to date.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.modeling import Model
+
+from .._core.components import Mixture
+from .._core.data import Data
+from .._core.outcome import Draws
+from .._core.slices import Tabulated
+from .._inputs.observations import Observations
+from .._inputs.units import make_callable, native_copy, set_parameter
+from ..models import Hyperplane
+from .file_priors import decode_prior, encode_prior
+from .fitted import fitted_model
+from .record import Record
+
+__all__ = ["FORMAT_VERSION", "decode", "encode"]
+
+FORMAT_VERSION = 1
+_PRIORS = ("nu", "sigma_prior", "x_prior")
+
+
+def encode(fitted: Model, record: Record) -> dict[str, Any]:
+    """The tree for a fitted model."""
+    model, observations, draws = record.model, record.observations, record.draws
+    if tied := [name for name in model.param_names if model.tied[name]]:
+        raise ValueError(
+            f"ASDF cannot hold this model: {', '.join(tied)} is tied by a Python "
+            "function. Write posterior.to_table() instead."
+        )
+    structure: Any = native_copy(model)
+    if type(model) is Hyperplane:
+        structure = {"hyperplane": model.n_inputs}
+    settings = {
+        name: encode_prior(value) if name in _PRIORS else value
+        for name, value in record.settings.items()
+    }
+    tree = {
+        "model": structure,
+        "name": fitted.name,
+        "meta": fitted.meta,
+        "parameters": [_encode_parameter(fitted, model, n) for n in model.param_names],
+        "data": {
+            "names": observations.names,
+            "units": [_encode_unit(unit) for unit in observations.units],
+            "used": observations.used,
+            "factors": observations.factors,
+            **vars(observations.data),
+        },
+        "settings": settings,
+        "population": record.population and record.population._asdict(),
+        "slices": record.slices,
+        "draws": {
+            **draws._asdict(),
+            "population": draws.population and draws.population._asdict(),
+        },
+        "sample_stats": record.stats,
+        "fit_info": record.info,
+    }
+    return dict(_plain(tree))
+
+
+def decode(tree: dict[str, Any]) -> Model:
+    """The fitted model in a tree."""
+    stored, model = tree["data"], tree["model"]
+    arrays = (stored[k] for k in ("values", "minus", "plus", "correlation", "limit"))
+    observations = Observations(
+        Data(*arrays),
+        tuple(stored["names"]),
+        tuple(map(_decode_unit, stored["units"])),
+        stored["used"],
+        stored["factors"],
+    )
+    if isinstance(model, dict):
+        model = Hyperplane(model["hyperplane"])
+    for entry in tree["parameters"]:
+        set_parameter(model, entry["name"], entry["start"], _decode_unit(entry["unit"]))
+        parameter = getattr(model, entry["name"])
+        parameter.fixed, parameter.bounds = entry["fixed"], tuple(entry["bounds"])
+        parameter.prior = decode_prior(entry["prior"])
+    model.name = tree["name"]
+    model.meta.update(tree["meta"])
+    make_callable(model, observations.data.inputs, observations.units)
+
+    population, draws = tree["population"], dict(tree["draws"])
+    if population is not None:
+        population = (Tabulated if "grid" in population else Mixture)(**population)
+    draws["population"] = draws["population"] and Mixture(**draws["population"])
+    settings = {
+        name: decode_prior(value) if name in _PRIORS else value
+        for name, value in tree["settings"].items()
+    }
+    record = Record(
+        model,
+        observations,
+        settings,
+        population,
+        tree["slices"],
+        Draws(**draws),
+        dict(tree["sample_stats"]),
+        dict(tree["fit_info"]),
+    )
+    fitted = fitted_model(record)
+    for entry in tree["parameters"]:
+        getattr(fitted, entry["name"]).value = entry["value"]
+    return fitted
+
+
+def _encode_parameter(fitted: Model, model: Model, name: str) -> dict[str, Any]:
+    start, now = getattr(model, name), getattr(fitted, name)
+    return {
+        "name": name,
+        "value": now.value if now.unit is None else now.quantity.to_value(start.unit),
+        "start": start.value,
+        "unit": _encode_unit(start.unit),
+        "fixed": start.fixed,
+        "bounds": start.bounds,
+        "prior": encode_prior(start.prior),
+    }
+
+
+def _encode_unit(unit: Any) -> str | None:
+    if unit is None:
+        return None
+    text = str(unit)
+    if u.Unit(text, parse_strict="silent") != unit:
+        raise ValueError(
+            f"The unit '{text}' could not be read back from a file. Enable it with "
+            "astropy.units.add_enabled_units, or convert the data to a standard unit."
+        )
+    return text
+
+
+def _decode_unit(text: str | None) -> Any:
+    return None if text is None else u.Unit(text)
+
+
+def _plain(node: Any) -> Any:
+    """Built-in containers and scalars, and arrays that own their memory."""
+    if isinstance(node, Mapping):
+        return {key: _plain(value) for key, value in node.items()}
+    if isinstance(node, list | tuple):
+        return [_plain(value) for value in node]
+    if type(node) is np.ndarray:
+        return node.copy(order="C")
+    return node.item() if isinstance(node, np.generic) else node

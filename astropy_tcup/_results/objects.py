@@ -1,0 +1,57 @@
+"""The table of each object's true values."""
+
+from typing import Any
+
+import numpy as np
+from astropy.table import MaskedColumn, Table
+
+from .._core.data import Array
+from .._core.objects import summarise_objects
+from .._inputs.conversions import plain_unit
+from .central import central_values
+from .record import Record
+
+__all__ = ["object_table"]
+
+_EFFORT = 4e6  # components x draws, for the default number of draws
+
+
+def object_table(record: Record, count: int | None) -> Table:
+    """See `Posterior.objects`."""
+    analysis, observations = record.analysis, record.observations
+    data, scaling = observations.data, analysis.scaling
+    if count is None:
+        components = data.size * len(analysis.components(slice(1)).log_weight)
+        count = int(np.clip(_EFFORT / components, 200, 2000))
+    draws = record.scaled_draws(record.spaced(count))
+    objects = summarise_objects(analysis, draws, record.rng("objects"))
+
+    drawn = slice(1 - len(objects.median), None)  # exact inputs are left out
+    true, error = data.values.copy(), np.zeros_like(data.values)
+    true[drawn] = (objects.median[:-1].T * scaling.spread[drawn] + scaling.centre[drawn]).T
+    error[drawn] = (objects.error[:-1].T * scaling.spread[drawn]).T
+    exact = data.plus == 0
+    exact[-1] &= data.limit == 0
+    true[exact], error[exact] = data.values[exact], 0.0
+
+    table = Table()
+
+    def add(name: str, values: Array, unit: Any) -> None:
+        column = np.full(len(observations.used), np.nan)
+        column[observations.used] = values
+        table[name] = MaskedColumn(column, mask=~observations.used, unit=unit)
+
+    for index, (name, unit) in enumerate(
+        zip(observations.names, observations.units, strict=True)
+    ):
+        difference = unit and plain_unit(unit)
+        add(f"{name}_true", true[index], unit)
+        add(f"{name}_true_err", error[index], difference)
+    with np.errstate(all="ignore"):
+        fitted = record.function(central_values(record)[None], data.inputs)[0]
+    add("residual", data.output - fitted, difference)
+    add("offset", objects.median[-1] * scaling.spread[-1], difference)
+    add("offset_err", objects.error[-1] * scaling.spread[-1], difference)
+    add("outlier_probability", objects.outlier_probability, None)
+    table["outlier_probability"].format = ".3f"
+    return table

@@ -1,0 +1,212 @@
+"""The public face of a finished fit."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+from astropy.table import QTable, Table
+
+from .._core.data import Array
+from .._core.student import outlier_fraction
+from .._inputs.conversions import plain_unit
+from .export import to_arviz
+from .objects import object_table
+from .prediction import predict
+from .record import Record
+from .summary import latex_table, summary_table
+
+__all__ = ["Posterior", "record_of"]
+
+
+class _FitInfo(dict[str, Any]):
+    """A dict whose keys are attributes too, as `parallel_fit_dask` reads them."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
+class Posterior:
+    """The draws of a fit, found at ``fitted.posterior``. It is never made directly.
+
+    ``posterior[name]`` is the flat draws of a model parameter, ``"sigma_68"``, or for
+    t-cup ``"nu"`` or ``"outlier_fraction"``. They are a Quantity where there is a unit.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # nothing in it can change
+
+    def keys(self) -> tuple[str, ...]:
+        """The names that have draws."""
+        tails = () if self._record.draws.nu is None else ("nu", "outlier_fraction")
+        return (*self._record.model.param_names, "sigma_68", *tails)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.keys():
+            raise KeyError(f"No draws of {name!r}. This fit has {', '.join(self)}.")
+        model, draws, unit = self._record.model, self._record.draws, None
+        if name in model.param_names:
+            values = draws.parameters[:, model.param_names.index(name)]
+            unit = getattr(model, name).unit
+        elif name == "sigma_68":
+            values, unit = draws.sigma_68, self._record.observations.units[-1]
+            unit = unit and plain_unit(unit)
+        else:
+            assert draws.nu is not None
+            values = draws.nu if name == "nu" else outlier_fraction(draws.nu)
+        return values.copy() if unit is None else values.copy() << unit
+
+    @property
+    def fit_info(self) -> dict[str, Any]:
+        """How the fit went. The fitter's ``fit_info`` is the same.
+
+        ``converged``
+            R-hat is below 1.01 and each ESS is 400 or more, with no divergence and
+            no rival mode.
+        ``rhat``, ``ess_bulk``, ``ess_tail``
+            Rank-normalised diagnostics, by the name of each free quantity.
+        ``divergences``
+            The number of draws with a divergent NUTS trajectory.
+        ``sampler``, ``thinning``, ``seed``
+            ``"nuts"`` or ``"emcee"``, its steps for each draw kept, and its seed.
+        ``n_points``, ``n_dropped``, ``n_limits``
+            Rows fitted; rows masked, filtered or of zero weight; and limits fitted.
+        ``n_components``
+            Gaussians in the population of true inputs, or 0 if it has none.
+        """
+        return _FitInfo(copy.deepcopy(self._record.info))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments of the fitter that made this fit, with the seed that it used."""
+        return dict(self._record.settings)
+
+    def summary(self, *, latex: bool = False) -> Table:
+        """A table with a row for each name.
+
+        Parameters
+        ----------
+        latex : bool, optional
+            Give ``Parameter``, ``Value`` and ``Unit`` as typeset text, for
+            ``write(format="latex")``, in place of the numbers.
+
+        Returns
+        -------
+        `~astropy.table.Table`
+            ``name``, ``median``, ``p16``, ``p84``, ``std``, ``unit``, ``rhat``,
+            ``ess_bulk`` and ``ess_tail``. A fixed or tied value has masked diagnostics.
+        """
+        table = summary_table({name: self[name] for name in self}, self._record.info)
+        return latex_table(table) if latex else table
+
+    def predict(
+        self,
+        *inputs: Any,
+        scatter: bool = False,
+        population: bool = True,
+        draws: int | None = None,
+        seed: int | None = None,
+        **errors: Any,
+    ) -> Array:
+        """Draws of the relation, or of a new object's true output, at new inputs.
+
+        Parameters
+        ----------
+        *inputs, **errors
+            The inputs and then their errors, by position or name as in a fit, with
+            ``corr``, ``cov_x`` and ``equivalencies``. A masked row gives NaN.
+        scatter : bool, optional
+            Add the intrinsic scatter, to predict an object and not the relation.
+        population : bool, optional
+            Whether objects with input errors come from the population that was
+            fitted, which corrects them for Eddington bias. If false, their true inputs
+            are drawn from their errors alone.
+        draws : int, optional
+            Use only this many of the posterior's draws.
+        seed : int, optional
+            For the scatter and the true inputs. The default is the fit's.
+
+        Returns
+        -------
+        `~numpy.ndarray` or `~astropy.units.Quantity`
+            Shape (draws, points), in the output's unit.
+        """
+        _check_count("draws", draws)
+        rng = self._record.rng("predict", seed)
+        return predict(self._record, inputs, errors, scatter, population, draws, rng)
+
+    def objects(self, *, draws: int | None = None) -> Table:
+        """A table with a row for each row of the data, masked where it was dropped.
+
+        Parameters
+        ----------
+        draws : int, optional
+            How many posterior draws to use: by default 2,000, falling to 200 for a
+            large data set.
+
+        Returns
+        -------
+        `~astropy.table.Table`
+            For each input and the output, the median and half the 68 % interval of its
+            true value (``x_true``, ``x_true_err`` and so on). ``residual`` is the
+            measured output less the fitted model at the measured inputs. ``offset``
+            and ``offset_err`` are the true distance from the relation.
+            ``outlier_probability`` is the chance that this exceeds 3 sigma, where
+            sigma is the scale of the t or normal scatter.
+        """
+        _check_count("draws", draws)
+        return object_table(self._record, draws)
+
+    def to_table(self) -> QTable:
+        """The draws, with a column for each name after ``chain`` and ``draw``."""
+        chain, draw = np.indices(self._record.stats["lp"].shape).reshape(2, -1)
+        return QTable({"chain": chain, "draw": draw, **self})
+
+    def to_arviz(self, *, thin: int = 1) -> Any:
+        """The fit as ArviZ holds one: a DataTree, or InferenceData before ArviZ 1.
+
+        It has the chains, sample statistics, data, pointwise log likelihood and
+        posterior predictive draws. The last two are of the measured output, given the
+        measured inputs.
+
+        Parameters
+        ----------
+        thin : int, optional
+            Keep one draw in this many, to save memory on a large data set.
+        """
+        _check_count("thin", thin)
+        return to_arviz(self._record, {name: self[name] for name in self}, thin)
+
+    def __repr__(self) -> str:
+        info, kind = (
+            self._record.info,
+            "n-cup" if self._record.draws.nu is None else "t-cup",
+        )
+        state = "converged" if info["converged"] else "NOT converged"
+        table = self.summary()["name", "median", "p16", "p84", "unit"]
+        head = f"{kind}, {info['n_points']} points, {self._record.size} draws, {state}"
+        return "\n".join([f"<Posterior: {head}>", *table.pformat(max_lines=20)])
+
+
+def _check_count(name: str, value: Any) -> None:
+    if value is not None and (not isinstance(value, int | np.integer) or value < 1):
+        raise ValueError(f"{name} must be a positive integer, not {value!r}.")
+
+
+def record_of(fitted: Any, name: str = "fitted") -> Record:
+    """The record behind a fitted model."""
+    posterior = getattr(fitted, "posterior", None)
+    if not isinstance(posterior, Posterior):
+        raise TypeError(
+            f"{name} must be a model fitted by TcupFitter or NcupFitter, but this "
+            f"{type(fitted).__name__} has no posterior."
+        )
+    return posterior._record

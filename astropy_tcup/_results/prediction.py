@@ -1,0 +1,86 @@
+"""Draws of the relation, and of new objects."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+
+from .._core.analysis import true_values
+from .._core.components import Components, measured_components
+from .._core.data import Array, Data
+from .._core.objects import choose, draw_normal
+from .._core.populations import fit_population, scale_population
+from .._core.student import draw_scatter
+from .._inputs.arguments import bind
+from .._inputs.observations import read_axes
+from .record import Record
+
+__all__ = ["MAX_VALUES", "predict"]
+
+MAX_VALUES = 100_000_000  # draws x points in one array
+
+
+def predict(
+    record: Record,
+    positional: Sequence[Any],
+    keywords: dict[str, Any],
+    scatter: bool,
+    population: bool,
+    count: int | None,
+    rng: np.random.Generator,
+) -> Array:
+    """See `Posterior.predict`."""
+    axes, (*units, output_unit) = record.observations.names[:-1], record.observations.units
+    options = ["cov_x", "equivalencies", *["corr"] * (len(axes) > 1)]
+    given = bind(axes, positional, keywords, options)
+    new = read_axes(record.model, given, axes, [unit or u.one for unit in units])
+    indices = record.spaced(count)
+    if len(indices) * len(new.used) > MAX_VALUES:
+        raise ValueError(
+            f"{len(indices):,} draws at {len(new.used):,} points is too many to hold. "
+            f"Pass draws={max(1, MAX_VALUES // len(new.used))}, or predict in parts."
+        )
+
+    inputs = new.data.values
+    if new.data.plus.any():
+        inputs = _true_inputs(record, new.data, indices, population, rng)
+    values = np.full((len(indices), len(new.used)), np.nan)
+    if new.data.size:
+        values[:, new.used] = record.function(record.draws.parameters[indices], inputs)
+    if scatter:
+        _, sigma_68, nu, _ = record.draws
+        nu = None if nu is None else nu[indices, None]
+        values += draw_scatter(sigma_68[indices, None], nu, values.shape, rng)
+    return values if output_unit is None else values << output_unit
+
+
+def _true_inputs(
+    record: Record, new: Data, indices: Array, informed: bool, rng: np.random.Generator
+) -> Array:
+    """Draws (K, S, M) of the true inputs of newly measured objects."""
+    scaling = record.analysis.scaling
+    correlation = new.correlation
+    if correlation is not None:
+        correlation = np.pad(correlation, [(0, 1), (0, 1), (0, 0)])
+    blank_output = (np.pad(a, [(0, 1), (0, 0)]) for a in (new.values, new.minus, new.plus))
+    values, minus, plus = blank_output
+    data = scaling.apply(Data(values, minus, plus, correlation, new.limit))
+    parts = measured_components(data, data.inputs, noisy=True)
+
+    analysis = record.analysis
+    if informed and not analysis.joint:
+        population = analysis.population or scale_population(
+            fit_population(record.observations.data, scaling, None), scaling
+        )
+        parts = true_values(parts, population)
+
+    def one(parts: Components) -> Array:
+        at = choose(parts.log_weight, rng), np.arange(data.size)
+        return parts.values[:-1, *at] + draw_normal(parts.cov[:-1, :-1, *at], rng)
+
+    drawn = [
+        one(true_values(parts, draw.population) if informed and draw.population else parts)
+        for draw in record.scaled_draws(indices)
+    ]
+    return scaling.restore_inputs(np.stack(drawn, axis=1))

@@ -1,0 +1,95 @@
+"""Say what is doubtful about a finished fit, and what to change."""
+
+from collections.abc import Iterator
+
+from .._core.outcome import MAX_RHAT, MIN_ESS, Findings
+from .._inputs.population import is_fitted_here
+from ..exceptions import (
+    ConvergenceWarning,
+    DataWarning,
+    NoisyInputWarning,
+    TcupWarning,
+    UnconstrainedWarning,
+)
+from .record import Record
+
+__all__ = ["doubts"]
+
+#: Set from measured coverage; see docs/population.rst.
+MAX_NOISE_SHARE = 0.1
+_MAX_PRIOR_PULL = 1.0
+
+
+def doubts(record: Record, findings: Findings) -> Iterator[TcupWarning]:
+    """The warnings for a fit, with causes before their symptoms."""
+    names, model = record.observations.names, record.model
+    if findings.unconstrained:
+        yield UnconstrainedWarning(
+            f"The data leave {', '.join(findings.unconstrained)} unconstrained, so the "
+            "result depends on the default prior. Fix one of them, or give it a prior."
+        )
+    if findings.noise_share > MAX_NOISE_SHARE and is_fitted_here(
+        record.settings["x_prior"]
+    ):
+        yield NoisyInputWarning(
+            f"The errors in {', '.join(names[:-1])} leave {findings.noise_share:.0%} of the "
+            "true inputs' variance unknown. The default treats their fitted population "
+            "as exact, which makes the intervals too narrow at this level. Use "
+            'x_prior="joint".'
+        )
+    if findings.at_floor:
+        yield DataWarning(
+            "Most points lie exactly on the relation and have no errors, so sigma_68 "
+            "and the intervals show only the limit of the arithmetic. Give the errors."
+        )
+    if findings.prior_pull > _MAX_PRIOR_PULL:
+        yield DataWarning(
+            f"The default prior moves the relation by about {findings.prior_pull:.1f} "
+            "sigma. It is scaled to the data's spread, which fails for nearly collinear "
+            "inputs, an outlier in an input, or limits on most points. Set "
+            "Parameter.prior to a wider distribution."
+        )
+    if not findings.resolved:
+        yield DataWarning(
+            "The model changes too sharply within the error bars of its input for an "
+            "accurate integral over the true values. Treat the result as approximate."
+        )
+    if findings.rivals is not None:
+        rivals = "; or ".join(
+            ", ".join(f"{n} = {v:.4g}" for n, v in zip(model.param_names, row, strict=True))
+            for row in findings.rivals
+        )
+        yield ConvergenceWarning(
+            f"The posterior has {len(findings.rivals)} separate modes: the data support "
+            f"competing relations ({rivals}). The chains do not move between them, so "
+            "the medians and intervals are not reliable. Fit each population apart, or "
+            "choose one with bounds or a prior."
+        )
+    elif not record.info["converged"]:
+        yield ConvergenceWarning(_symptoms(record))
+
+
+def _symptoms(record: Record) -> str:
+    info, symptoms = record.info, []
+    worst = max(info["rhat"], key=info["rhat"].get)
+    if info["rhat"][worst] >= MAX_RHAT:
+        symptoms.append(
+            f"R-hat is {info['rhat'][worst]:.3f} for {worst} (limit {MAX_RHAT})"
+        )
+    ess, worst = min(
+        (v, k) for kind in ("ess_bulk", "ess_tail") for k, v in info[kind].items()
+    )
+    if ess < MIN_ESS:
+        symptoms.append(
+            f"the effective sample size is {ess:.0f} for {worst} (needs {MIN_ESS})"
+        )
+    draws = max(1000, 2 * record.settings["draws"])
+    advice = f"Try draws={draws} and a longer warmup."
+    if info["divergences"]:
+        symptoms.append(f"{info['divergences']} draws diverged")
+        advice += (
+            " If divergences remain, give sigma_prior or fix nu, or use sampler='emcee'."
+        )
+    elif info["sampler"] == "emcee":
+        advice += " Check the starting guess, and bound or fix poorly measured parameters."
+    return f"The fit has not converged: {'; '.join(symptoms)}. {advice}"

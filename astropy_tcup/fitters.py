@@ -1,0 +1,206 @@
+"""The fitters. Every astropy.modeling user imports this file, so JAX waits for a fit."""
+
+import warnings
+from dataclasses import fields
+from typing import Any, ClassVar
+
+from astropy.modeling.core import Model
+from astropy.modeling.fitting import Fitter
+
+from ._inputs.settings import Settings
+
+__all__ = ["NcupFitter", "TcupFitter"]
+
+
+class _CupFitter(Fitter):
+    """What the two fitters share."""
+
+    supported_constraints: ClassVar[list[str]] = ["fixed", "tied", "bounds"]
+    _normal: ClassVar[bool]
+
+    def __init__(self, **settings: Any) -> None:
+        vars(self).update(settings)
+        self.fit_info: dict[str, Any] = {}
+        self._settings()
+
+    def _given(self) -> dict[str, Any]:
+        return {
+            f.name: vars(self)[f.name] for f in fields(Settings) if f.name in vars(self)
+        }
+
+    def _settings(self) -> Settings:
+        return Settings(normal=self._normal, **self._given())
+
+    def __repr__(self) -> str:
+        changed = (
+            f"{name}={value!r}"
+            for name, value in self._given().items()
+            if value != getattr(Settings, name)
+        )
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def __call__(
+        self, model: Model, *data: Any, inplace: bool = False, **keywords: Any
+    ) -> Model:
+        """Fit a model to data.
+
+        Parameters
+        ----------
+        model : `~astropy.modeling.Model`
+            Any fittable model with one output. Its ``fixed``, ``bounds``, ``tied``
+            and ``Parameter.prior`` are honoured.
+        *data : array-like or `~astropy.units.Quantity`
+            The inputs, the output, then their errors in the same order:
+            ``x, y, xerr, yerr`` for one input, ``x, y, z, xerr, yerr, zerr`` for
+            two, and ``x0, x1, ..., y, x0err, x1err, ..., yerr`` for more and for a
+            `Hyperplane`. They may be given by those names too. An error is one
+            standard deviation, an `~astropy.nddata.NDUncertainty` or an
+            `AsymmetricError`. A scalar applies to all points, and None or zero means
+            an exact value. A bare error is taken in its value's unit.
+        inplace : bool, optional
+            Write the result into ``model``, and not into a copy.
+        **keywords
+            ``weights``
+                1 / error of the output. Zero drops the point.
+            ``corr``
+                Correlation of the errors of the first two of ``data``.
+            ``cov_x``, ``cov``
+                Error covariances of the inputs, shape (N, K, K), or of the inputs
+                and then the output, shape (N, K + 1, K + 1).
+            ``upper_limit``, ``lower_limit``
+                Boolean arrays that mark output values as limits.
+            ``filter_non_finite``
+                Drop rows with NaN or infinity, which are otherwise an error.
+            ``equivalencies``
+                For converting the inputs, and their errors, to the model's units.
+
+        Returns
+        -------
+        fitted : `~astropy.modeling.Model`
+            The model at the posterior medians, with the draws in ``fitted.posterior``
+            (a `Posterior`). Diagnostics are in the fitter's ``fit_info``.
+        """
+        from ._inputs.observations import read_observations
+        from ._inputs.question import pose
+        from ._results.fitted import fitted_model
+        from ._results.record import make_record
+        from ._results.verdict import doubts
+
+        self.fit_info = {}
+        settings = self._settings()
+        observations = read_observations(model, data, keywords)
+        question = pose(model, observations, settings)
+        for warning in question.warnings:
+            warnings.warn(warning, stacklevel=2)
+
+        from ._core.inference import infer
+
+        inference = infer(
+            question.analysis, question.parameters, question.scatter, question.sampling
+        )
+        record = make_record(question, inference)
+        fitted = fitted_model(record, into=model if inplace else None)
+        self.fit_info = fitted.posterior.fit_info
+        for warning in doubts(record, inference.findings):
+            warnings.warn(warning, stacklevel=2)
+        return fitted
+
+
+class TcupFitter(_CupFitter):
+    """Bayesian regression with Student-t scatter (t-cup; Martin & Mortlock 2025).
+
+    It allows for errors on every axis, intrinsic scatter and outliers. The arguments
+    are kept as attributes of the same names.
+
+    Parameters
+    ----------
+    nu : float or NumPyro distribution, optional
+        The shape of the scatter: a number fixes it, and a distribution is its prior.
+        The default is the paper's prior.
+    sigma_prior : NumPyro distribution, optional
+        The prior on ``sigma_68``, in the output's unit. The default is the paper's.
+    x_prior : str, NumPyro distribution or astroML ``XDGMM``, optional
+        The population of true inputs. ``"xd"``, the paper's choice, deconvolves it
+        first and treats it as known. ``"joint"`` samples it along with the relation.
+        A distribution is a known population, in the inputs' units.
+    n_components : int, optional
+        The number of Gaussians for ``"xd"`` or ``"joint"``. By default BIC chooses.
+    sampler : {"auto", "nuts", "emcee"}, optional
+        ``"auto"`` is NUTS wherever it can run, and emcee elsewhere.
+    chains : int, optional
+        The number of chains, or for emcee of independent ensembles.
+    draws : int, optional
+        The number of draws to keep from each chain.
+    warmup : int, optional
+        The number of tuning steps for each chain. The default suits the sampler.
+    seed : int or None, optional
+        The same seed gives the same draws. None takes a fresh one, and records it.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears for a long fit in a
+        terminal or notebook.
+
+    Attributes
+    ----------
+    fit_info : dict
+        About the last fit; see `Posterior.fit_info`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astropy.modeling.models import Linear1D
+    >>> from astropy_tcup import TcupFitter
+    >>> rng = np.random.default_rng(1)
+    >>> x = np.linspace(0, 10, 40)
+    >>> y = 1 + 2 * x + rng.normal(0, 0.3, 40)
+    >>> y[35] = 5  # an outlier
+    >>> fitted = TcupFitter()(Linear1D(), x, y, 0.05, 0.2)
+    >>> print(f"{fitted.slope.value:.1f}")
+    2.0
+    """
+
+    _normal = False
+
+    def __init__(
+        self,
+        *,
+        nu: Any = None,
+        sigma_prior: Any = None,
+        x_prior: Any = "xd",
+        n_components: int | None = None,
+        sampler: str = "auto",
+        chains: int = 4,
+        draws: int = 1000,
+        warmup: int | None = None,
+        seed: int | None = 0,
+        progress: bool | None = None,
+    ) -> None:
+        super().__init__(**_arguments(locals()))
+
+
+class NcupFitter(_CupFitter):
+    """The twin of `TcupFitter` with normal scatter (n-cup), and so without ``nu``.
+
+    Its other arguments, its call and its result are the same. It has no defence
+    against outliers; `compare` says whether the data need one.
+    """
+
+    _normal = True
+
+    def __init__(
+        self,
+        *,
+        sigma_prior: Any = None,
+        x_prior: Any = "xd",
+        n_components: int | None = None,
+        sampler: str = "auto",
+        chains: int = 4,
+        draws: int = 1000,
+        warmup: int | None = None,
+        seed: int | None = 0,
+        progress: bool | None = None,
+    ) -> None:
+        super().__init__(**_arguments(locals()))
+
+
+def _arguments(scope: dict[str, Any]) -> dict[str, Any]:
+    return {name: scope[name] for name in scope if name not in ("self", "__class__")}

@@ -1,0 +1,129 @@
+"""Figures of the draws themselves."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._extras import require
+from ._style import Layer, layers, pyplot, with_unit
+
+__all__ = ["corner", "trace"]
+
+_SYMBOLS = {"sigma_68": r"$\sigma_{68}$", "nu": r"$\nu$"}
+
+
+def corner(
+    fitted: Any, *, names: Sequence[str] | None = None, ax: Any = None, **options: Any
+) -> Any:
+    """Every pair of parameters, with contours that hold 68 and 95 % of the draws.
+
+    Parameters
+    ----------
+    fitted : `~astropy.modeling.Model` or dict
+        A fit, or several by label.
+    names : list of str, optional
+        What to show. The default is everything that is free in all of the fits.
+    ax : array of `matplotlib.axes.Axes`, optional
+        The axes of an earlier corner plot, or any square grid that fills a figure.
+    **options
+        Passed to ``corner.corner``.
+
+    Returns
+    -------
+    `matplotlib.figure.Figure`
+    """
+    library, fits = require("corner", "plot", "A corner plot"), layers(fitted)
+    labels, samples = _columns(fits, names)
+    ends = np.array([np.quantile(sample, [0.002, 0.99], axis=0) for sample in samples])
+    figure = options.pop("fig", None)
+    if ax is not None:
+        figure = _grid(ax, len(labels) ** 2)[0].figure
+    for layer, sample in zip(fits, samples, strict=True):
+        style = {
+            "labels": labels,
+            "color": layer.color,
+            "range": np.transpose([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)]),
+            "levels": (0.68, 0.95),
+            "bins": 30,
+            "smooth": 1.0,
+            "max_n_ticks": 4,
+            "plot_datapoints": False,
+            "plot_density": False,
+            "no_fill_contours": True,
+            "hist_kwargs": {"density": True, "label": layer.label},
+        }
+        figure = library.corner(sample, fig=figure, **{**style, **options})
+    first = figure.axes[0]
+    for axes in figure.axes[:: len(labels) + 1]:
+        axes.set_ylim(0, 1.1 * axes.dataLim.y1)
+    figure.legends.clear()
+    figure.legend(*first.get_legend_handles_labels(), loc="upper right", frameon=False)
+    return figure
+
+
+def trace(fitted: Any, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
+    """Each parameter's draws in order, with the chains side by side.
+
+    Parameters
+    ----------
+    fitted : `~astropy.modeling.Model` or dict
+        A fit, or several by label.
+    names : list of str, optional
+        What to show. The default is everything that is free in all of the fits.
+    ax : array of `matplotlib.axes.Axes`, optional
+        One for each name.
+
+    Returns
+    -------
+    array of `matplotlib.axes.Axes`
+    """
+    fits = layers(fitted)
+    labels, samples = _columns(fits, names)
+    if ax is None:
+        size = (7, 0.5 + 1.4 * len(labels))
+        ax = pyplot().subplots(
+            len(labels), sharex=True, figsize=size, layout="constrained"
+        )[1]
+    panels = _grid(ax, len(labels))
+    for layer, sample in zip(fits, samples, strict=True):
+        length = layer.record.stats["lp"].shape[1]
+        diverged = np.flatnonzero(layer.record.stats.get("diverging", []))
+        for panel, label, column in zip(panels, labels, sample.T, strict=True):
+            panel.plot(column, color=layer.color, lw=0.3, alpha=0.7, label=layer.label)
+            if diverged.size:
+                panel.plot(diverged, column[diverged], "kx", label="divergence")
+            for start in range(length, len(column), length):
+                panel.axvline(start, color="k", lw=0.6)
+            panel.set_ylabel(label)
+            panel.margins(x=0)
+    panels[-1].set_xlabel("draw, chain after chain")
+    legend = panels[0].legend(
+        loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False
+    )
+    for line in legend.get_lines():
+        line.set_linewidth(2)
+    return panels
+
+
+def _grid(ax: Any, count: int) -> Any:
+    panels = np.ravel(ax)
+    if len(panels) != count:
+        raise ValueError(f"ax must hold {count} axes for this plot, not {len(panels)}.")
+    return panels
+
+
+def _columns(fits: list[Layer], names: Sequence[str] | None) -> tuple[list[str], list[Any]]:
+    """Labels, and each fit's draws (draws, names) in the first fit's units."""
+    first = fits[0].fitted.posterior
+    if names is None:
+        names = [n for n in first if all(n in f.record.info["rhat"] for f in fits)]
+    units = [getattr(first[name], "unit", None) for name in names]
+    labels = [with_unit(_SYMBOLS.get(n, n), v) for n, v in zip(names, units, strict=True)]
+
+    def column(layer: Layer, name: str, unit: Any) -> Any:
+        draws = layer.fitted.posterior[name]
+        return np.asarray(draws if unit is None else draws << unit)
+
+    pairs = list(zip(names, units, strict=True))
+    return labels, [np.column_stack([column(f, *pair) for pair in pairs]) for f in fits]

@@ -1,0 +1,95 @@
+"""Draw data points: bars or ellipses, arrows for limits, and rings round outliers."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.data import Array, Data
+from ._style import Layer
+
+__all__ = ["draw_points", "mark_outliers"]
+
+_CROWDED = 1000  # points, above which error bars would hide the data
+_GREY = "0.25"
+
+
+def draw_points(ax: Any, data: Data) -> None:
+    """``data`` has the horizontal and the vertical coordinate."""
+    (x, y), detected = data.values, data.limit == 0
+    crowded = data.size > _CROWDED
+    if crowded:
+        alpha = float(np.clip(30 / np.sqrt(data.size), 0.05, 0.6))
+        style = {"color": _GREY, "alpha": alpha, "rasterized": True, "mew": 0, "zorder": 1}
+        ax.plot(x[detected], y[detected], ".", ms=2, **style)
+        for sign, marker in ((1, "v"), (-1, "^")):
+            ax.plot(*data.values[:, data.limit == sign], marker, ms=2.5, **style)
+        return
+
+    small = data.size > 100
+    style = {"color": _GREY, "elinewidth": 0.4 if small else 0.8, "zorder": 3}
+    style["alpha"] = 0.5 if small else 0.9
+    tilted = np.zeros(data.size, bool)
+    if data.correlation is not None:
+        tilted = detected & (data.correlation[0, 1] != 0) & data.plus.all(axis=0)
+        _ellipses(ax, data.take(tilted))
+    across, up = np.stack([data.minus, data.plus], axis=1) * ~tilted
+    ax.errorbar(
+        x[detected],
+        y[detected],
+        up[:, detected],
+        across[:, detected],
+        "o",
+        ms=2 if small else 3.5,
+        **style,
+    )
+    arrow = 0.04 * np.ptp(np.quantile(y, [0.02, 0.98]))
+    for sign, kind in ((1, "uplims"), (-1, "lolims")):
+        if (rows := data.limit == sign).any():
+            ax.errorbar(
+                x[rows],
+                y[rows],
+                arrow,
+                across[:, rows],
+                "_",
+                capsize=0,
+                ms=5,
+                **{kind: True},
+                **style,
+            )
+
+
+def _ellipses(ax: Any, data: Data) -> None:
+    from matplotlib.collections import PolyCollection
+
+    assert data.correlation is not None
+    angle = np.linspace(0, 2 * np.pi, 48)[:, None]
+    phase = np.arccos(np.clip(data.correlation[0, 1], -1, 1))
+    circle = np.stack([np.cos(angle + 0 * phase), np.cos(angle + phase)])
+    outlines = data.values[:, None] + data.plus[:, None] * circle
+    ax.add_collection(
+        PolyCollection(
+            list(outlines.T), facecolors="none", edgecolors=_GREY, linewidths=0.6, zorder=3
+        )
+    )
+
+
+def mark_outliers(ax: Any, layer: Layer, points: Array, threshold: float | None) -> None:
+    """Ring the points whose outlier probability is above the threshold."""
+    if threshold is None:
+        return
+    if not 0 <= threshold <= 1:
+        raise ValueError(f"outliers must be a probability or None, not {threshold!r}.")
+    crowded = points.shape[1] > _CROWDED
+    table = layer.fitted.posterior.objects(draws=50 if crowded else None)
+    if (odd := table["outlier_probability"].compressed() > threshold).any():
+        ax.plot(
+            *points[:, odd],
+            "o",
+            ms=2 if crowded else 11,
+            mfc="none",
+            mec=layer.color,
+            mew=0.3 if crowded else 1.3,
+            rasterized=crowded,
+            label=f"outlier ({layer.label})",
+            zorder=1.5 if crowded else 4,
+        )

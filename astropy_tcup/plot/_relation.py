@@ -1,0 +1,210 @@
+"""Figures of the data beside the fitted relation."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from .._core.data import Array, Data
+from .._inputs.conversions import plain_unit
+from .._results.central import central_values
+from ._points import draw_points, mark_outliers
+from ._style import Layer, layers, pyplot, with_unit
+
+__all__ = ["edge_on", "fit", "residuals"]
+
+_DRAWS = 2000
+
+
+def fit(
+    fitted: Any,
+    *,
+    ax: Any = None,
+    color: str | None = None,
+    data: bool = True,
+    outliers: float | None = 0.5,
+) -> Any:
+    """The data and the relation, for a model with one input.
+
+    The dark band is the relation's 68 % credible interval, and the light one adds
+    ``sigma_68``. Correlated errors are one-sigma ellipses, and limits are arrows. Above
+    1,000 points, the data are dots without error bars.
+
+    Parameters
+    ----------
+    fitted : `~astropy.modeling.Model` or dict
+        A fit, or several by label. The first gives the data and the outliers.
+    ax : `matplotlib.axes.Axes`, optional
+        Where to draw. The default is a new figure.
+    color : str, optional
+        For the relation.
+    data : bool, optional
+        Whether to draw the points.
+    outliers : float or None, optional
+        Ring the points whose ``outlier_probability`` is above this.
+
+    Returns
+    -------
+    `matplotlib.axes.Axes`
+    """
+    fits = layers(fitted, color)
+    observations = fits[0].record.observations
+    for layer in fits:
+        if layer.record.model.n_inputs != 1:
+            raise ValueError("fitted has several inputs; use edge_on or residuals.")
+        _check_units(layer, fits[0], slice(None))
+    ax = _axes(ax)
+    for layer in fits:
+        grid = _grid(layer.record.observations.data)
+        _bands(ax, layer, grid[0], _curves(layer, grid))
+    if data:
+        draw_points(ax, observations.data)
+        mark_outliers(ax, fits[0], observations.data.values, outliers)
+    return _finish(ax, *map(with_unit, observations.names, observations.units))
+
+
+def residuals(
+    fitted: Any, *, ax: Any = None, color: str | None = None, outliers: float | None = 0.5
+) -> Any:
+    """The output less the fitted model, against the input or, for several, the model.
+
+    The error bars include the inputs' errors, carried through the model's slope. The
+    arguments and the result are as for `fit`. Further fits of one input are drawn as
+    differences from the first.
+    """
+    fits = layers(fitted, color)
+    first = fits[0]
+    observations = first.record.observations
+    names, units = observations.names, observations.units
+    points, model = _against_model(first), _central(first)
+    lever = points.plus[0]
+    shared = 0.0 if points.correlation is None else points.correlation[0, 1]
+    minus, plus = (
+        np.sqrt(np.maximum(side[1] ** 2 + lever**2 - 2 * shared * side[1] * lever, 0))
+        for side in (points.minus, points.plus)
+    )
+    ax = _axes(ax)
+    if len(names) == 2:
+        across, label = observations.data.inputs[0], with_unit(names[0], units[0])
+        grid = _grid(observations.data)
+        for layer in fits:
+            _check_units(layer, first, slice(None))
+            _bands(ax, layer, grid[0], _curves(layer, grid) - model(grid))
+    else:
+        across, label = points.values[0], with_unit(f"fitted {names[-1]}", units[-1])
+        for layer in fits:
+            _check_units(layer, first, slice(-1, None))
+            _scatter_band(ax, layer, np.sort(across)[[0, -1]], np.zeros(2))
+    values = np.stack([across, points.output - points.values[0]])
+    sides = (np.stack([0 * side, side]) for side in (minus, plus))
+    draw_points(ax, Data(values, next(sides), next(sides), None, points.limit))
+    mark_outliers(ax, first, values, outliers)
+    return _finish(ax, label, with_unit("residual", units[-1] and plain_unit(units[-1])))
+
+
+def edge_on(
+    fitted: Any, *, ax: Any = None, color: str | None = None, outliers: float | None = 0.5
+) -> Any:
+    """A plane seen edge-on: the measured output against the fitted model's value.
+
+    The band is ``sigma_68``. The arguments and the result are as for `fit`. Each
+    further fit adds its own scatter band, and its view of the points in its colour.
+    """
+    fits = layers(fitted, color)
+    ax = _axes(ax)
+    for layer in fits:
+        _check_units(layer, fits[0], slice(-1, None))
+        points = _against_model(layer)
+        ends = np.array([np.nanmin(points.values[0]), np.nanmax(points.values[0])])
+        _scatter_band(ax, layer, ends, ends)
+        if layer is fits[0]:
+            draw_points(ax, replace(points, correlation=None))
+            mark_outliers(ax, layer, points.values, outliers)
+        else:
+            ax.plot(*points.values, ".", ms=3, color=layer.color, rasterized=True)
+    observations = fits[0].record.observations
+    name, unit = observations.names[-1], observations.units[-1]
+    return _finish(ax, with_unit(f"fitted {name}", unit), with_unit(name, unit))
+
+
+def _axes(ax: Any) -> Any:
+    return pyplot().subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _finish(ax: Any, across: str, up: str) -> Any:
+    ax.set(xlabel=across, ylabel=up)
+    # Looking for the best place tests every point.
+    crowded = any(len(line.get_xdata()) > 5000 for line in ax.lines)
+    ax.legend(loc="upper left" if crowded else "best", fontsize="small")
+    return ax
+
+
+def _check_units(layer: Layer, first: Layer, axes: slice) -> None:
+    if layer.record.observations.units[axes] != first.record.observations.units[axes]:
+        raise ValueError(f"The fits {first.label!r} and {layer.label!r} differ in units.")
+
+
+def _grid(data: Data) -> Array:
+    """Inputs (1, M) that are even, and also dense where the data are."""
+    inputs = data.inputs[0]
+    even = np.linspace(inputs.min(), inputs.max(), 300)
+    return np.union1d(even, np.quantile(inputs, np.linspace(0, 1, 200)))[None]
+
+
+def _curves(layer: Layer, inputs: Array) -> Array:
+    record = layer.record
+    with np.errstate(all="ignore"):
+        return record.function(record.draws.parameters[record.spaced(_DRAWS)], inputs)
+
+
+def _central(layer: Layer) -> Callable[[Array], Array]:
+    parameters = central_values(layer.record)[None]
+
+    def model(inputs: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return layer.record.function(parameters, inputs)[0]
+
+    return model
+
+
+def _bands(ax: Any, layer: Layer, across: Array, curves: Array) -> None:
+    low, median, high = np.quantile(curves, ndtr([-1, 0, 1]), axis=0)
+    ax.fill_between(across, low, high, color=layer.color, alpha=0.35, lw=0, zorder=2)
+    _scatter_band(ax, layer, across, median, (high - low) / 2)
+
+
+def _scatter_band(
+    ax: Any, layer: Layer, across: Array, centre: Array, error: Array | float = 0.0
+) -> None:
+    width = np.hypot(np.median(layer.record.draws.sigma_68), error)
+    band = (across, centre - width, centre + width)
+    ax.fill_between(*band, color=layer.color, alpha=0.13, lw=0, zorder=2)
+    style = "--" if layer.record.draws.nu is None else "-"
+    ax.plot(across, centre, style, color=layer.color, lw=1.5, label=layer.label, zorder=2.5)
+
+
+def _against_model(layer: Layer) -> Data:
+    """Points (model at the inputs, output), with the inputs' errors carried along."""
+    data, model = layer.record.observations.data, _central(layer)
+    swing = np.zeros_like(data.inputs)
+    for index in data.noisy_inputs:
+        step = np.zeros_like(data.inputs)
+        step[index] = data.errors[index] / 100
+        swing[index] = 50 * (model(data.inputs + step) - model(data.inputs - step))
+    swing = np.nan_to_num(swing)
+    error, correlation = np.linalg.norm(swing, axis=0), None
+    if data.correlation is not None:
+        variance = np.einsum("in,ijn,jn->n", swing, data.correlation[:-1, :-1], swing)
+        error = np.sqrt(np.maximum(variance, 0))
+        shared = (swing * data.correlation[:-1, -1]).sum(axis=0)
+        correlation = np.ones((2, 2, data.size))
+        correlation[0, 1] = correlation[1, 0] = shared / np.where(error > 0, error, 1)
+    return Data(
+        np.stack([model(data.inputs), data.output]),
+        np.stack([error, data.minus[-1]]),
+        np.stack([error, data.plus[-1]]),
+        correlation,
+        data.limit,
+    )

@@ -1,0 +1,52 @@
+"""Colours and labels that the figures share."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from astropy import units as u
+
+from .._extras import require
+from .._results.posterior import record_of
+from .._results.record import Record
+
+__all__ = ["Layer", "layers", "pyplot", "with_unit"]
+
+# Okabe & Ito's palette, which stays distinct under colour blindness.
+_PALETTE = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+
+
+class Layer(NamedTuple):
+    """One fit in a figure."""
+
+    label: str
+    fitted: Any
+    record: Record
+    color: str
+
+
+def pyplot() -> Any:
+    """matplotlib's pyplot."""
+    return require("matplotlib.pyplot", "plot", "Plotting")
+
+
+def layers(fits: Any, color: str | None = None) -> list[Layer]:
+    """t-cup is vermilion and n-cup is blue, until a colour is needed twice."""
+    named = fits.items() if isinstance(fits, Mapping) else [(None, fits)]
+    result: list[Layer] = []
+    for label, fitted in named:
+        record = record_of(fitted)
+        normal = record.draws.nu is None
+        taken = [layer.color for layer in result]
+        spare = [c for c in (_PALETTE[normal], *_PALETTE[2:], *_PALETTE) if c not in taken]
+        name = ("n-cup" if normal else "t-cup") if label is None else str(label)
+        result.append(Layer(name, fitted, record, color or (spare or ["k"])[0]))
+    if not result:
+        raise ValueError("fitted is an empty dict: there is nothing to plot.")
+    return result
+
+
+def with_unit(name: str, unit: Any) -> str:
+    """An axis label."""
+    if unit is None or unit == u.one:
+        return name
+    return f"{name} [{unit.to_string('latex_inline')}]"

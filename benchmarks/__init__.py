@@ -1,0 +1,1 @@
+"""Speed and calibration studies. They are not part of the installed package."""
