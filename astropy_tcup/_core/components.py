@@ -113,20 +113,25 @@ def condition(measured: Components, population: Mixture, xp: ModuleType = np) ->
     The population's index varies slowest in the result. The weights are not
     normalised: they sum to the density of the measured inputs.
     """
-    n_inputs, n_gaussians = population.means.shape
+    n_inputs, n_gaussians = population.means.shape[:2]
+    # The population may have a last axis too, with a copy for each object.
+    weights, means, covs = (
+        a.reshape(*a.shape[:ndim], 1, -1)
+        for a, ndim in zip(population, (1, 2, 3), strict=True)
+    )
     shape = (n_gaussians, *measured.log_weight.shape)
     values = xp.broadcast_to(measured.values[:, None], (len(measured.values), *shape))
     noise = xp.broadcast_to(measured.cov[:, :, None], (*measured.cov.shape[:2], *shape))
     exact, noisy = values[: -n_inputs - 1], values[-n_inputs - 1 :]
 
-    distance = noisy[:-1] - population.means[..., None, None]
+    distance = noisy[:-1] - means
     white, log_det = whiten(
-        noise[:-1, :-1] + population.covs[..., None, None],
+        noise[:-1, :-1] + covs,
         xp.concatenate([distance[:, None], noise[:-1]], axis=1),
         xp,
     )
     distance, gain = white[:, 0], white[:, 1:]
-    log_weight = measured.log_weight + xp.log(population.weights)[:, None, None]
+    log_weight = measured.log_weight + xp.log(weights)
     log_weight = log_weight - (log_det + (distance**2).sum(axis=0)) / 2
     # Written as corrections to the noise, so that an exact value stays exact.
     values = xp.concatenate([exact, noisy - (gain * distance[:, None]).sum(axis=0)])

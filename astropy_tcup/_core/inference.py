@@ -41,7 +41,7 @@ def infer(
     with Workers(sampling.progress) as workers:
         if sampling.sampler == "nuts":
             nuts = Nuts(target, workers)
-            modes = find_modes(target.gradient, target.starts, n_variables)
+            modes = find_modes(nuts.gradient, target.starts, n_variables)
             run = nuts.sample(modes, *plan)
         else:
             modes = find_modes(target.differences, target.starts, n_variables)

@@ -1,25 +1,46 @@
-"""The t likelihood in JAX: the quadrature of `student`, fused with its gradient.
+"""One tile's log likelihood in JAX: the quadrature of `student`, with its gradient.
 
-Components come in tiles of equal length. Each tile takes only as many nodes as its
-worst residual needs, and tiles of padding or of negligible weight are skipped. Such
-loops have no reverse-mode derivative, so the derivative is written out.
+A tile takes only as many nodes as its worst residual needs. Such a loop has no
+reverse-mode derivative, so the derivative is written out and summed in the same pass.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import erfc, gammaln
+from jax.scipy.special import erfc, log_ndtr
 
-from .components import IMPOSSIBLE
-from .student import lattice
+from .data import AnyArray
+from .student import lattice, log_s68
 
-__all__ = ["normal_log_likelihood", "t_log_likelihood"]
+__all__ = ["Student", "normal_log_likelihood", "student", "t_log_likelihood"]
 
 _LOG_ROOT_2PI = np.log(2 * np.pi) / 2
 _Sums = tuple[jax.Array, ...]
+
+
+class Student(NamedTuple):
+    """t scatter. Within a tile, each field has an equal copy for each object."""
+
+    log_sigma: AnyArray
+    shape: AnyArray  # nu / 2
+    log_norm: AnyArray  # of the gamma and normal densities
+
+
+def student(sigma_68: jax.Array, nu: jax.Array) -> Student:
+    """The form that the quadrature needs."""
+    shape = nu / 2
+    # Stirling's series at shape + 4, good to 1e-8. JAX's own log gamma is a library
+    # call, which would stop XLA from making one function of the sampler.
+    far = shape + 4
+    series = (1 / 12 - (1 / 360 - 1 / (1260 * far**2)) / far**2) / far
+    steps = shape * (shape + 1) * (shape + 2) * (shape + 3)
+    log_gamma = (far - 0.5) * jnp.log(far) - far + _LOG_ROOT_2PI + series - jnp.log(steps)
+    log_norm = shape * (jnp.log(shape) - 1) - log_gamma - _LOG_ROOT_2PI
+    return Student(jnp.log(sigma_68) - log_s68(nu, jnp), shape, log_norm)
 
 
 def normal_log_likelihood(
@@ -27,31 +48,21 @@ def normal_log_likelihood(
 ) -> jax.Array:
     """Log density at the residual, or if censored the log probability below it."""
     if censored:
-        return jax.scipy.special.log_ndtr(residual * lax.rsqrt(variance))
+        return log_ndtr(residual * lax.rsqrt(variance))
     return -(residual**2 / variance + jnp.log(variance)) / 2 - _LOG_ROOT_2PI
 
 
 def t_log_likelihood(
-    residual: jax.Array,
-    variance: jax.Array,
-    sigma: jax.Array,
-    nu: jax.Array,
-    tiles: jax.Array,
-    n_tiles: jax.Array,
-    censored: bool,
+    residual: jax.Array, variance: jax.Array, scatter: Student, censored: bool
 ) -> jax.Array:
-    """As `normal_log_likelihood`, with t scatter of scale sigma added.
-
-    Arrays are (tiles, length). Rows other than ``tiles[:n_tiles]`` are IMPOSSIBLE.
-    """
-    shape = nu / 2
-    log_sum = _log_sum(censored, residual, variance, sigma, shape, tiles, n_tiles)
-    value = log_sum + shape * (jnp.log(shape) - 1) - gammaln(shape) - _LOG_ROOT_2PI
+    """As `normal_log_likelihood`, with t scatter added."""
+    log_sum = _log_sum(censored, residual, variance, scatter.log_sigma, scatter.shape)
+    value = log_sum + scatter.log_norm
     if not censored:
         return value
     # The sum is the tail beyond |residual|, which is at most a half.
     rest = jnp.log1p(-jnp.exp(jnp.minimum(value, -0.5)))
-    return jnp.where((residual > 0) & (log_sum > IMPOSSIBLE), rest, value)
+    return jnp.where(residual > 0, rest, value)
 
 
 def _mills_ratio(z: jax.Array) -> jax.Array:
@@ -61,15 +72,16 @@ def _mills_ratio(z: jax.Array) -> jax.Array:
     return jnp.where(z < 30, direct, inverse * (1 - inverse**2 + 3 * inverse**4))
 
 
-def _tile(
+def _integrate(
     censored: bool,
     residual: jax.Array,
     variance: jax.Array,
-    sigma: jax.Array,
+    log_sigma: jax.Array,
     shape: jax.Array,
-) -> jax.Array:
+) -> _Sums:
     """The log sum, and its derivatives by residual, variance and shape."""
-    square, scatter, nu = residual**2, sigma**2, 2 * shape
+    scatter, shape = jnp.exp(2 * log_sigma.ravel()[0]), shape.ravel()[0]
+    square, nu = residual**2, 2 * shape
     surprise = square / (variance + scatter)
     far = jnp.max(square + variance) / scatter
     first, step, count = lattice(nu, far, jnp.max(surprise), censored, jnp)
@@ -110,41 +122,24 @@ def _tile(
     else:
         by_residual, by_variance = -residual * first_moment, second_moment / 2
     derivatives = [by * inverse for by in (by_residual, by_variance, by_shape)]
-    return jnp.stack([peak + jnp.log(total * step), *derivatives])
-
-
-def _all_tiles(censored: bool, *args: jax.Array) -> jax.Array:
-    residual, variance, sigma, shape, tiles, n_tiles = args
-
-    def fill(index: jax.Array, result: jax.Array) -> jax.Array:
-        def row(array: jax.Array, at: jax.Array) -> jax.Array:
-            return lax.dynamic_index_in_dim(array, at, keepdims=False)
-
-        tile = row(tiles, index)
-        part = _tile(censored, row(residual, tile), row(variance, tile), sigma, shape)
-        return lax.dynamic_update_index_in_dim(result, part, tile, 0)
-
-    skipped = np.array([IMPOSSIBLE, 0, 0, 0])[:, None]
-    empty = jnp.broadcast_to(skipped, (len(residual), 4, residual.shape[1]))
-    return lax.fori_loop(0, n_tiles, fill, empty)
+    return peak + jnp.log(total * step), *derivatives
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _log_sum(censored: bool, *args: jax.Array) -> jax.Array:
-    return _all_tiles(censored, *args)[:, 0]
+    return _integrate(censored, *args)[0]
 
 
 @_log_sum.defjvp
 def _log_sum_jvp(censored: bool, primals: _Sums, tangents: _Sums) -> _Sums:
-    residual, variance, sigma = primals[:3]
-    result = _all_tiles(censored, *primals)
-    value, by_residual, by_variance, by_shape = (result[:, i] for i in range(4))
+    residual, variance = primals[:2]
+    value, by_residual, by_variance, by_shape = _integrate(censored, *primals)
     # Euler's identity: stretching all lengths by c divides a density by c, and
     # leaves a probability as it is.
     by_log_sigma = -residual * by_residual - 2 * variance * by_variance - (not censored)
     return value, (
         by_residual * tangents[0]
         + by_variance * tangents[1]
-        + by_log_sigma * (tangents[2] / sigma)
+        + by_log_sigma * tangents[2]
         + by_shape * tangents[3]
     )

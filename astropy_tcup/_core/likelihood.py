@@ -1,132 +1,121 @@
-"""The likelihood of a whole data set, laid out so that one compilation serves many."""
+"""The log likelihood of a whole data set, summed tile by tile with its gradient.
 
-from typing import NamedTuple
+Loops of a length that is not compiled in have no reverse-mode derivative. So each
+object in a tile gets its own copy of the parameters, and the loop carries the
+gradients along with the values.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax import lax
 
 from .components import IMPOSSIBLE, Components, Lines, Mixture, condition, offsets
-from .data import AnyArray, Array
-from .kernel import normal_log_likelihood, t_log_likelihood
-from .student import log_s68
+from .data import AnyArray
+from .kernel import Student, normal_log_likelihood, student, t_log_likelihood
+from .tiles import Group
 
-__all__ = ["Group", "log_likelihood", "make_groups"]
-
-_SMALL = 320  # up to this many objects, spare components cost next to nothing
-_NEGLIGIBLE = np.log(1e-12)  # t tails are too heavy for such a component to matter
+__all__ = ["log_likelihood"]
 
 
-class Group(NamedTuple):
-    """The detections or the limits of a data set, padded with copies of one object."""
-
-    components: Components
-    counted: AnyArray  # (N,), 0 for padding
-    limit: AnyArray | None  # (N,), as in Data; None for detections
-    tiles: AnyArray  # indices of the tiles that matter, then padding
-    n_tiles: AnyArray
-
-
-def make_groups(
-    components: Components, limit: Array, distance: Array, copies: int, roomy: bool
-) -> tuple[Group, ...]:
-    """Split, sort and pad the components.
-
-    ``distance`` is each object's rough distance from the relation. ``copies`` is how
-    many components each one becomes inside the model. ``roomy`` pads to one of a few
-    shapes, so that similar data sets share a compilation.
-    """
-    order = np.argsort(-components.log_weight, axis=0, kind="stable")
-    components = Components(
-        *(np.take_along_axis(a, np.broadcast_to(order, a.shape), -2) for a in components)
-    )
-    needed = (components.log_weight > _NEGLIGIBLE).sum(axis=0)
-    # Objects that need the same components and nodes share a tile.
-    ranking = np.lexsort((distance, needed))
-
-    groups = []
-    for censored in (False, True):
-        rows = ranking[(limit[ranking] != 0) == censored]
-        if not (size := len(rows)):
-            continue
-        capacity = _capacity(size, roomy)
-        rows = np.pad(rows, (0, capacity - size), mode="edge")
-        chosen = Components(*(a[..., rows] for a in components))
-        if roomy and capacity <= _SMALL and copies == 0 and len(chosen.cov) > 1:
-            chosen = _with_spares(chosen)
-        counted = np.arange(capacity) < size
-        matters = (np.arange(len(chosen.log_weight))[:, None] < needed[rows]) & counted
-        matters = np.tile(matters, (copies or 1, 1))
-        active = matters.reshape(-1, _tile_length(capacity)).any(axis=1)
-        groups.append(
-            Group(
-                chosen,
-                counted.astype(float),
-                limit[rows].astype(float) if censored else None,
-                np.argsort(~active, kind="stable").astype(np.uint32),
-                np.int64(active.sum()),
-            )
-        )
-    return tuple(groups)
-
-
-def _tile_length(capacity: int) -> int:
-    return 40 if capacity <= _SMALL else 160
-
-
-def _capacity(size: int, roomy: bool) -> int:
-    """80, 160, 320 and so on, which keeps clear of the round sizes that people use."""
-    step = _tile_length(size)
-    if roomy:
-        doubled = 80 * 2 ** max(0, int(np.ceil(np.log2(size / 80))))
-        step = doubled if doubled <= 20480 else doubled // 8
-    return step * -(-size // step)
-
-
-def _with_spares(components: Components) -> Components:
-    """Pad to a multiple of four components, since the BIC's choice varies."""
-    count = len(components.log_weight)
-    index = np.pad(np.arange(count), (0, -count % 4))
-    padded = Components(*(a[..., index, :] for a in components))
-    padded.log_weight[count:] = IMPOSSIBLE
-    return padded
+class _Unknowns(NamedTuple):
+    coefficients: AnyArray | None  # None for a curve
+    scatter: Student | AnyArray  # for normal scatter, its standard deviation
+    population: Mixture | None
 
 
 def log_likelihood(
     group: Group,
-    lines: Lines,
+    relation: jax.Array | Lines,
     sigma_68: jax.Array,
     nu: jax.Array | None,
     population: Mixture | None,
 ) -> jax.Array:
-    """Summed over the group. A population given here is one that is being sampled."""
-    components = group.components
-    if population is not None:
-        components = condition(components, population, jnp)
-        copies = (len(population.weights), 1)
-        if lines.coefficients.shape[-1] > 1:
-            lines = Lines(*(jnp.tile(a, copies) for a in lines))
-    log_weight, residual, variance = offsets(components, lines, jnp)
-    censored = group.limit is not None
-    if censored:
-        residual = residual * group.limit
+    """``relation`` is a linear one's coefficients, or a curve's line for each tile.
 
-    if nu is None:
-        terms = normal_log_likelihood(residual, variance + sigma_68**2, censored)
+    ``nu=None`` is normal scatter. A population given here is one that is being sampled.
+    """
+    scatter = sigma_68 if nu is None else student(sigma_68, nu)
+    if isinstance(relation, Lines):
+        return _sum(_Unknowns(None, scatter, population), group, relation)
+    return _sum(_Unknowns(relation, scatter, population), group, None)
+
+
+def _tile(
+    group: Group, lines: Lines | None, index: jax.Array, unknowns: _Unknowns
+) -> jax.Array:
+    """Log of weight x likelihood, for one component of each object."""
+
+    def pick(array: jax.Array) -> jax.Array:
+        return lax.dynamic_index_in_dim(array, index, -2, allow_negative_indices=False)
+
+    components = Components(*map(pick, group.components))
+    if unknowns.population is not None:
+        components = condition(components, unknowns.population, jnp)
+    if lines is None:
+        assert unknowns.coefficients is not None
+        line = Lines(unknowns.coefficients[:, None])
     else:
-        tiled = (-1, _tile_length(len(group.counted)))
-        terms = t_log_likelihood(
-            residual.reshape(tiled),
-            variance.reshape(tiled),
-            sigma_68 * jnp.exp(-log_s68(nu, jnp)),
-            nu,
-            group.tiles,
-            group.n_tiles,
-            censored,
-        ).reshape(residual.shape)
+        line = Lines(*map(pick, lines))
+    log_weight, residual, variance = offsets(components, line, jnp)
+    if group.limit is not None:
+        residual = residual * pick(group.limit)
 
+    censored, scatter = group.limit is not None, unknowns.scatter
+    if isinstance(scatter, Student):
+        terms = t_log_likelihood(residual, variance, scatter, censored)
+    else:
+        terms = normal_log_likelihood(residual, variance + scatter**2, censored)
     terms = terms + log_weight
-    if len(terms) > 1:
-        peak = jax.lax.stop_gradient(terms.max(axis=0))
-        terms = peak + jnp.log(jnp.exp(terms - peak).sum(axis=0))
-    return (terms * group.counted).sum()
+    if len(terms) == 1:
+        return terms[0]
+    peak = lax.stop_gradient(terms.max(axis=0))
+    return peak + jnp.log(jnp.exp(terms - peak).sum(axis=0))
+
+
+def _accumulate(
+    unknowns: _Unknowns, group: Group, lines: Lines | None, gradient: bool
+) -> tuple[jax.Array, Any]:
+    ones = jnp.ones(group.counted.shape[1])
+    copies = jax.tree.map(lambda a: jnp.asarray(a)[..., None] * ones, unknowns)
+    no_slopes = jax.tree.map(jnp.zeros_like, copies) if gradient else None
+
+    def add_tile(index: jax.Array, running: Any) -> Any:
+        peak, total, slopes = running
+        if gradient:
+            term, pull_back = jax.vjp(partial(_tile, group, lines, index), copies)
+        else:
+            term = _tile(group, lines, index, copies)
+        # A running log-sum-exp over the components.
+        smaller = jnp.exp(-jnp.abs(term - peak))
+        old, new = jnp.where(term > peak, smaller, 1), jnp.where(term > peak, 1, smaller)
+        if gradient:
+            slopes = jax.tree.map(lambda a, b: a * old + b, slopes, pull_back(new)[0])
+        return jnp.maximum(term, peak), total * old + new, slopes
+
+    def add_block(block: jax.Array, sums: Any) -> Any:
+        first, last = lax.dynamic_slice_in_dim(group.edges, block, 2)
+        empty = (IMPOSSIBLE * ones, 0 * ones, no_slopes)
+        peak, total, slopes = lax.fori_loop(first, last, add_tile, empty)
+        counted = lax.dynamic_index_in_dim(group.counted, block, keepdims=False)
+        share = counted / total
+        return (
+            sums[0] + counted * (peak + jnp.log(total)),
+            jax.tree.map(lambda a, b: a + b * share, sums[1], slopes),
+        )
+
+    sums = lax.fori_loop(0, group.n_blocks, add_block, (0 * ones, no_slopes))
+    return jax.tree.map(lambda a: a.sum(axis=-1), sums)
+
+
+@jax.custom_vjp
+def _sum(unknowns: _Unknowns, group: Group, lines: Lines | None) -> jax.Array:
+    return _accumulate(unknowns, group, lines, gradient=False)[0]
+
+
+_sum.defvjp(
+    partial(_accumulate, gradient=True),
+    lambda slopes, weight: (jax.tree.map(lambda a: a * weight, slopes), None, None),
+)

@@ -14,7 +14,8 @@ from numpyro.infer.util import log_density
 from .components import Lines
 from .coordinates import Layout, Ranges, constrain, population_of
 from .data import AnyArray
-from .likelihood import Group, log_likelihood
+from .likelihood import log_likelihood
+from .tiles import Group
 
 __all__ = ["Affine", "Prior", "Problem", "Structure", "log_posterior"]
 
@@ -77,28 +78,25 @@ def model(structure: Structure, problem: Problem, lines: tuple[Lines, ...] | Non
         value = problem.user_parameters(variables)[index]
         numpyro.sample(f"parameter {index}", prior.distribution, obs=value)
 
+    sigma_68: Any = numpyro.sample("sigma_68", _flat(()))
     if structure.sigma_prior is None:
-        rate = 5 / problem.std[-1]
-        gamma = dist.Gamma(1.1, rate, validate_args=False)
-        sigma_68 = numpyro.sample("sigma_68", gamma)
+        numpyro.factor("sigma_68 prior", _gamma(sigma_68, 1.1, 5 / problem.std[-1]))
     else:
-        sigma_68 = numpyro.sample("sigma_68", _flat(()))
         value = (sigma_68 - problem.ranges.sigma_floor) * problem.output_spread
-        numpyro.sample("scatter", structure.sigma_prior.distribution, obs=value)
+        numpyro.sample("sigma_68 prior", structure.sigma_prior.distribution, obs=value)
 
     nu: Any = None if structure.normal else problem.nu
     if structure.nu_prior is not None:
         nu = numpyro.sample("nu", structure.nu_prior.distribution)
     elif layout.free_nu:
-        nu = numpyro.sample("nu", dist.InverseGamma(4.0, 15.0, validate_args=False))
+        nu = numpyro.sample("nu", _flat(()))
+        numpyro.factor("nu prior", _gamma(1 / nu, 4.0, 15.0) - 2 * jnp.log(nu))
 
     population = _sample_population(layout, problem) if layout.n_gaussians else None
-    if problem.coefficients is not None:
-        line = Lines(problem.coefficients(variables)[:, None, None])
-        lines = (line,) * len(problem.groups)
-    assert lines is not None
-    for index, (group, line) in enumerate(zip(problem.groups, lines, strict=True)):
-        total = log_likelihood(group, line, jnp.asarray(sigma_68), nu, population)
+    line = None if problem.coefficients is None else problem.coefficients(variables)
+    for index, group in enumerate(problem.groups):
+        relation: Any = line if lines is None else lines[index]
+        total = log_likelihood(group, relation, sigma_68, nu, population)
         numpyro.factor(f"data {index}", total)
 
 
@@ -106,18 +104,25 @@ def _flat(shape: tuple[int, ...]) -> Any:
     return dist.ImproperUniform(dist.constraints.real, (), shape, validate_args=False)
 
 
+def _gamma(value: Any, shape: float, rate: Any) -> Any:
+    """The log density without its constant, whose log gamma would slow the sampler."""
+    return ((shape - 1) * jnp.log(value) - rate * value).sum()
+
+
 def _sample_population(layout: Layout, problem: Problem) -> Any:
     """Weak priors, in the paper's units, that are the same for every Gaussian."""
     mean, std = problem.mean[:-1, None], problem.std[:-1, None]
     rows = np.tril_indices(layout.n_inputs, -1)[0]
-    priors = {
-        "weights": dist.Dirichlet(np.full(layout.n_gaussians, 2.0), validate_args=False),
-        "means": dist.Normal(mean, 2 * std, validate_args=False),
-        # Zero density at zero width, where the slope would be undefined.
-        "widths": dist.Gamma(2.0, 1 / std, validate_args=False),
-        "tilts": dist.Normal(0.0, std[rows], validate_args=False),
+    values = {
+        "weights": numpyro.sample("weights", _flat((layout.n_gaussians,))),
+        "means": numpyro.sample("means", dist.Normal(mean, 2 * std, validate_args=False)),
+        "widths": numpyro.sample("widths", _flat((layout.n_inputs, layout.n_gaussians))),
+        "tilts": numpyro.sample("tilts", dist.Normal(0, std[rows], validate_args=False)),
     }
-    return population_of({k: numpyro.sample(k, v) for k, v in priors.items()}, jnp)
+    numpyro.factor("weights prior", _gamma(values["weights"], 2.0, 0.0))  # Dirichlet(2)
+    # This has no density at zero width, where the slope would be undefined.
+    numpyro.factor("widths prior", _gamma(values["widths"], 2.0, 1 / std))
+    return population_of(values, jnp)
 
 
 def log_posterior(

@@ -15,6 +15,7 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
 from .compilation import Compiled
+from .components import IMPOSSIBLE
 from .data import Array
 from .diagnostics import Diagnose, Run
 from .model import Problem, Structure, log_posterior
@@ -25,8 +26,12 @@ from .threads import Workers
 
 __all__ = ["Nuts"]
 
-_WARMUP = 200
+_WARMUP = 150
 _ACCEPTANCE = 0.88
+_DEPTH = 10
+# Steps this long mean a near-normal posterior. Three of them already give a fresh
+# draw, and NUTS would spend four more to find that it had turned.
+_LONG_STEP, _SHALLOW_DEPTH = 0.7, 2
 _RETRIES = 4
 _BATCH = 256  # the most iterations in one call
 _BATCH_SECONDS = 0.1
@@ -38,10 +43,13 @@ def _advance(
     state: tuple[jax.Array, ...],
     frame: tuple[jax.Array, jax.Array],
     noise: tuple[jax.Array, ...],
-    count: jax.Array,
+    plan: jax.Array,
     problem: Problem,
 ) -> Any:
-    """Run ``count`` iterations. Where its gain is not zero, one tunes the step size."""
+    """Run ``plan[0]`` iterations, with shallow trees if ``plan[1]``.
+
+    An iteration whose gain is not zero also tunes the step size.
+    """
     centre, matrix = frame
     momenta, keys, gains = noise
 
@@ -51,7 +59,9 @@ def _advance(
     initialise, transition = hmc(potential, algo="NUTS")
     blank = initialise(
         ParamInfo(*state[:3]),
-        num_warmup=0,
+        # NumPyro takes the first depth while its counter is below num_warmup.
+        num_warmup=1,
+        max_tree_depth=(_SHALLOW_DEPTH, _DEPTH),
         adapt_step_size=False,
         adapt_mass_matrix=False,
         trajectory_length=None,
@@ -62,6 +72,7 @@ def _advance(
         (white, energy, force, step), records = carry
         new = transition(
             blank._replace(
+                i=1 - plan[1],
                 z=white,
                 potential_energy=energy,
                 z_grad=force,
@@ -77,7 +88,7 @@ def _advance(
         return (new.z, new.potential_energy, new.z_grad, step), records
 
     records = jnp.zeros((_BATCH, len(centre) + len(_STATS)))
-    return jax.lax.fori_loop(0, count, iterate, (state, records))
+    return jax.lax.fori_loop(0, plan[0], iterate, (state, records))
 
 
 @dataclass
@@ -93,20 +104,25 @@ class Nuts:
     """A sampler for one problem. Making it starts the compilation."""
 
     def __init__(self, target: Target, workers: Workers) -> None:
-        size, structure, problem = target.size, target.structure, target.problem
-        self._problem, self._gradient, self._size = problem, target.gradient, size
-        self._workers = workers
-        target.compile_gradient()
-        vector, number = np.zeros(size), np.float64(0)
-        self._advance = Compiled(
-            _advance,
-            structure,
-            (vector, number, vector, number),
-            (vector, np.eye(size)),
-            self._noise(np.random.default_rng(0), np.zeros(0)),
-            np.int64(0),
-            problem,
+        self._problem, self._size, self._workers = target.problem, target.size, workers
+        self._shallow = False
+        self._still = tuple(
+            np.zeros_like(a) for a in self._noise(np.random.default_rng(0), np.zeros(0))
         )
+        arguments = self._standstill(np.zeros(self._size))
+        self._advance = Compiled(_advance, target.structure, *arguments)
+
+    def _standstill(self, position: Array) -> tuple[Any, ...]:
+        """Arguments for one step of length zero, from a state too bad to keep."""
+        zeros = np.zeros(self._size)
+        state = (zeros, np.float64(-IMPOSSIBLE), zeros, np.float64(0))
+        frame = (position, np.eye(self._size))
+        return state, frame, self._still, np.array([1, 0]), self._problem
+
+    def gradient(self, positions: Array) -> tuple[Array, Array]:
+        """Log densities and their gradients, at no cost of a second compilation."""
+        states = [self._advance(*self._standstill(p))[0] for p in positions]
+        return -np.array([s[1] for s in states]), -np.array([s[2] for s in states])
 
     def sample(
         self,
@@ -121,7 +137,7 @@ class Nuts:
         for index, rng in enumerate(rngs):
             centre, frame, _ = modes[index % len(modes)]
             start = centre + frame @ rng.uniform(-1, 1, self._size)
-            level, peak = self._gradient(np.stack([start, centre]))[0]
+            level, peak = self.gradient(np.stack([start, centre]))[0]
             sensible = level > peak - 20 * self._size
             chains.append(_Chain(rng, start if sensible else centre, frame))
         warmup = _WARMUP if warmup is None else warmup
@@ -151,7 +167,8 @@ class Nuts:
             apart = len(modes) > 1 and diagnostics.rhat.max() > 1.2
             if (mixed and not diverged) or apart or not retries_left:
                 break
-            thinning *= 1 if mixed else 2
+            thinning *= 1 if mixed or self._shallow else 2
+            self._shallow = False
             for chain in chains:
                 chain.step *= 0.5 if diverged else 1.0
             self._workers.plan(len(chains) * draws * thinning)
@@ -165,6 +182,7 @@ class Nuts:
             for team, step in zip(teams, np.exp(steps.mean(axis=1)), strict=True):
                 for chain in team:
                     chain.step = step
+            self._shallow = min(chain.step for chain in chains) > _LONG_STEP
         return records[..., : self._size]
 
     def _run(self, chains: list[_Chain], gains: Array) -> Array:
@@ -172,7 +190,7 @@ class Nuts:
         return np.stack(self._workers.map(lambda c: self._walk(c, gains), chains))
 
     def _walk(self, chain: _Chain, gains: Array) -> Array:
-        (level,), (slope,) = self._gradient(chain.position[None])
+        (level,), (slope,) = self.gradient(chain.position[None])
         state = (np.zeros(self._size), -level, -slope @ chain.frame, np.float64(chain.step))
         frame = (chain.position, chain.frame)
         # All the noise is drawn first, so the draws do not depend on the batching.
@@ -184,7 +202,7 @@ class Nuts:
             began = time.perf_counter()
             window = tuple(part[done : done + _BATCH] for part in noise)
             state, batch = self._advance(
-                state, frame, window, np.int64(count), self._problem
+                state, frame, window, np.array([count, self._shallow]), self._problem
             )
             pace = count / (time.perf_counter() - began + 1e-9)
             chain.batch = int(np.clip(pace * _BATCH_SECONDS, 1, _BATCH))

@@ -19,13 +19,13 @@ from .coordinates import (
     sigma_position,
 )
 from .data import Array
-from .likelihood import make_groups
 from .model import Affine, Prior, Problem, Structure, log_posterior
 from .options import Scatter
 from .outcome import Draws
 from .populations import unscale_mixture
 from .relations import Curve, Parameters
 from .student import MAX_NU, MIN_NU
+from .tiles import NEGLIGIBLE, make_groups
 from .variables import make_variables
 
 __all__ = ["Target"]
@@ -71,7 +71,7 @@ class Target:
             self.components,
             data.limit,
             distance,
-            copies=self.layout.n_gaussians,
+            least=1e-300 if scatter.normal else NEGLIGIBLE,
             roomy=self._curve is None,
         )
         self.structure, self.problem = self._model()
@@ -162,20 +162,6 @@ class Target:
         return structure, on_device(problem)
 
     @cached_property
-    def _gradient(self) -> Compiled:
-        position = np.zeros(self.size)
-        return Compiled(_value_and_gradient, self.structure, position, self.problem)
-
-    def gradient(self, positions: Array) -> tuple[Array, Array]:
-        """Log densities and their gradients. Only for a linear relation."""
-        results = np.array([self._gradient(p, self.problem) for p in positions])
-        return results[:, 0], results[:, 1:]
-
-    def compile_gradient(self) -> None:
-        """Start on `gradient` in the background."""
-        _ = self._gradient
-
-    @cached_property
     def _densities(self) -> Compiled:
         positions = np.tile(self.starts[0][0], (_BATCH, 1))
         lines = self._lines(positions)
@@ -199,7 +185,7 @@ class Target:
         return np.where(np.abs(levels) < 1e290, levels, -np.inf)[: len(positions)]
 
     def differences(self, positions: Array) -> tuple[Array, Array]:
-        """As `gradient`, by central differences, for any relation."""
+        """Log densities and their gradients, by central differences."""
         steps = 1e-3 * self.starts[0][1]
         nudges = np.vstack([np.zeros(self.size), np.diag(steps), -np.diag(steps)])
         probes = (positions[:, None] + nudges).reshape(-1, self.size)
@@ -228,13 +214,6 @@ class Target:
         if self.layout.n_gaussians:
             population = unscale_mixture(population_of(values), scaling)
         return Draws(parameters, values["sigma_68"] * scaling.spread[-1], nu, population)
-
-
-def _value_and_gradient(
-    structure: Structure, position: jax.Array, problem: Problem
-) -> jax.Array:
-    both = jax.value_and_grad(log_posterior, argnums=1)(structure, position, problem)
-    return jax.numpy.hstack(both)
 
 
 def _densities(

@@ -1,0 +1,133 @@
+"""Simulated data. The first four recipes are those of the paper's appendix C."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.modeling.models import Linear1D, Planar2D
+from scipy import stats
+
+Rng = np.random.Generator
+
+
+class Simulation(NamedTuple):
+    """The arguments of a fit, and the values that it should find."""
+
+    model: Any
+    data: dict[str, Any]
+    truth: dict[str, float]
+
+
+def s68(nu: float) -> float:
+    """Half the width of a unit t's central 68.27 %."""
+    return float(stats.t.ppf(stats.norm.cdf(1), nu))
+
+
+def errors(rng: Rng, log_typical: float, size: int) -> Any:
+    """Error bars that differ by 0.1 dex."""
+    return 10 ** rng.normal(log_typical, 0.1, size)
+
+
+def observed_line(
+    rng: Rng, x: Any, offset: Any, xerr: Any, yerr: Any, **truth: float
+) -> Simulation:
+    """Measure objects that lie at these offsets from a line."""
+    y = truth["intercept"] + truth["slope"] * x + offset
+    data = {"x": rng.normal(x, xerr), "y": rng.normal(y, yerr), "xerr": xerr, "yerr": yerr}
+    return Simulation(Linear1D(), data, truth)
+
+
+def t_scatter(rng: Rng, size: int = 20) -> Simulation:
+    """Data that follow the t-cup model."""
+    x, offset = rng.normal(2, 2, size), 0.1 / s68(3) * rng.standard_t(3, size)
+    bars = errors(rng, -1, size), errors(rng, -0.7, size)
+    return observed_line(rng, x, offset, *bars, intercept=3, slope=2, sigma_68=0.1)
+
+
+def one_outlier(rng: Rng, size: int = 12, drop: float = 10) -> Simulation:
+    """Normal scatter, with the second-last point far below the line."""
+    x, offset = np.sort(rng.normal(5, 3, size)), rng.normal(0, 0.2, size)
+    offset[-2] -= drop
+    bars = errors(rng, -0.5, size), errors(rng, -0.3, size)
+    return observed_line(rng, x, offset, *bars, intercept=3, slope=2, sigma_68=0.2)
+
+
+def mixture_plane(rng: Rng, size: int = 200) -> Simulation:
+    """Two inputs in two clumps, and 10 % of objects with ten times the scatter.
+
+    The paper's matrices are read as covariances. The true sigma_68 is that of the
+    whole scatter, outliers included, which is 0.456 for a core of 0.4.
+    """
+    first = round(0.7 * size)
+    inputs = np.vstack(
+        [
+            rng.multivariate_normal([-3, 2], [[0.5, -1], [-1, 4]], first),
+            rng.multivariate_normal([-1, -1], [[1, 0.2], [0.2, 0.8]], size - first),
+        ]
+    )
+    output = 2 + inputs @ [3, 1] + rng.normal(0, np.where(rng.random(size) < 0.1, 4, 0.4))
+    cov = stats.wishart(3, 0.1 * np.eye(2)).rvs(size, rng)
+    x, y = (inputs + (np.linalg.cholesky(cov) @ rng.normal(size=(size, 2, 1)))[..., 0]).T
+    zerr = errors(rng, -1, size)
+    data = {"x": x, "y": y, "z": rng.normal(output, zerr), "cov_x": cov, "zerr": zerr}
+    truth = {"intercept": 2, "slope_x": 3, "slope_y": 1, "sigma_68": 0.456}
+    return Simulation(Planar2D(), data, truth)
+
+
+def laplace_scatter(rng: Rng, size: int = 25) -> Simulation:
+    """Scatter that is no t distribution."""
+    x, offset = rng.uniform(-5, 5, size), rng.laplace(0, 0.2, size)
+    sigma_68 = float(stats.laplace.ppf(stats.norm.cdf(1), scale=0.2))
+    bars = errors(rng, -1, size), errors(rng, -1, size)
+    return observed_line(rng, x, offset, *bars, intercept=-1, slope=0.8, sigma_68=sigma_68)
+
+
+def clean_normal(rng: Rng, size: int = 100) -> Simulation:
+    """Normal scatter that dominates the errors, with no outlier."""
+    x, offset = rng.normal(5, 3, size), rng.normal(0, 1, size)
+    bars = errors(rng, -1.5, size), errors(rng, -1, size)
+    return observed_line(rng, x, offset, *bars, intercept=3, slope=2, sigma_68=1)
+
+
+def noisy_input(rng: Rng, spread: float, gap: float = 0, size: int = 39) -> Simulation:
+    """Errors like those of Kelly 2007, on one clump of true x or two ``gap`` apart."""
+    x = rng.normal(0, spread, size) + gap * (rng.integers(2, size=size) - 0.5)
+    offset, bars = rng.normal(0, 0.2, size), (np.full(size, 0.47), np.full(size, 0.15))
+    return observed_line(rng, x, offset, *bars, intercept=3, slope=1.4, sigma_68=0.2)
+
+
+def censored(rng: Rng, share: float, size: int = 80) -> Simulation:
+    """Outputs below a survey's limit, which varies a little, are upper limits."""
+    x, offset = rng.normal(0, 1, size), 0.5 / s68(4) * rng.standard_t(4, size)
+    bars = errors(rng, -1, size), errors(rng, -0.7, size)
+    model, data, truth = observed_line(rng, x, offset, *bars, intercept=1, slope=1)
+    limit = 1 + 1.2 * stats.norm.ppf(share) + rng.normal(0, 0.1, size)
+    data.update(upper_limit=data["y"] < limit, y=np.maximum(data["y"], limit))
+    return Simulation(model, data, truth)
+
+
+def log_fluxes(rng: Rng, scatter: float = 0.0, size: int = 100) -> Simulation:
+    """Fluxes with errors of 30 % of the relation's value, converted to dex.
+
+    ``yerr`` is (minus, plus). A flux under 1.05 sigma has no lower error bar, so it
+    is given as that upper limit.
+    """
+    x = rng.uniform(-1, 1, size)
+    error = 0.3 * 10 ** (1 + 0.8 * x)
+    flux = rng.normal(10 ** (1 + 0.8 * x + rng.normal(0, scatter, size)), error)
+    faint = flux < 1.05 * error
+    flux = np.maximum(flux, 1.05 * error)
+    sides = -np.log10(1 - error / flux), np.log10(1 + error / flux)
+    yerr = tuple(np.where(faint, sides[1], side) for side in sides)
+    data = {"x": x, "y": np.log10(flux), "yerr": yerr, "upper_limit": faint}
+    return Simulation(Linear1D(), data, {"intercept": 1, "slope": 0.8})
+
+
+def clumps(rng: Rng, size: int, count: int) -> Simulation:
+    """A plane whose two inputs lie in one, two or three clumps."""
+    centres = np.array([[0, 0], [5, 1], [2, 5]])[rng.integers(count, size=size)]
+    inputs = rng.normal(centres, 0.8)
+    output = 1 + inputs @ [2, -1] + 0.3 / s68(4) * rng.standard_t(4, size)
+    x, y = rng.normal(inputs, 0.2).T
+    data = {"x": x, "y": y, "z": rng.normal(output, 0.2)}
+    data.update(xerr=0.2, yerr=0.2, zerr=0.2)
+    return Simulation(Planar2D(), data, {"intercept": 1, "slope_x": 2, "slope_y": -1})
