@@ -9,6 +9,7 @@ from .._extras import require
 from .data import Array
 from .diagnostics import Diagnose, Run
 from .modes import Mode
+from .outcome import MIN_ESS
 from .threads import Workers
 
 __all__ = ["sample_ensembles"]
@@ -46,7 +47,7 @@ def sample_ensembles(
         runs = zip(*workers.map(task, ensembles), strict=True)
         positions, levels = (np.stack(part)[:, :draws] for part in runs)
         diagnostics = diagnose(positions, walkers)
-        hopeless = diagnostics.rhat.max() > 1.2
+        hopeless = diagnostics.worst_ess * 2**retries_left < MIN_ESS
         if diagnostics.on_target(len(rngs) * draws) or hopeless or not retries_left:
             break
         thinning *= 2

@@ -30,9 +30,9 @@ class Tabulated(NamedTuple):
 def slice_evenly(components: Components, index: int, count: int) -> Components:
     """Replace each component by slices along input ``index`` with the same sum."""
     width = _OVERLAP * 2 * _REACH / count
-    centres = np.linspace(-_REACH, _REACH, count) * np.sqrt(1 - width**2)
-    log_weight = -(centres**2) / (2 * (1 - width**2))
-    log_weight -= np.logaddexp.reduce(log_weight)
+    centres = np.linspace(-_REACH, _REACH, count)
+    log_weight = -(centres**2) / 2 - np.logaddexp.reduce(-(centres**2) / 2)
+    centres *= np.sqrt((1 - width**2) / (np.exp(log_weight) @ centres**2))
     return _cut(components, index, log_weight[:, None, None], centres[:, None, None], width)
 
 

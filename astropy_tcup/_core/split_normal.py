@@ -16,6 +16,7 @@ __all__ = ["MAX_RATIO", "split_normal_mixture", "split_normal_moments"]
 #: The most lopsided error bar that the mixture can follow.
 MAX_RATIO = 20.0
 _RUNG = 0.02  # spacing in log(wide side / narrow side) of the fitted shapes
+_STIFFNESS = 0.02  # keeps each shape near the last, so that they can be interpolated
 
 
 def split_normal_moments(minus: Array, plus: Array) -> tuple[Array, Array]:
@@ -32,9 +33,13 @@ def split_normal_mixture(minus: Array, plus: Array) -> tuple[Array, Array, Array
     """
     equal = minus == plus
     skew = np.log(np.where(equal, 1.0, plus) / np.where(equal, 1.0, minus))
-    rung = np.maximum(np.rint(np.abs(skew) / _RUNG).astype(int), 1)
-    parts = 4 if np.abs(skew).max() < np.log(1.8) else 6
-    shapes = np.stack([_shape(step, parts) for step in range(rung.max() + 1)], axis=-1)
+    rung, beyond = np.divmod(np.abs(skew) / _RUNG, 1)
+    parts = (4, 6, 10)[np.searchsorted(np.log([1.8, 4]), np.abs(skew).max())]
+    ladder = np.stack([_shape(i, parts) for i in range(int(rung.max()) + 2)], axis=-1)
+    # The foot of the ladder is one Gaussian, shared out as on the rung above.
+    ladder[..., 0] = ladder[..., 1] * [[1], [0], [0]]
+    below, above = (ladder[..., rung.astype(int) + step] for step in (0, 1))
+    shapes = below + beyond * (above - below)
     weight, mean, width = np.exp(shapes[0]), shapes[1], np.exp(shapes[2])
     weight = weight / weight.sum(axis=0)
     mean = mean - (weight * mean).sum(axis=0)
@@ -43,9 +48,9 @@ def split_normal_mixture(minus: Array, plus: Array) -> tuple[Array, Array, Array
     centre, std = split_normal_moments(minus, plus)
     only_first = np.where(np.arange(parts) == 0, 0.0, -np.inf)[:, None]
     return (
-        np.where(equal, only_first, np.log(weight)[:, rung]),
-        centre + np.sign(skew) * std * (mean / total)[:, rung],
-        np.where(equal, plus, std * (width / total)[:, rung]),
+        np.where(equal, only_first, np.log(weight)),
+        centre + np.sign(skew) * std * mean / total,
+        np.where(equal, plus, std * width / total),
     )
 
 
@@ -62,6 +67,7 @@ def _shape(rung: int, parts: int) -> Array:
     offset = np.where(sigmas > 0, ratio * sigmas, sigmas)
     target = np.log(2 / (1 + ratio)) - sigmas**2 / 2
     emphasis = np.exp(-(sigmas**2) / 6)
+    start = _shape(rung - 1, parts).ravel()
 
     def misfit(shape: Array) -> tuple[Array, Array]:
         log_weight, mean, log_width = shape.reshape(3, parts)
@@ -72,9 +78,9 @@ def _shape(rung: int, parts: int) -> Array:
         jacobian = np.hstack(
             [share, share * distance / np.exp(log_width), share * (distance**2 - 1)]
         )
-        return (emphasis * (total - target)).ravel(), emphasis * jacobian
+        errors = np.append(emphasis * (total - target), _STIFFNESS * (shape - start))
+        return errors, np.vstack([emphasis * jacobian, _STIFFNESS * np.eye(3 * parts)])
 
-    start = _shape(rung - 1, parts).ravel()
     with np.errstate(all="ignore"):
         fit = least_squares(
             lambda s: misfit(s)[0], start, lambda s: misfit(s)[1], max_nfev=30

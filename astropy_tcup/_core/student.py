@@ -33,7 +33,7 @@ _MAX_NODES = 2048
 _GRID = np.polynomial.chebyshev.chebpts1(64)
 _TOP = 1 / (1 + np.sqrt(MIN_NU))
 _NUS = (2 / (_TOP * (_GRID + 1)) - 1) ** 2
-_S68_SERIES = np.polyfit(_GRID, _NUS * np.log(stdtrit(_NUS, ndtr(1))), 16)
+_S68_SERIES = np.polyfit(_GRID, _NUS * np.log(stdtrit(_NUS, ndtr(1))), 22)
 
 
 def log_s68(nu: AnyArray, xp: ModuleType = np) -> AnyArray:
@@ -89,7 +89,7 @@ def node_terms(
     log_weight, residual, variance = offsets
     scatter, log_prior = np.array([sigma_68**2]), np.zeros(1)
     if nu is not None:
-        scatter /= np.exp(2 * log_s68(nu))
+        scatter = scatter / np.exp(2 * log_s68(nu))
         far = np.max(residual**2 + variance) / scatter[0]
         surprise = np.max(residual**2 / (variance + scatter))
         first, step, count = lattice(nu, far, surprise, bool(limit.any()))

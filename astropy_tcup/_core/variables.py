@@ -141,7 +141,7 @@ def _for_curve(
     reach, effect = sensitivity(evaluate, fits[0])
     misfit = np.abs(data.output - evaluate(fits[0][None])[0])
     noise = np.nanmedian(np.hypot(misfit, data.errors[-1])) + 1e-9
-    unit = reach * 4 * noise / np.sqrt(data.size)
+    unit = np.minimum(reach * 4 * noise / np.sqrt(data.size), np.ptp(bounds, axis=0) / 4)
 
     width = _CURVE_PRIOR_WIDTH * np.max(np.abs([guess, fits[0], reach * std]), axis=0)
     has_prior = np.array([parameters.priors[i] is not None for i in index], bool)

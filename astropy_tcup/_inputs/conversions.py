@@ -57,7 +57,11 @@ def convert_input(
     """Values in the unit that a model wants, that unit, and the derivative."""
     unit = u.dimensionless_unscaled if value.unit is None else value.unit
     logarithmic = isinstance(unit, u.FunctionUnitBase)
-    if wanted is None or wanted == unit or (logarithmic and wanted == plain_unit(unit)):
+    if (
+        wanted is None
+        or wanted == unit
+        or (logarithmic and plain_unit(unit).is_equivalent(wanted))
+    ):
         return value.values, value.unit, np.ones_like(value.values)
     if not unit.is_equivalent(wanted, equivalencies):
         held = "has no unit" if value.unit is None else f"is in '{unit}'"

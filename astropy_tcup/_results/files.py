@@ -93,11 +93,11 @@ def load(path: str | os.PathLike[str]) -> Model:
         If the file is damaged, holds no fit, or is in a newer format.
     """
     asdf = _asdf("load()")
-    with Path(path).expanduser().open("rb") as stream:
+    source, damaged = Path(path).expanduser(), f"{path} is truncated or damaged"
+    with source.open("rb") as stream:
         if stream.read(5) != b"#ASDF":
             raise ValueError(f"{path} is not an ASDF file, so save() did not write it.")
-        stream.seek(0)
-        damaged = f"{path} is truncated or damaged"
+    with source.open("rb") as stream:
         try:
             with asdf.open(
                 stream, lazy_load=False, memmap=False, validate_checksums=True

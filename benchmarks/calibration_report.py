@@ -1,0 +1,205 @@
+"""Tables and rank plots from the results of the calibration studies."""
+
+import warnings
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from scipy import stats
+
+from astropy_tcup import NoisyInputWarning, TcupFitter
+
+from .real_data import DATA, real_data
+from .studies import RANKED_DRAWS, STUDIES, uniformity
+from .tables import publish
+
+Fits = dict[tuple[str, str], list[dict[str, Any]]]  # by study and method
+Rows = list[dict[str, Any]]
+
+_ORDER = ("intercept", "slope", "slope_x", "slope_y", "sigma_68", "nu")
+_COLOURS = {"t-cup": "#D55E00", "n-cup": "#0072B2"}
+# Martin & Mortlock 2025, tables 1 and 2, in the order of _ORDER.
+_PUBLISHED = {
+    "kelly": ("3.62 ± 0.26", "2.00 ± 0.33", "0.08 ± 0.07"),
+    "park_fwhm": (
+        "7.51 +0.22 -0.22",
+        "0.43 +0.06 -0.06",
+        "0.58 +0.44 -0.45",
+        "0.10 +0.03 -0.10",
+    ),
+    "park_sigma_line": (
+        "6.91 +0.30 -0.31",
+        "0.43 +0.05 -0.06",
+        "1.66 +0.57 -0.58",
+        "0.08 +0.02 -0.08",
+    ),
+    "park_mad": (
+        "7.15 +0.22 -0.22",
+        "0.42 +0.05 -0.06",
+        "1.65 +0.55 -0.55",
+        "0.07 +0.02 -0.07",
+    ),
+}
+
+
+def write_report(results: list[dict[str, Any]], folder: Path) -> None:
+    """Everything that the docs quote from the studies."""
+    fits: Fits = defaultdict(list)
+    for result in results:
+        for method, fit in result["fits"].items():
+            fits[result["study"], method].append(fit)
+
+    def of(kind: str) -> Fits:
+        return {key: group for key, group in fits.items() if STUDIES[key[0]].kind == kind}
+
+    publish(_ranks(of("ranks")), "ranks", folder)
+    publish(_accuracy(of("recipes"), _ORDER), "recipes", folder)
+    publish(_price(of("price")), "price", folder)
+    publish(_accuracy(of("population"), ["slope"], warned=True), "population", folder)
+    publish(_accuracy(of("limits"), ["intercept", "slope"]), "limits", folder)
+    publish(_accuracy(of("asymmetric"), ["intercept"]), "asymmetric", folder)
+    publish(_troubles(fits), "warnings", folder)
+    if DATA.is_dir():
+        publish(_real_data(), "real_data", folder)
+    for name, sound in (("ranks_prior", True), ("ranks_flawed", False)):
+        chosen = {
+            k: v
+            for k, v in of("ranks").items()
+            if bool(STUDIES[k[0]].well_specified) == sound
+        }
+        if chosen:
+            _rank_plot(chosen, folder / f"{name}.png")
+
+
+def _names(group: Rows) -> list[str]:
+    return [name for name in _ORDER if name in group[0]["values"]]
+
+
+def _column(group: Rows, name: str, field: str) -> Any:
+    return np.array([fit["values"][name][field] for fit in group])
+
+
+def _ranks(fits: Fits) -> Rows:
+    rows = []
+    for (study, method), group in fits.items():
+        p = {n: f"{uniformity(_column(group, n, 'rank')):.2g}" for n in _names(group)}
+        slopes = ", ".join(value for name, value in p.items() if name.startswith("slope"))
+        rest = {name: p.get(name, "") for name in ("sigma_68", "nu")}
+        rows.append(
+            {
+                "data": study,
+                "fitter": method,
+                "intercept": p["intercept"],
+                "slopes": slopes,
+                **rest,
+            }
+        )
+    return rows
+
+
+def _accuracy(fits: Fits, names: Any, warned: bool = False) -> Rows:
+    rows = []
+    for study in dict.fromkeys(key[0] for key in fits):
+        for name in names:
+            for method in STUDIES[study].methods:
+                if name not in _names(group := fits[study, method]):
+                    continue
+                miss = _column(group, name, "points").T - _column(group, name, "truth")
+                row = {
+                    "data": study,
+                    "value": name,
+                    "fit": method,
+                    "bias": f"{miss[2].mean():+.3f} ± {stats.sem(miss[2]):.3f}",
+                    "rms error": f"{np.sqrt(np.mean(miss[2] ** 2)):.3f}",
+                    "in 68 %": f"{100 * np.mean(miss[1] * miss[3] < 0):.0f}",
+                    "in 95 %": f"{100 * np.mean(miss[0] * miss[4] < 0):.1f}",
+                }
+                if warned:
+                    share = np.mean(
+                        ["NoisyInputWarning" in fit["warnings"] for fit in group]
+                    )
+                    row["warned %"] = f"{100 * share:.0f}"
+                rows.append(row)
+    return rows
+
+
+def _price(fits: Fits) -> Rows:
+    rows = []
+    for name in ("intercept", "slope") if fits else ():
+        points = (
+            _column(fits["clean normal", m], name, "points") for m in ("t-cup", "n-cup")
+        )
+        ratio = np.divide(*(p[:, 3] - p[:, 1] for p in points))
+        low, median, high = np.quantile(ratio, [0.05, 0.5, 0.95])
+        rows.append(
+            {
+                "value": name,
+                "median ratio": f"{median:.3f}",
+                "5 to 95 % of data sets": f"{low:.2f} to {high:.2f}",
+            }
+        )
+    return rows
+
+
+def _troubles(fits: Fits) -> Rows:
+    groups: dict[str, Rows] = {"well specified": [], "all others": []}
+    for (study, method), group in fits.items():
+        if method != "clipped":
+            sound = method in STUDIES[study].well_specified
+            groups["well specified" if sound else "all others"] += group
+    rows = []
+    for label, group in groups.items():
+        row = {"data": label, "fits": len(group)}
+        row["diverged"] = sum(fit["divergences"] > 0 for fit in group)
+        for kind in ("Convergence", "Data", "NoisyInput"):
+            row[f"{kind}Warning"] = sum(
+                f"{kind}Warning" in fit["warnings"] for fit in group
+            )
+        row["any warning"] = sum(bool(fit["warnings"]) for fit in group)
+        rows.append(row)
+    return rows
+
+
+def _real_data() -> Rows:
+    rows = []
+    for name, published in _PUBLISHED.items():
+        model, data = real_data(name)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NoisyInputWarning)
+            posterior = TcupFitter()(model, **data).posterior
+        for value, theirs in zip(
+            [n for n in _ORDER if n in posterior], published, strict=False
+        ):
+            low, median, high = np.quantile(posterior[value], [0.16, 0.5, 0.84])
+            ours = f"{median:.2f} +{high - median:.2f} -{median - low:.2f}"
+            rows.append(
+                {"data": name, "value": value, "paper": theirs, "astropy-tcup": ours}
+            )
+    return rows
+
+
+def _rank_plot(fits: Fits, path: Path) -> None:
+    """Histograms, over the band that holds 99 % of uniform counts."""
+    studies = list(dict.fromkeys(key[0] for key in fits))
+    width = max(len(_names(group)) for group in fits.values())
+    size = (1.9 * width, 1.5 * len(studies) + 0.3)
+    figure, axes = plt.subplots(
+        len(studies), width, figsize=size, layout="constrained", squeeze=False
+    )
+    edges, lines = np.linspace(0, RANKED_DRAWS + 1, 11), {}
+    for (study, method), group in fits.items():
+        row = axes[studies.index(study)]
+        for ax, name in zip(row, _names(group), strict=False):
+            counts, _ = np.histogram(_column(group, name, "rank"), edges)
+            lines[method] = ax.stairs(counts, edges, color=_COLOURS[method], lw=1.5)
+            ax.axhspan(*stats.binom.interval(0.99, len(group), 0.1), color="0.88", zorder=0)
+            ax.set(xticks=[], xlim=edges[[0, -1]])
+            ax.set_title(name, fontsize="medium")
+        row[0].set_ylabel(study.replace(", ", ",\n"))
+    for ax in axes.flat:
+        ax.set_visible(ax.has_data())
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=2, frameon=False)
+    figure.savefig(path, dpi=90)
+    plt.close(figure)

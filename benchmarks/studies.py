@@ -1,0 +1,203 @@
+"""The calibration studies: how each makes a data set, and how each fits it."""
+
+import warnings
+import zlib
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+import numpyro.distributions as dist
+from astropy.modeling.fitting import FittingWithOutlierRemoval, LinearLSQFitter
+from astropy.modeling.models import Linear1D, Planar2D
+from astropy.stats import sigma_clip
+from scipy import stats
+
+from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter
+from astropy_tcup._core.data import Scaling
+
+from . import recipes
+from .recipes import Rng, Simulation
+
+RANKED_DRAWS = 99
+_LEVELS = [0.025, 0.16, 0.5, 0.84, 0.975]
+Method = Callable[[Simulation, int], dict[str, Any]]
+
+
+class Study(NamedTuple):
+    """Every method fits the same data sets."""
+
+    kind: str  # the table that it goes in
+    simulate: Callable[[Rng], Simulation]
+    methods: dict[str, Method]
+    size: int = 400
+    well_specified: tuple[str, ...] = ()  # the methods whose model made the data
+
+
+def from_prior(rng: Rng, n_inputs: int, normal: bool, flaw: str = "") -> Simulation:
+    """Twenty points from the model's own prior, in scaled space, perhaps spoiled."""
+    size, sigma_68 = 20, rng.gamma(1.1, 1 / 5)
+    model = (Linear1D, Planar2D)[n_inputs - 1](*rng.normal(0, 2, n_inputs + 1))
+    truth = {**dict(zip(model.param_names, model.parameters, strict=True))}
+    truth["sigma_68"] = sigma_68
+    offset = rng.normal(0, sigma_68, size)
+    if not normal:
+        nu = truth["nu"] = 15 / rng.gamma(4)
+        offset = sigma_68 / recipes.s68(nu) * rng.standard_t(nu, size)
+
+    inputs = rng.normal(size=(n_inputs, size))
+    errors = recipes.errors(rng, -1, (n_inputs + 1) * size).reshape(-1, size)
+    noise = rng.normal(size=errors.shape)
+    if flaw == "outlier":
+        total = np.sqrt(sigma_68**2 + errors[1] ** 2 + (model.slope * errors[0]) ** 2)
+        row = np.argsort(inputs[0])[-2]
+        offset[row] = -20 * total[row]
+    elif flaw == "heavy errors":
+        noise = np.array([rng.laplace(size=size), rng.standard_cauchy(size)])
+    values = np.vstack([inputs, model(*inputs) + offset]) + errors * noise
+    if flaw == "halved errors":
+        errors = errors / 2
+    names = "xyz"[: n_inputs + 1]
+    data = dict(zip([*names, *(f"{n}err" for n in names)], [*values, *errors], strict=True))
+    return Simulation(model.__class__(), data, truth)
+
+
+def _no_scaling(data: Any) -> Scaling:
+    zeros, ones = np.zeros(len(data.values)), np.ones(len(data.values))
+    return Scaling(zeros, ones, zeros, ones)
+
+
+def bayes(
+    fitter: type, simulation: Simulation, seed: int, scaled: bool = False, **settings: Any
+) -> dict[str, Any]:
+    """One fit. If ``scaled``, the priors and the population are those of `from_prior`."""
+    model, data, truth = simulation
+    if scaled:
+        settings["x_prior"] = dist.Normal(np.zeros(model.n_inputs)).to_event(1)
+    with (
+        mock.patch.object(Scaling, "of", _no_scaling) if scaled else nullcontext(),
+        warnings.catch_warnings(record=True) as caught,
+    ):
+        warnings.simplefilter("always")
+        posterior = fitter(seed=seed, progress=False, **settings)(model, **data).posterior
+    values = {}
+    for name in truth.keys() & set(posterior):
+        draws = posterior[name]
+        apart = draws[:: len(draws) // RANKED_DRAWS][:RANKED_DRAWS]
+        values[name] = {
+            "truth": truth[name],
+            "points": np.quantile(draws, _LEVELS).tolist(),
+            "rank": int(np.sum(apart < truth[name])),
+        }
+    return {
+        "values": values,
+        "warnings": sorted({warning.category.__name__ for warning in caught}),
+        "divergences": posterior.fit_info["divergences"],
+    }
+
+
+def clipped(simulation: Simulation, seed: int) -> dict[str, Any]:
+    """Least squares with 3-sigma clipping, and its usual residual-based errors."""
+    model, data, truth = simulation
+    fitter = FittingWithOutlierRemoval(LinearLSQFitter(), sigma_clip, niter=5, sigma=3)
+    *inputs, output = (data[name] for name in "xyz"[: model.n_inputs + 1])
+    fitted, dropped = fitter(model, *inputs, output)
+    design = np.transpose([*inputs, np.ones_like(output)])[~dropped]
+    freedom = len(design) - design.shape[1]
+    variance = np.sum((output - fitted(*inputs))[~dropped] ** 2) / freedom
+    errors = np.sqrt(variance * np.diag(np.linalg.inv(design.T @ design)))
+    values = {
+        name: {
+            "truth": truth[name],
+            "points": stats.t.ppf(_LEVELS, freedom, at, error).tolist(),
+        }
+        for name, at, error in zip(
+            model.param_names, fitted.parameters, errors, strict=True
+        )
+    }
+    return {"values": values, "warnings": [], "divergences": 0}
+
+
+def _without_limits(simulation: Simulation, seed: int) -> dict[str, Any]:
+    data = dict(simulation.data)
+    limits = data.pop("upper_limit")
+    detections = {name: values[~limits] for name, values in data.items()}
+    return bayes(TcupFitter, simulation._replace(data=detections), seed)
+
+
+def _with_sides(
+    combine: Callable[..., Any], simulation: Simulation, seed: int
+) -> dict[str, Any]:
+    data = {**simulation.data, "yerr": combine(*simulation.data["yerr"])}
+    return bayes(NcupFitter, simulation._replace(data=data), seed)
+
+
+def _studies() -> dict[str, Study]:
+    both: dict[str, Method] = {
+        "t-cup": partial(bayes, TcupFitter),
+        "n-cup": partial(bayes, NcupFitter),
+    }
+    scaled = {name: partial(method, scaled=True) for name, method in both.items()}
+    studies = {}
+    for n_inputs, label in ((1, "one input"), (2, "two inputs")):
+        for name, method in scaled.items():
+            simulate = partial(from_prior, n_inputs=n_inputs, normal=name == "n-cup")
+            studies[f"{name} prior, {label}"] = Study(
+                "ranks", simulate, {name: method}, 400, (name,)
+            )
+    for flaw in ("halved errors", "outlier", "heavy errors"):
+        control = flaw == "halved errors"
+        simulate = partial(from_prior, n_inputs=1, normal=not control, flaw=flaw)
+        studies[flaw] = Study(
+            "ranks", simulate, {"t-cup": scaled["t-cup"]} if control else scaled
+        )
+
+    three = {**both, "clipped": clipped}
+    studies["t scatter"] = Study("recipes", recipes.t_scatter, three, 400, ("t-cup",))
+    studies["one outlier"] = Study("recipes", recipes.one_outlier, three)
+    studies["two-input mixture"] = Study("recipes", recipes.mixture_plane, three)
+    studies["Laplace scatter"] = Study("recipes", recipes.laplace_scatter, three)
+    studies["clean normal"] = Study("price", recipes.clean_normal, both, 400, ("n-cup",))
+
+    default = {"xd": both["t-cup"]}
+    populations = {**default, "joint": partial(bayes, TcupFitter, x_prior="joint")}
+    for spread in (0.25, 0.47, 1.0, 1.4, 2.0):
+        simulate = partial(recipes.noisy_input, spread=spread)
+        methods = populations if spread <= 1 else default
+        studies[f"spread {spread}"] = Study("population", simulate, methods, 300)
+    simulate = partial(recipes.noisy_input, spread=0.25, gap=2.0)
+    studies["two clumps"] = Study("population", simulate, populations, 300)
+
+    for share in (0.3, 0.6):
+        methods = {"as limits": both["t-cup"], "dropped": _without_limits}
+        simulate = partial(recipes.censored, share=share)
+        studies[f"{share:.0%} censored"] = Study(
+            "limits", simulate, methods, 200, ("as limits",)
+        )
+    sides: dict[str, Method] = {
+        "averaged": partial(_with_sides, lambda minus, plus: (minus + plus) / 2),
+        "asymmetric": partial(_with_sides, AsymmetricError),
+    }
+    for scatter in (0.0, 0.1, 0.2):
+        simulate = partial(recipes.log_fluxes, scatter=scatter)
+        studies[f"scatter {scatter} dex"] = Study("asymmetric", simulate, sides, 100)
+    return studies
+
+
+STUDIES = _studies()
+
+
+def run_one(name: str, index: int) -> dict[str, Any]:
+    """Make and fit one data set, which depends on the study's name and the index alone."""
+    study = STUDIES[name]
+    simulation = study.simulate(np.random.default_rng([zlib.crc32(name.encode()), index]))
+    fits = {label: method(simulation, index) for label, method in study.methods.items()}
+    return {"study": name, "index": index, "fits": fits}
+
+
+def uniformity(ranks: Any, bins: int = 10) -> float:
+    """The p-value of Pearson's chi-squared test that the ranks are uniform."""
+    counts = np.bincount(np.asarray(ranks) * bins // (RANKED_DRAWS + 1), minlength=bins)
+    return float(stats.chisquare(counts).pvalue)

@@ -1,0 +1,145 @@
+from pathlib import Path
+
+import asdf
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from astropy import units as u
+from astropy.modeling import models
+from astropy.table import MaskedColumn
+
+from astropy_tcup import (
+    AsymmetricError,
+    Hyperplane,
+    NcupFitter,
+    TcupFitter,
+    load,
+    plot,
+    save,
+)
+
+from ..helpers import line
+
+X, Y, XERR, YERR = line()
+VERSION_1 = Path(__file__).parents[1] / "data" / "version1.asdf"
+
+
+def logarithms():
+    model = models.Linear1D(2 * u.mag / u.dex, 0 * u.mmag, name="relation", meta={"run": 3})
+    model.intercept.prior = dist.TruncatedNormal(1000.0, 2000.0, low=-5000.0)
+    y = MaskedColumn(Y, mask=np.arange(30) == 2, unit=u.ABmag)
+    data = (X * u.dex(u.Msun), y, XERR, AsymmetricError(0.2, 0.3))
+    fitter = NcupFitter(x_prior=dist.Uniform(-5.0, 15.0), sigma_prior=dist.HalfNormal(1.0))
+    return fitter(model, *data, upper_limit=np.arange(30) == 5), data[:1]
+
+
+def joint():
+    return NcupFitter(x_prior="joint")(models.Linear1D(), X, Y, XERR, YERR, corr=0.2), (X,)
+
+
+def hyperplane():
+    inputs = (X * u.s, np.cos(X) * u.kg)
+    return NcupFitter()(Hyperplane(2), *inputs, Y * u.m, yerr=YERR), inputs
+
+
+def chebyshev():
+    return NcupFitter()(models.Chebyshev1D(2), X * u.AA, Y * u.Jy), (X * u.AA,)
+
+
+@pytest.mark.parametrize("make", [logarithms, joint, hyperplane, chebyshev])
+def test_a_loaded_fit_does_all_that_the_original_did(make):
+    fitted, inputs = make()
+    save(fitted, "fit.asdf")
+    loaded = load("fit.asdf")
+    assert (type(loaded), loaded.name, loaded.meta) == (
+        type(fitted),
+        fitted.name,
+        fitted.meta,
+    )
+    assert np.all(loaded(*inputs) == fitted(*inputs))
+    np.testing.assert_array_equal(
+        loaded.cov_matrix.cov_matrix, fitted.cov_matrix.cov_matrix
+    )
+    assert loaded.posterior.fit_info == fitted.posterior.fit_info
+    for result in (
+        lambda p: p.to_table().as_array(),
+        lambda p: p.objects(draws=20).filled(0).as_array(),
+        lambda p: p.predict(*inputs, 0.1, scatter=True, draws=20),
+        lambda p: p.to_arviz(thin=100)["log_likelihood"]["y"].values,
+    ):
+        assert np.all(result(loaded.posterior) == result(fitted.posterior))
+    assert plot.residuals(loaded, outliers=None).lines
+    save(loaded, "again.asdf")
+    if make is logarithms:
+        assert loaded.intercept.prior.log_prob(0.5) == fitted.intercept.prior.log_prob(0.5)
+        assert NcupFitter(**loaded.posterior.settings).x_prior.high == 15
+
+
+def test_the_file_records_settings_seed_and_versions(unit_fit):
+    save(unit_fit, "fit.asdf")
+    with asdf.open("fit.asdf") as file:
+        tree = file["astropy_tcup"]
+        assert tree["format_version"] == 1
+        assert tree["versions"]["numpy"] == np.__version__
+        assert (tree["settings"]["seed"], tree["settings"]["draws"]) == (0, 1000)
+    assert b"pickle" not in Path("fit.asdf").read_bytes()
+
+
+def test_version_1_still_opens():
+    """This file must never be regenerated: it stands for the ones that users hold."""
+    fitted = load(VERSION_1)
+    posterior = fitted.posterior
+    assert fitted.slope.unit == u.mag / u.dex
+    assert fitted.slope.value == pytest.approx(np.median(posterior["slope"].value))
+    assert fitted(5 * u.dex(u.Msun)).to_value(u.ABmag) == pytest.approx(11, abs=0.3)
+    assert (posterior.fit_info["n_limits"], posterior.fit_info["n_dropped"]) == (1, 1)
+    assert posterior.objects(draws=20)["residual"].mask.nonzero()[0].tolist() == [2]
+    assert fitted.slope.prior.scale == 5
+    assert TcupFitter(**posterior.settings).draws == 250
+
+
+def test_overwriting_needs_permission(unit_fit, plain_fit):
+    save(unit_fit, "fit.asdf")
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        save(plain_fit, "fit.asdf")
+    save(plain_fit, "fit.asdf", overwrite=True)
+    assert load("fit.asdf").slope.unit is None
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(unit_fit, tmp_path):
+    save(unit_fit, "fit.asdf")
+    before, spoiled = Path("fit.asdf").read_bytes(), unit_fit.copy()
+    spoiled.meta["callback"] = print
+    with pytest.raises(ValueError, match="ASDF cannot hold"):
+        save(spoiled, "fit.asdf", overwrite=True)
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.asdf"]
+    assert Path("fit.asdf").read_bytes() == before
+
+
+@pytest.mark.parametrize("share", [0.01, 0.1, 0.5, 0.95])
+def test_a_truncated_file(share):
+    whole = VERSION_1.read_bytes()
+    Path("cut.asdf").write_bytes(whole[: int(share * len(whole))])
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        load("cut.asdf")
+
+
+def test_a_corrupted_draw():
+    whole = bytearray(VERSION_1.read_bytes())
+    whole[len(whole) // 2] ^= 1
+    Path("bad.asdf").write_bytes(whole)
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        load("bad.asdf")
+
+
+def test_foreign_and_newer_files():
+    Path("table.csv").write_text("x,y\n1,2\n")
+    asdf.AsdfFile({"image": np.ones(3)}).write_to("other.asdf")
+    asdf.AsdfFile({"astropy_tcup": {"format_version": 2}}).write_to("newer.asdf")
+    for name, message in [
+        ("table.csv", "not an ASDF file"),
+        ("other.asdf", "holds no astropy-tcup fit"),
+        ("newer.asdf", "format version 2, which is newer"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            load(name)

@@ -1,0 +1,117 @@
+"""Legal data that must give a right answer, or a warning that names the cause."""
+
+import numpy as np
+import pytest
+from astropy.modeling.models import Linear1D, Planar2D
+
+from astropy_tcup import (
+    ConvergenceWarning,
+    DataWarning,
+    NcupFitter,
+    NoisyInputWarning,
+    TcupFitter,
+)
+
+from .helpers import assert_recovers, line
+
+X, Y, XERR, YERR = line(40)
+
+
+@pytest.mark.parametrize("fitter", [TcupFitter, NcupFitter])
+@pytest.mark.parametrize("x", [np.arange(10), X])
+def test_points_exactly_on_a_line(fitter, x):
+    with pytest.warns(DataWarning, match="exactly on the relation"):
+        fitted = fitter()(Linear1D(), x, 1 + 2 * x)
+    np.testing.assert_allclose(fitted.parameters, [2, 1], atol=1e-8)
+
+
+def test_exact_points_and_one_outlier():
+    y = 1 + 2 * X
+    y[5] += 9
+    with pytest.warns(DataWarning, match="exactly on the relation"):
+        fitted = TcupFitter()(Linear1D(), X, y)
+    np.testing.assert_allclose(fitted.parameters, [2, 1], atol=1e-8)
+
+
+def test_constant_output():
+    with pytest.warns(DataWarning, match="y is constant"):
+        fitted = TcupFitter()(Linear1D(), X, np.full(40, 7.0), XERR, YERR)
+    assert_recovers(fitted, 0.2, slope=0, intercept=7)
+    assert fitted.slope.std == pytest.approx(0.2 / X.std() / np.sqrt(40), rel=0.2)
+
+
+@pytest.mark.parametrize("xerr", [0, 0.05])
+def test_repeated_inputs(xerr):
+    x = np.repeat([1.0, 2.0, 3.0], 12)
+    y = np.random.default_rng(0).normal(1 + 2 * x, 0.3)
+    assert_recovers(TcupFitter()(Linear1D(), x, y, xerr, 0.2), slope=2, intercept=1)
+
+
+def test_input_errors_larger_than_the_spread():
+    with pytest.warns(NoisyInputWarning, match="errors in x leave 100%"):
+        TcupFitter()(Linear1D(), X, Y, 5, YERR)
+
+
+def test_errors_over_six_decades():
+    """Truth should lie within one and three sigma about as often as usual."""
+    rng, yerr, misses = np.random.default_rng(0), np.geomspace(1e-3, 1e3, 40), []
+    for _ in range(20):
+        y = rng.normal(1 + 2 * X + 0.01 * rng.standard_t(4, 40), yerr)
+        fitted = TcupFitter()(Linear1D(), X, y, yerr=yerr)
+        assert fitted.slope.std < 0.05
+        misses.append(abs(fitted.slope.value - 2) / fitted.slope.std)
+    assert 9 <= np.sum(np.less(misses, 1)) <= 18
+    assert np.sum(np.less(misses, 3)) >= 19
+
+
+@pytest.mark.parametrize("placeholder", [-999, 1e30])
+def test_a_placeholder_in_the_output(placeholder):
+    y = np.where(np.arange(40) == 6, placeholder, Y)
+    with pytest.warns(DataWarning, match="row 6. That looks like a placeholder"):
+        fitted = TcupFitter()(Linear1D(), X, y, XERR, YERR)
+    assert_recovers(fitted, slope=2, intercept=1)
+    assert fitted.slope.std < 0.06
+    assert fitted.posterior.objects(draws=50)["outlier_probability"][6] == pytest.approx(1)
+    with pytest.warns(DataWarning, match="placeholder"):
+        NcupFitter()(Linear1D(), X, y, XERR, YERR)
+
+
+@pytest.mark.parametrize("far", [60, 5000])
+def test_an_outlier_far_out_in_the_input(far):
+    with pytest.warns(DataWarning) as caught:
+        TcupFitter()(Linear1D(), np.where(np.arange(40) == 6, far, X), Y, XERR, YERR)
+    assert "x is an outlier" in str(caught[0].message)
+    assert "row 6" in str(caught[0].message)
+
+
+def test_a_far_point_on_the_line_is_welcome():
+    fitted = TcupFitter()(Linear1D(), [*X, 200], [*Y, 401], 0.1, 0.2)
+    assert_recovers(fitted, slope=2, intercept=1)
+
+
+def two_lines(first, second, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-3, 3, first + second)
+    return x, rng.normal(np.where(np.arange(len(x)) < first, 2, -2) * x, 0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_greater_of_two_lines_wins(seed):
+    fitted = TcupFitter(seed=seed)(Linear1D(), *two_lines(70, 40, seed), yerr=0.05)
+    assert fitted.slope.value == pytest.approx(2, abs=0.05)
+
+
+def test_two_equal_lines_warn():
+    x, y = two_lines(60, 0, 0)
+    fitter = TcupFitter()
+    with pytest.warns(ConvergenceWarning, match="2 separate modes.*competing"):
+        fitter(Linear1D(), [*x, *x], [*y, *-y], yerr=0.05)
+    assert not fitter.fit_info["converged"]
+
+
+def test_a_default_prior_that_bends_the_plane_warns():
+    rng = np.random.default_rng(0)
+    x, gap = rng.normal(size=(2, 40))
+    z = rng.normal(gap, 0.5)
+    with pytest.warns(DataWarning, match="default prior moves"):
+        NcupFitter()(Planar2D(), x, x + 0.05 * gap, z, zerr=0.5)

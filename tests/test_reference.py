@@ -1,0 +1,68 @@
+"""Real data, against the paper's tables and dense quadrature."""
+
+import json
+from contextlib import nullcontext
+
+import numpy as np
+import pytest
+
+from astropy_tcup import NcupFitter, NoisyInputWarning, TcupFitter
+from benchmarks.real_data import DATA, real_data
+
+from .helpers import assert_agree
+
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason=f"no reference data in {DATA}")
+NAMES = ["kelly", "park_fwhm", "park_sigma_line", "park_mad", "hogg"]
+KEYS = [*NAMES, *(f"{name}:normal" for name in NAMES), "kelly:nu4"]
+
+
+def fit(key, **settings):
+    name, _, kind = key.partition(":")
+    if kind == "nu4":
+        settings["nu"] = 4
+    fitter = (NcupFitter if kind == "normal" else TcupFitter)(**settings)
+    model, data = real_data(name)
+    noisy = name == "kelly" and "x_prior" not in settings
+    with (
+        pytest.warns(NoisyInputWarning, match='x_prior="joint"') if noisy else nullcontext()
+    ):
+        return fitter(model, **data)
+
+
+def assert_matches(key, fitted):
+    for name, expected in json.loads((DATA / "expected.json").read_text())[key].items():
+        assert_agree(
+            fitted.posterior[name], expected, 0.35 if name in ("nu", "sigma_68") else 0.25
+        )
+    info = fitted.posterior.fit_info
+    assert info["converged"]
+    assert info["divergences"] == 0
+    assert max(info["rhat"].values()) < 1.01
+    assert min(info["ess_bulk"].values()) >= 1000
+
+
+@needs_data
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("key", KEYS)
+def test_nuts_matches_quadrature(key, seed):
+    assert_matches(key, fit(key, seed=seed))
+
+
+@needs_data
+@pytest.mark.parametrize("key", ["kelly", "park_fwhm", "hogg"])
+def test_emcee_matches_quadrature(key):
+    fitted = fit(key, sampler="emcee")
+    assert fitted.posterior.fit_info["sampler"] == "emcee"
+    assert_matches(key, fitted)
+
+
+@needs_data
+def test_joint_population_gives_kellys_own_answer():
+    slope = fit("kelly", x_prior="joint").posterior["slope"]
+    assert np.median(slope) == pytest.approx(1.5, abs=0.2)
+    assert np.std(slope) == pytest.approx(0.5, abs=0.12)
+
+
+def test_hogg_without_the_reference_files(hogg_fits):
+    assert_agree(hogg_fits["t"].posterior["slope"], [1.46, 1.965, 2.234])
+    assert_agree(hogg_fits["normal"].posterior["slope"], [0.273, 0.634, 0.99])

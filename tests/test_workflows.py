@@ -1,0 +1,129 @@
+"""Other packages that take an astropy fitter."""
+
+import numpy as np
+import pytest
+from astropy import units as u
+from astropy.modeling import models
+from astropy.modeling.fitting import (
+    FittingWithOutlierRemoval,
+    LinearLSQFitter,
+    parallel_fit_dask,
+)
+from astropy.nddata import StdDevUncertainty
+from astropy.stats import sigma_clip
+from specutils import SpectralRegion, Spectrum
+from specutils.fitting import fit_continuum, fit_generic_continuum, fit_lines
+
+from astropy_tcup import NcupFitter, TcupFitter
+from astropy_tcup._core import compilation
+
+from .helpers import assert_recovers, line
+
+WAVELENGTH = np.linspace(5000, 6000, 200) * u.AA
+CONTINUUM = (10 + 2 * np.sin((WAVELENGTH.value - 5000) / 500)) * u.Jy
+
+
+def spectrum(flux, **keywords):
+    rng = np.random.default_rng(0)
+    flux = flux + rng.normal(0, 0.1, 200) * u.Jy
+    flux[rng.choice(200, 8, replace=False)] += rng.uniform(3, 100, 8) * u.Jy  # cosmic rays
+    uncertainty = StdDevUncertainty(np.full(200, 0.1))
+    return Spectrum(
+        flux=flux, spectral_axis=WAVELENGTH, uncertainty=uncertainty, **keywords
+    )
+
+
+@pytest.mark.parametrize("fit", [fit_continuum, fit_generic_continuum])
+def test_continuum_through_cosmic_rays_and_lines(fit):
+    lines = sum(models.Gaussian1D(4, mean, 5)(WAVELENGTH.value) for mean in (5200, 5650))
+    data = spectrum(CONTINUUM + lines * u.Jy)
+    fitted = fit(data, fitter=TcupFitter())
+    assert np.abs(fitted(WAVELENGTH) - CONTINUUM).max() < 0.1 * u.Jy
+    assert fitted.posterior["c3"].shape == (4000,)
+    plain = fit(data, fitter=LinearLSQFitter())
+    assert np.abs(plain(WAVELENGTH) - CONTINUUM).max() > 0.2 * u.Jy
+
+
+def test_masks_windows_and_excluded_regions():
+    mask = np.arange(200) % 10 == 0
+    fitted = fit_lines(
+        spectrum((WAVELENGTH / (500 * u.AA)) * u.Jy, mask=mask),
+        models.Linear1D(),
+        fitter=TcupFitter(),
+        weights="unc",
+        window=(5100 * u.AA, 5900 * u.AA),
+        exclude_regions=[SpectralRegion(5400 * u.AA, 5500 * u.AA)],
+        get_fit_info=True,
+    )
+    x = WAVELENGTH.value
+    used = ~mask & (x >= 5100) & (x <= 5900) & ~((x > 5400) & (x < 5500))
+    assert fitted.meta["fit_info"]["n_points"] == used.sum()
+    assert_recovers(fitted, slope=u.Jy / (500 * u.AA), intercept=0 * u.Jy)
+    assert fitted(WAVELENGTH).unit == u.Jy
+
+
+def test_an_emission_line_through_cosmic_rays():
+    truth = models.Gaussian1D(2 * u.Jy, 5500 * u.AA, 30 * u.AA)
+    guess = models.Gaussian1D(1 * u.Jy, 548 * u.nm, 5 * u.nm)
+    fitted = fit_lines(
+        spectrum(truth(WAVELENGTH)), guess, fitter=TcupFitter(), weights="unc"
+    )
+    assert_recovers(fitted, amplitude=2 * u.Jy, mean=5500 * u.AA, stddev=30 * u.AA)
+    assert fitted.mean.posterior.pdf_std() < 2 * u.AA
+
+
+def test_fitting_with_outlier_removal():
+    x, y, _, yerr = line()
+    y[4] += 20
+    fitter = FittingWithOutlierRemoval(NcupFitter(), sigma_clip, niter=3, sigma=3)
+    fitted, clipped = fitter(models.Linear1D(), x, y, weights=1 / yerr)
+    assert clipped[4]
+    assert fitter.fit_info["n_points"] == (~clipped).sum()
+    assert_recovers(fitted, slope=2, intercept=1)
+
+
+def test_a_plane_on_an_image_grid():
+    y, x = np.mgrid[:15, :20]
+    image = np.random.default_rng(0).normal(5 + 0.1 * x - 0.2 * y, 0.1)
+    image[7:9, 3:5] += 50  # a star
+    fitted = TcupFitter()(models.Planar2D(), x, y, image, zerr=0.1)
+    assert_recovers(fitted, intercept=5, slope_x=0.1, slope_y=-0.2)
+    assert fitted(x, y).shape == image.shape
+
+
+@pytest.fixture(params=["threads", "processes", "cluster"])
+def scheduler(request):
+    if request.param != "cluster":
+        yield request.param
+        return
+    from dask.distributed import Client, LocalCluster
+
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "threads_per_worker": 1,
+    }
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def test_parallel_fit_dask(scheduler, monkeypatch):
+    x, slopes = np.linspace(0, 5, 30), np.arange(1.0, 5)
+    cube = np.random.default_rng(0).normal(slopes[:, None] * x, 0.2)
+    mask = np.arange(30) < np.arange(4)[:, None]
+    cube[mask] = np.nan
+    expected = TcupFitter()(models.Linear1D(), x[2:], cube[2, 2:], weights=np.full(28, 5.0))
+    monkeypatch.setattr(compilation, "_start", None)
+    fitted = parallel_fit_dask(
+        model=models.Linear1D(),
+        fitter=TcupFitter(),
+        data=cube,
+        weights=np.full(cube.shape, 5.0),
+        mask=mask,
+        world=(x,),
+        fitting_axes=1,
+        chunk_n_max=2,
+        scheduler=scheduler,
+    )
+    np.testing.assert_allclose(fitted.slope.value, slopes, atol=0.1)
+    assert fitted.slope.value[2] == expected.slope.value
