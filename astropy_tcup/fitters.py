@@ -19,7 +19,7 @@ class _CupFitter(Fitter):
     _normal: ClassVar[bool]
 
     def __init__(self, **settings: Any) -> None:
-        vars(self).update(settings)
+        self.__dict__.update(settings)
         self.fit_info: dict[str, Any] = {}
         self._settings()
 

@@ -1,5 +1,7 @@
 """Data and independent answers that several tests share."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import integrate, special, stats
 
@@ -78,6 +80,6 @@ def quad_log_likelihood(residual, error, sigma_68, nu, censored=False):
     peak = log_term(knots).max()
     total = sum(
         integrate.quad(lambda v: np.exp(log_term(v) - peak), a, b, full_output=True)[0]
-        for a, b in zip(knots[:-1], knots[1:], strict=True)
+        for a, b in pairwise(knots)
     )
     return peak + np.log(total)

@@ -40,7 +40,7 @@ def power_law():
 
 
 def test_power_law_with_units_and_a_limit(power_law):
-    fitted, data = power_law
+    fitted, _ = power_law
     assert fitted.posterior.fit_info["sampler"] == "emcee"
     assert_recovers(fitted, amplitude=5 * u.mJy, alpha=0.7)
     assert fitted.x_0.quantity == 3 * u.GHz

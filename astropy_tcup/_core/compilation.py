@@ -55,7 +55,7 @@ def on_device(arrays: Any) -> Any:
 class Compiled:
     """``function(static, *args)``, compiled in the background for these shapes."""
 
-    def __init__(self, function: Callable[..., Any], static: Hashable, *args: Any):
+    def __init__(self, function: Callable[..., Any], static: Hashable, *args: Any) -> None:
         leaves, tree = jax.tree.flatten(args)
         key = (function, static, tree, tuple(np.shape(leaf) for leaf in leaves))
         with float64(), _tracing:

@@ -32,8 +32,8 @@ def infer(
     def assess(positions: Array, walkers: int) -> Diagnostics:
         # The population is left out: its Gaussians may swap labels harmlessly.
         draws = target.draws(positions)
-        columns = [*draws.parameters.T[parameters.free], draws.sigma_68, draws.nu]
-        table = np.column_stack(columns[: len(varying)])
+        nu = [draws.nu] if target.layout.free_nu else []
+        table = np.array([*draws.parameters.T[parameters.free], draws.sigma_68, *nu]).T
         return diagnose(table.reshape(*positions.shape[:2], -1), walkers)
 
     rngs = np.random.default_rng(sampling.seed).spawn(sampling.chains)
@@ -92,7 +92,7 @@ def _unconstrained(target: Target, variables: Array) -> tuple[str, ...]:
     parameters = target.parameters
     loose = {
         parameters.names[index]
-        for index in target.variables.index[normal | uniform]
+        for index in target.variables.owners[normal | uniform]
         if parameters.priors[index] is None
     }
     loose.update(target.variables.degenerate)

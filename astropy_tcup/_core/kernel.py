@@ -131,7 +131,9 @@ def _log_sum(censored: bool, *args: jax.Array) -> jax.Array:
 
 
 @_log_sum.defjvp
-def _log_sum_jvp(censored: bool, primals: _Sums, tangents: _Sums) -> _Sums:
+def _log_sum_jvp(
+    censored: bool, primals: _Sums, tangents: _Sums
+) -> tuple[jax.Array, jax.Array]:
     residual, variance = primals[:2]
     value, by_residual, by_variance, by_shape = _integrate(censored, *primals)
     # Euler's identity: stretching all lengths by c divides a density by c, and

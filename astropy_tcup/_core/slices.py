@@ -11,7 +11,7 @@ import numpy as np
 from .components import IMPOSSIBLE, Components
 from .data import Array
 
-__all__ = ["Tabulated", "slice_evenly", "slice_by_population"]
+__all__ = ["Tabulated", "slice_by_population", "slice_evenly"]
 
 _REACH = 5.0  # standard deviations that the slices span, on each side
 _OVERLAP = 0.65  # width over spacing; the sum of slices then ripples by 5e-4

@@ -37,7 +37,9 @@ _TYPICAL_NU = 4.0
 class Target:
     """Sets up the NumPyro model for one fit, and maps positions back to draws."""
 
-    def __init__(self, analysis: Analysis, parameters: Parameters, scatter: Scatter):
+    def __init__(
+        self, analysis: Analysis, parameters: Parameters, scatter: Scatter
+    ) -> None:
         self.parameters, self.scatter = parameters, scatter
         data, scaling = analysis.data, analysis.scaling
         self.variables = make_variables(
@@ -46,7 +48,7 @@ class Target:
         start = analysis.population if analysis.joint else None
         assert start is None or isinstance(start, Mixture)
         self.layout = Layout(
-            len(self.variables.index),
+            len(self.variables.owners),
             bool((np.abs(self.variables.bounds) < UNBOUNDED).any()),
             not scatter.normal and scatter.nu is None,
             scatter.sigma_prior is not None,
@@ -137,7 +139,7 @@ class Target:
 
     def _model(self) -> tuple[Structure, Problem]:
         priors, scatter = self.parameters.priors, self.scatter
-        chosen = [i for i in self.variables.index if priors[i] is not None]
+        chosen = [i for i in self.variables.owners if priors[i] is not None]
         structure = Structure(
             self.layout,
             scatter.normal,

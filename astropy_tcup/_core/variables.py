@@ -20,7 +20,7 @@ _CURVE_PRIOR_WIDTH = 10.0
 class Variables(NamedTuple):
     """D variables, one for each free parameter."""
 
-    index: Array  # (D,), of each one's parameter
+    owners: Array  # (D,), the index of each one's parameter
     parameters: Affine  # to all P parameters, in the data's units
     coefficients: Affine | None  # of a linear relation, with no loss of digits
     default_prior: Affine  # to unit normals

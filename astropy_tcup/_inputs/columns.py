@@ -106,7 +106,8 @@ def _unwrap(name: str, given: Any) -> tuple[Array, Array, Any]:
         except (u.UnitsError, TypeError) as error:
             raise u.UnitsError(f"{name} mixes incompatible units: {error}") from None
 
-    unit, mask = getattr(given, "unit", None), False
+    unit = getattr(given, "unit", None)
+    mask: Any = False
     if isinstance(unit, u.UnrecognizedUnit):
         raise u.UnitsError(f"{name} has the unit '{unit}', which astropy does not know.")
     pandas = sys.modules.get("pandas")

@@ -8,7 +8,7 @@ from astropy import units as u
 from .._core.data import Array
 from .columns import Column
 
-__all__ = ["convert_input", "error_factor", "plain_unit"]
+__all__ = ["convert_input", "error_factor", "is_rescaling", "plain_unit"]
 
 
 def plain_unit(unit: Any) -> u.UnitBase:
@@ -18,16 +18,21 @@ def plain_unit(unit: Any) -> u.UnitBase:
     return unit.function_unit if isinstance(unit, u.FunctionUnitBase) else unit
 
 
+def is_rescaling(old: Any, new: Any) -> bool:
+    """Whether one constant factor converts between the units."""
+    plain = isinstance(old, u.UnitBase) and isinstance(new, u.UnitBase)
+    return plain and old.is_equivalent(new)
+
+
 def _derivative(values: Array, old: Any, new: Any, equivalencies: list[Any]) -> Array:
     """Of the conversion, at each value."""
-    if not isinstance(old, u.FunctionUnitBase) and not isinstance(new, u.FunctionUnitBase):
-        if old.is_equivalent(new):
-            return np.full_like(values, old.to(new))
+    if is_rescaling(old, new):
+        return np.full_like(values, old.to(new))
     with np.errstate(all="ignore"):
-        # Where zero has a finite image, a step relative to the value could vanish.
-        regular = np.isfinite(old.to(new, 0.0 * values[:1], equivalencies)).all()
-        offset = regular and old.to(new, 0.0, equivalencies) != 0
-        step = 1e-5 * np.maximum(np.abs(values), 1.0 if offset else 1e-100)
+        # Beside an offset, as from Celsius, a step relative to the value could vanish.
+        origin = old.to(new, np.zeros(1), equivalencies).item()
+        least = 1.0 if np.isfinite(origin) and origin != 0 else 1e-100
+        step = 1e-5 * np.maximum(np.abs(values), least)
         below, above = (old.to(new, values + s, equivalencies) for s in (-step, step))
         return np.asarray((above - below) / (2 * step))
 

@@ -13,7 +13,7 @@ from astropy.modeling.fitting import NonFiniteValueError
 from .._core.data import Array, Data
 from .arguments import axis_names, bind, check_model
 from .columns import Column, first_rows, read_column, read_flags, refuse_rows
-from .conversions import convert_input
+from .conversions import convert_input, is_rescaling
 from .errors import combine_errors, read_errors, stretch
 from .units import expected_input_units
 
@@ -75,7 +75,7 @@ def read_axes(
             )
     values = [column.per_row(like) for column in raw]
     errors = read_errors(given, axes, like, model.n_inputs)
-    flags = {
+    flags: dict[str, Column] = {
         name: read_flags(name, given[name]).per_row(like)
         for name in ("upper_limit", "lower_limit")
         if name in given
@@ -103,15 +103,10 @@ def read_axes(
 
     data = Data(np.array(converted), minus, plus, correlation, _limits(flags, used))
     factors = [
-        c.unit.to(unit) if _scales(c.unit, unit) else 1.0 if c.unit == unit else np.nan
+        c.unit.to(unit) if is_rescaling(c.unit, unit) else 1.0 if c.unit == unit else np.nan
         for c, unit in zip(values, units, strict=True)
     ]
     return Observations(data.take(used), axes, units, used, np.array(factors))
-
-
-def _scales(old: Any, new: Any) -> bool:
-    plain = isinstance(old, u.UnitBase) and isinstance(new, u.UnitBase)
-    return plain and old.is_equivalent(new)
 
 
 def _any_by_row(marks: Iterable[Array]) -> Array:

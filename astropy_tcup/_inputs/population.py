@@ -115,7 +115,8 @@ def _tabulate(prior: Any, observations: Observations, factor: float) -> Tabulate
     outside = (inputs + 10 * errors < low) | (inputs - 10 * errors > high)
     refuse_rows(
         observations.rows(outside),
-        f"{observations.names[0]} is far outside the range of x_prior ({low:g} to {high:g})",
+        f"{observations.names[0]} is far outside the range of x_prior "
+        f"({low:g} to {high:g})",
         "Check that x_prior is in the same unit.",
     )
 

@@ -73,15 +73,13 @@ def compare(fits: Mapping[str, Model]) -> Table:
     pointwise = np.array(list(scores.values()))
     difference = pointwise - pointwise[pointwise.sum(axis=1).argmax()]
     root = np.sqrt(pointwise.shape[1])
-    table.add_columns(
-        [
-            f(a)
-            for a in (pointwise, difference)
-            for f in (lambda a: a.sum(axis=1), lambda a: root * a.std(axis=1))
-        ],
-        indexes=[1] * 4,
-        names=["elpd", "se", "elpd_diff", "se_diff"],
-    )
+    sums = {
+        "elpd": pointwise.sum(axis=1),
+        "se": root * pointwise.std(axis=1),
+        "elpd_diff": difference.sum(axis=1),
+        "se_diff": root * difference.std(axis=1),
+    }
+    table.add_columns(list(sums.values()), indexes=[1] * len(sums), names=list(sums))
     for column in table.colnames[1:-1]:
         table[column].format = ".2f"
     return table[np.argsort(-table["elpd"], kind="stable")]

@@ -10,6 +10,7 @@ from .._core.objects import summarise_objects
 from .._inputs.conversions import plain_unit
 from .central import central_values
 from .record import Record
+from .summary import digits_format
 
 __all__ = ["object_table"]
 
@@ -39,7 +40,8 @@ def object_table(record: Record, count: int | None) -> Table:
     def add(name: str, values: Array, unit: Any) -> None:
         column = np.full(len(observations.used), np.nan)
         column[observations.used] = values
-        table[name] = MaskedColumn(column, mask=~observations.used, unit=unit)
+        style = digits_format(values, np.ptp(values) / 100)
+        table[name] = MaskedColumn(column, mask=~observations.used, unit=unit, format=style)
 
     for index, (name, unit) in enumerate(
         zip(observations.names, observations.units, strict=True)

@@ -8,9 +8,16 @@ from astropy.table import MaskedColumn, Table
 
 from .._core.data import Array
 
-__all__ = ["latex_table", "summary_table"]
+__all__ = ["digits_format", "latex_table", "summary_table"]
 
 _SYMBOLS = {"sigma_68": r"$\sigma_{68}$", "nu": r"$\nu$"}
+
+
+def digits_format(values: Array, errors: Array | float) -> str:
+    """A column format with enough digits to show two of each value's error."""
+    precision = np.abs(values) / np.where(np.greater(errors, 0), errors, np.inf)
+    digits = np.ceil(np.log10(np.nanmax(precision, initial=1))) + 2
+    return f".{int(np.clip(digits, 3, 15))}g"
 
 
 def summary_table(draws: dict[str, Array], info: dict[str, Any]) -> Table:
@@ -28,11 +35,8 @@ def summary_table(draws: dict[str, Array], info: dict[str, Any]) -> Table:
             "unit": [str(getattr(column, "unit", "")) for column in draws.values()],
         }
     )
-    # Enough digits to show two of the narrowest interval's.
-    precision = np.abs(median[varies]) / ((high - low)[varies] / 2)
-    digits = int(np.clip(np.ceil(np.log10(precision.max(initial=1))) + 2, 3, 15))
     for name in ("median", "p16", "p84"):
-        table[name].format = f".{digits}g"
+        table[name].format = digits_format(median, (high - low) / 2)
     table["std"].format = ".3g"
 
     # The outlier fraction falls steadily with nu, so their ranks are equally mixed.
@@ -62,7 +66,7 @@ def _interval(median: float, low: float, high: float) -> str:
     if not error > 0:
         return f"${median:g}$"
     power = int(np.floor(np.log10(max(abs(median), error))))
-    power = power if error < 1e-4 and power < -2 or error > 1e4 else 0
+    power = power if (error < 1e-4 and power < -2) or error > 1e4 else 0
     places = max(0, 1 - int(np.floor(np.log10(error))) + power)
     middle, up, down = (
         f"{value / 10.0**power:.{places}f}"

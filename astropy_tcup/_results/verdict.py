@@ -32,8 +32,8 @@ def doubts(record: Record, findings: Findings) -> Iterator[TcupWarning]:
         record.settings["x_prior"]
     ):
         yield NoisyInputWarning(
-            f"The errors in {', '.join(names[:-1])} leave {findings.noise_share:.0%} of the "
-            "true inputs' variance unknown. The default treats their fitted population "
+            f"The errors in {', '.join(names[:-1])} leave {findings.noise_share:.0%} of "
+            "the true inputs' variance unknown. The default treats their fitted population "
             "as exact, which makes the intervals too narrow at this level. Use "
             'x_prior="joint".'
         )

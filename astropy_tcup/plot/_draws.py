@@ -36,6 +36,8 @@ def corner(
     library, fits = require("corner", "plot", "A corner plot"), layers(fitted)
     labels, samples = _columns(fits, names)
     ends = np.array([np.quantile(sample, [0.002, 0.99], axis=0) for sample in samples])
+    low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+    margin = (high - low) / 10
     figure = options.pop("fig", None)
     if ax is not None:
         figure = _grid(ax, len(labels) ** 2)[0].figure
@@ -43,7 +45,7 @@ def corner(
         style = {
             "labels": labels,
             "color": layer.color,
-            "range": np.transpose([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)]),
+            "range": np.transpose([low - margin, high + margin]),
             "levels": (0.68, 0.95),
             "bins": 30,
             "smooth": 1.0,
