@@ -1,5 +1,6 @@
 """The fitters. Every astropy.modeling user imports this file, so JAX waits for a fit."""
 
+import threading
 import warnings
 from dataclasses import fields
 from typing import Any, ClassVar
@@ -12,6 +13,10 @@ from ._inputs.settings import Settings
 __all__ = ["NcupFitter", "TcupFitter"]
 
 
+# parallel_fit_dask shares one fitter among threads, and reads fit_info after each call.
+_this_thread = threading.local()
+
+
 class _CupFitter(Fitter):
     """What the two fitters share."""
 
@@ -20,8 +25,18 @@ class _CupFitter(Fitter):
 
     def __init__(self, **settings: Any) -> None:
         self.__dict__.update(settings)
-        self.fit_info: dict[str, Any] = {}
+        self._fit_info: dict[str, Any] = {}
         self._settings()
+
+    @property
+    def fit_info(self) -> dict[str, Any]:
+        """About the last fit; see `Posterior.fit_info`."""
+        fitter, info = getattr(_this_thread, "last", (None, {}))
+        return info if fitter is self else self._fit_info
+
+    @fit_info.setter
+    def fit_info(self, info: dict[str, Any]) -> None:
+        self._fit_info, _this_thread.last = info, (self, info)
 
     def _given(self) -> dict[str, Any]:
         return {

@@ -19,7 +19,11 @@ from astropy_tcup import (
     plot,
     save,
 )
+from astropy_tcup._core.analysis import Draw
 from astropy_tcup._inputs.function import ModelFunction
+from astropy_tcup._inputs.observations import read_observations
+from astropy_tcup._inputs.question import pose
+from astropy_tcup._inputs.settings import Settings
 from astropy_tcup._results.export import log_likelihoods
 from benchmarks.recipes import s68
 
@@ -107,6 +111,16 @@ def test_broken_power_law():
     assert_recovers(fitted, amplitude=10, x_break=12, alpha_1=-0.5, alpha_2=1)
 
 
+def test_a_line_on_a_continuum_far_from_zero():
+    x = np.linspace(6550, 6580, 60)
+    y = np.random.default_rng(0).normal(models.Gaussian1D(3, 6563, 2)(x) + 1, 0.1)
+    fitted = NcupFitter()(
+        models.Gaussian1D(2, 6562, 3) + models.Linear1D(0, 1), x, y, yerr=0.1
+    )
+    assert_recovers(fitted, amplitude_0=3, mean_0=6563, slope_1=0, intercept_1=1)
+    assert np.std(y - fitted(x)) < 0.1
+
+
 def test_tied_and_bounded_parameters(tmp_path):
     x = np.linspace(-5, 5, 60)
     truth = models.Gaussian1D(3, 1, 0.6) + models.Linear1D(0.1, 1.5)
@@ -165,3 +179,19 @@ def test_awkward_models_evaluate_as_they_are_called(model, units):
         twin.parameters = row
         expected = twin(x) if units[0] is None else twin(x * units[0]).to_value(units[1])
         np.testing.assert_allclose(values, expected)
+
+
+@pytest.mark.parametrize("x_prior", [dist.Normal(0, 3), dist.Uniform(-6, 6)])
+def test_a_sharper_curve_gets_more_slices(x_prior):
+    rng = np.random.default_rng(0)
+    true = rng.uniform(-4, 4, 30)
+
+    def slices(width):
+        model = models.Gaussian1D(1, 0, width)
+        data = (rng.normal(true, 0.5), rng.normal(model(true), 0.02), 0.5, 0.02)
+        observations = read_observations(model, data, {})
+        question = pose(model, observations, Settings(normal=True, x_prior=x_prior))
+        analysis, resolved = question.analysis.resolved(Draw(model.parameters, 0.01, None))
+        return analysis.slices if resolved else np.inf
+
+    assert slices(20) <= 16 < slices(0.5) < slices(0.02) == np.inf

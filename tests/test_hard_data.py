@@ -10,9 +10,11 @@ from astropy_tcup import (
     NcupFitter,
     NoisyInputWarning,
     TcupFitter,
+    TcupWarning,
+    UnconstrainedWarning,
 )
 
-from .helpers import assert_recovers, line
+from .helpers import assert_recovers, assert_same_posterior, line
 
 X, Y, XERR, YERR = line(40)
 
@@ -48,8 +50,22 @@ def test_repeated_inputs(xerr):
 
 
 def test_input_errors_larger_than_the_spread():
-    with pytest.warns(NoisyInputWarning, match="errors in x leave 100%"):
+    with pytest.warns(TcupWarning) as caught:
         TcupFitter()(Linear1D(), X, Y, 5, YERR)
+    assert caught[-1].category is NoisyInputWarning
+    assert "errors in x leave 100%" in str(caught[-1].message)
+
+
+def test_errors_that_swamp_the_data():
+    with pytest.warns(UnconstrainedWarning, match="slope, intercept unconstrained"):
+        TcupFitter()(Linear1D(), X, Y, XERR, 1e4)
+
+
+def test_a_huge_error_means_an_unmeasured_input():
+    large, huge = (
+        NcupFitter()(Linear1D(), X, Y, [a, *XERR[1:]], YERR) for a in (1e3, 1e30)
+    )
+    assert_same_posterior(large, huge)
 
 
 def test_errors_over_six_decades():

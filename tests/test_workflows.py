@@ -1,5 +1,8 @@
 """Other packages that take an astropy fitter."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from astropy import units as u
@@ -127,3 +130,15 @@ def test_parallel_fit_dask(scheduler, monkeypatch):
     )
     np.testing.assert_allclose(fitted.slope.value, slopes, atol=0.1)
     assert fitted.slope.value[2] == expected.slope.value
+
+
+def test_threads_that_share_a_fitter_each_read_their_own_fit_info():
+    fitter, finished = NcupFitter(), threading.Barrier(2)
+
+    def count(size):
+        fitter(models.Linear1D(), *line(size))
+        finished.wait(timeout=120)
+        return fitter.fit_info.n_points
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(count, [20, 30])) == [20, 30]

@@ -100,7 +100,8 @@ class Analysis:
             return self, True
         rows = slice(None, None, max(1, self.data.size // 300))
         before, chosen = None, self
-        for count in _CURVE_SLICES:
+        least = _POPULATION_SLICES if isinstance(self.population, Tabulated) else 0
+        for count in (count for count in _CURVE_SLICES if count >= least):
             finer = replace(self, slices=count)
             after = finer.log_likelihood(draw, rows, finer.components(rows))
             if before is not None:

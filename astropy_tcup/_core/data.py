@@ -91,12 +91,13 @@ class Scaling:
 
     def apply(self, data: Data) -> Data:
         spread = self.spread[:, None]
-        return replace(
-            data,
-            values=(data.values - self.centre[:, None]) / spread,
-            minus=data.minus / spread,
-            plus=data.plus / spread,
-        )
+        values = (data.values - self.centre[:, None]) / spread
+        # An input with this error is as good as unmeasured. A larger one, such as
+        # 1e30 for "unknown", would round the population's variance away.
+        most = np.maximum(1e5, 1e3 * np.abs(values))
+        most[-1] = np.inf
+        minus, plus = (np.minimum(side / spread, most) for side in (data.minus, data.plus))
+        return replace(data, values=values, minus=minus, plus=plus)
 
     def restore_inputs(self, inputs: Array) -> Array:
         """Take scaled inputs, shape (K, ...), back to the data's units."""

@@ -42,16 +42,18 @@ def sample_ensembles(
     workers.plan(len(rngs) * (warmup + steps * thinning))
     workers.map(lambda ensemble: ensemble.warm_up(warmup), ensembles)
 
+    kept = np.zeros((len(rngs), 0, walkers, size + 1))
     for retries_left in range(_RETRIES, -1, -1):
-        task = partial(_Ensemble.run, steps=steps, thinning=thinning)
-        runs = zip(*workers.map(task, ensembles), strict=True)
-        positions, levels = (np.stack(part)[:, :draws] for part in runs)
+        task = partial(_Ensemble.run, steps=steps - kept.shape[1], thinning=thinning)
+        kept = np.concatenate([kept, workers.map(task, ensembles)], axis=1)
+        flat = kept.reshape(len(rngs), -1, size + 1)[:, :draws]
+        positions, levels = flat[..., :-1], flat[..., -1]
         diagnostics = diagnose(positions, walkers)
         hopeless = diagnostics.worst_ess * 2**retries_left < MIN_ESS
         if diagnostics.on_target(len(rngs) * draws) or hopeless or not retries_left:
             break
-        thinning *= 2
-        workers.plan(len(rngs) * steps * thinning)
+        thinning, kept = 2 * thinning, kept[:, steps % 2 + 1 :: 2]
+        workers.plan(len(rngs) * (steps - kept.shape[1]) * thinning)
     return Run(positions, {"lp": levels}, diagnostics, thinning)
 
 
@@ -106,10 +108,11 @@ class _Ensemble:
         white[lost], level[lost] = white[donors], level[donors]
         self._step(steps - steps // 2)
 
-    def run(self, steps: int, thinning: int) -> tuple[Array, Array]:
-        positions, levels = [], []
+    def run(self, steps: int, thinning: int) -> Array:
+        """Positions, each followed by its log density: (steps, walkers, D + 1)."""
+        kept = []
         for _ in range(steps):
             self._step(thinning)
-            positions.append(self._restore(self._state.coords))
-            levels.append(self._state.log_prob.copy())
-        return np.concatenate(positions), np.concatenate(levels)
+            white, level = self._state.coords, self._state.log_prob
+            kept.append(np.column_stack([self._restore(white), level]))
+        return np.array(kept)

@@ -1,19 +1,17 @@
-"""Find the modes, run a sampler, and note what the run shows about the fit."""
+"""Find the modes, and run a sampler from them."""
 
 import numpy as np
 
 from .analysis import Analysis
-from .components import Mixture
-from .coordinates import UNBOUNDED
 from .data import Array
 from .diagnostics import diagnose
 from .ensemble import sample_ensembles
-from .modes import Mode, find_modes, nearest_mode
+from .findings import examine
+from .modes import find_modes
 from .nuts import Nuts
 from .options import Sampling, Scatter
-from .outcome import Diagnostics, Findings, Inference
-from .populations import noise_share
-from .relations import Curve, Parameters
+from .outcome import Diagnostics, Inference
+from .relations import Parameters
 from .target import Target
 from .threads import Workers
 
@@ -54,46 +52,5 @@ def infer(
         run.diagnostics,
         run.thinning,
         target.analysis.slices,
-        _findings(target, modes, run.positions),
+        examine(target, modes, run.positions),
     )
-
-
-def _findings(target: Target, modes: list[Mode], positions: Array) -> Findings:
-    values = target.values(positions.reshape(-1, target.size))
-    variables, analysis = values["variables"], target.analysis
-
-    rivals = None
-    if len(modes) > 1:
-        visited = nearest_mode(modes, positions[..., : variables.shape[1]])
-        if any(len(np.unique(chain)) < len(modes) for chain in visited):
-            rivals = target.draws(np.array([mode.centre for mode in modes])).parameters
-
-    prior = target.variables.default_prior
-    force = prior(variables.mean(axis=0)) @ prior.matrix
-    pull = float(np.std(variables @ force))
-
-    fixed_mixture = isinstance(analysis.population, Mixture) and not analysis.joint
-    return Findings(
-        rivals,
-        _unconstrained(target, variables) if isinstance(analysis.relation, Curve) else (),
-        pull,
-        bool(np.median(values["sigma_68"]) < 3 * target.ranges.sigma_floor),
-        target.resolved,
-        noise_share(target.components) if fixed_mixture else 0.0,
-    )
-
-
-def _unconstrained(target: Target, variables: Array) -> tuple[str, ...]:
-    """A curve's parameters whose posterior is not much narrower than the default prior."""
-    spread = variables.std(axis=0)
-    normal = spread * np.abs(target.variables.default_prior.matrix).sum(axis=0) > 0.2
-    low, high = target.variables.bounds
-    uniform = (spread > 0.24 * (high - low)) & (high - low < UNBOUNDED)
-    parameters = target.parameters
-    loose = {
-        parameters.names[index]
-        for index in target.variables.owners[normal | uniform]
-        if parameters.priors[index] is None
-    }
-    loose.update(target.variables.degenerate)
-    return tuple(name for name in parameters.names if name in loose)

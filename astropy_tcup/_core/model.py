@@ -1,7 +1,5 @@
 """The NumPyro model, with the objects integrated out."""
 
-import pickle
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +13,10 @@ from .components import Lines
 from .coordinates import Layout, Ranges, constrain, population_of
 from .data import AnyArray
 from .likelihood import log_likelihood
+from .prior import Prior
 from .tiles import Group
 
-__all__ = ["Affine", "Prior", "Problem", "Structure", "log_posterior"]
+__all__ = ["Affine", "Problem", "Structure", "log_posterior"]
 
 
 class Affine(NamedTuple):
@@ -28,21 +27,6 @@ class Affine(NamedTuple):
 
     def __call__(self, variables: AnyArray) -> AnyArray:
         return self.base + (self.matrix * variables[..., None, :]).sum(axis=-1)
-
-
-@dataclass(frozen=True)
-class Prior:
-    """A user's distribution. Equal ones compare equal, and so share a compilation."""
-
-    distribution: Any = field(compare=False)
-    fingerprint: bytes | int
-
-    @classmethod
-    def of(cls, distribution: Any) -> "Prior":
-        try:
-            return cls(distribution, pickle.dumps(distribution))
-        except (pickle.PicklingError, AttributeError, TypeError):
-            return cls(distribution, id(distribution))
 
 
 class Structure(NamedTuple):

@@ -19,10 +19,11 @@ from .coordinates import (
     sigma_position,
 )
 from .data import Array
-from .model import Affine, Prior, Problem, Structure, log_posterior
+from .model import Affine, Problem, Structure, log_posterior
 from .options import Scatter
 from .outcome import Draws
 from .populations import unscale_mixture
+from .prior import Prior
 from .relations import Curve, Parameters
 from .student import MAX_NU, MIN_NU
 from .tiles import NEGLIGIBLE, make_groups

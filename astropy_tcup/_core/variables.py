@@ -15,6 +15,7 @@ __all__ = ["Variables", "make_variables"]
 
 _MAX_CONDITION = 1e13
 _CURVE_PRIOR_WIDTH = 10.0
+_CURVE_TOLERANCE = 1e-6  # of a Jacobian that comes from finite differences
 
 
 class Variables(NamedTuple):
@@ -24,6 +25,7 @@ class Variables(NamedTuple):
     parameters: Affine  # to all P parameters, in the data's units
     coefficients: Affine | None  # of a linear relation, with no loss of digits
     default_prior: Affine  # to unit normals
+    default_owners: Array  # the index of the parameter behind each of those
     bounds: Array  # (2, D)
     starts: list[Array]  # each (D,), the most promising first
     widths: Array  # (D,), a rough posterior width for unit noise
@@ -87,6 +89,7 @@ def _for_linear(
         Affine(origin, matrix),
         coefficients,
         default_prior,
+        index[:n_default],
         np.clip(bounds / unit, -UNBOUNDED, UNBOUNDED),
         [start / unit for start in starts],
         1 / (unit * np.sqrt(data.size)),
@@ -143,7 +146,11 @@ def _for_curve(
     noise = np.nanmedian(np.hypot(misfit, data.errors[-1])) + 1e-9
     unit = np.minimum(reach * 4 * noise / np.sqrt(data.size), np.ptp(bounds, axis=0) / 4)
 
-    width = _CURVE_PRIOR_WIDTH * np.max(np.abs([guess, fits[0], reach * std]), axis=0)
+    # How far each parameter can go while the others make up for it, as an intercept
+    # far from the data can, before the curve moves by the output's spread.
+    undo = np.linalg.pinv(effect * reach / np.sqrt(data.size), rcond=_CURVE_TOLERANCE)
+    leeway = std * reach * np.maximum(np.linalg.norm(undo, axis=1), 1)
+    width = _CURVE_PRIOR_WIDTH * np.max(np.abs([guess, fits[0], leeway]), axis=0)
     has_prior = np.array([parameters.priors[i] is not None for i in index], bool)
     normal = ~has_prior & ~np.isfinite(bounds).all(axis=0)
     matrix = np.zeros((len(parameters.values), len(index)))
@@ -154,8 +161,9 @@ def _for_curve(
         Affine(filled(fits[0][None])[0], matrix),
         None,
         Affine(((fits[0] - guess) / width)[normal], np.diag(unit / width)[normal]),
+        index[normal],
         np.clip((bounds - fits[0]) / unit, -UNBOUNDED, UNBOUNDED),
         [(fit - fits[0]) / unit for fit in fits],
         np.full(len(index), 1 / (4 * noise)),
-        _cancelling(effect[:, ~has_prior], names, 1e-6),
+        _cancelling(effect[:, ~has_prior], names, _CURVE_TOLERANCE),
     )

@@ -10,6 +10,7 @@ from .observations import Observations
 __all__ = ["check_amount", "check_inputs", "check_range", "suspicions"]
 
 _MAX_VALUES = 2e8  # points x parameters, or with noisy inputs points x (K + 1)**2
+_MAX_LOPSIDED = 4
 _PLACEHOLDERS = (99, 99.9, 99.99, 999, 999.9, 9999, 9999.9, 99999, 999999)
 
 
@@ -29,7 +30,14 @@ def check_amount(observations: Observations, n_free: int) -> None:
             "upper_limit and lower_limit mark all of the points, and limits alone do "
             "not define a relation."
         )
-    width = max(n_free, len(data.values) ** 2 if data.noisy_inputs.size else 0)
+    lopsided = int((data.minus != data.plus).any(axis=1).sum())
+    if lopsided > _MAX_LOPSIDED:
+        raise ValueError(
+            f"{lopsided} axes have an AsymmetricError with unequal sides; the limit is "
+            f"{_MAX_LOPSIDED}, since each multiplies the work."
+        )
+    width = max(n_free, len(data.values) ** 2 if data.noisy_inputs.size else 1)
+    width *= 6**lopsided
     if data.size * width > _MAX_VALUES:
         raise ValueError(
             f"There are {data.size:,} points, and the limit for this model is "

@@ -26,7 +26,8 @@ def doubts(record: Record, findings: Findings) -> Iterator[TcupWarning]:
     if findings.unconstrained:
         yield UnconstrainedWarning(
             f"The data leave {', '.join(findings.unconstrained)} unconstrained, so the "
-            "result depends on the default prior. Fix one of them, or give it a prior."
+            "result depends on the default prior. Fix one, or give it a prior. If the "
+            "errors are far larger than the spread of the data, check their unit."
         )
     if findings.noise_share > MAX_NOISE_SHARE and is_fitted_here(
         record.settings["x_prior"]

@@ -121,6 +121,12 @@ def test_bad_data(changes, error, message):
         (Linear1D([1, 2], [1, 2], n_models=2), (X, Y), ModelsError, "model sets"),
         (models.Mapping((0, 0)), (X, Y), ModelsError, "not fittable"),
         (Hyperplane(51), (X,) * 52, ModelsError, "the limit is 50"),
+        (
+            Hyperplane(4),
+            (*[X] * 5, *[AsymmetricError(1, 2)] * 5),
+            ValueError,
+            "5 axes have",
+        ),
         (Linear1D(eqcons=[sum]), (X, Y), UnsupportedConstraintError, "eqcons"),
         (Planar2D(), (X, 2 * X + 1, Y), ValueError, "x and y are collinear"),
         (models.Polynomial1D(3), (np.arange(10) % 3, Y), ValueError, "are collinear"),

@@ -10,6 +10,7 @@ from astropy.modeling.models import Linear1D
 from scipy import stats
 
 from astropy_tcup import NcupFitter, TcupFitter
+from astropy_tcup._core.prior import Prior
 
 from ..helpers import assert_agree, assert_same_posterior, grid_quantiles, line
 
@@ -149,3 +150,14 @@ def test_a_prior_on_nu_reweights_the_default():
 def test_a_huge_fixed_nu_is_the_normal_fit():
     normal = NcupFitter()(Linear1D(), *line())
     assert_same_posterior(normal, TcupFitter(nu=1e6)(Linear1D(), *line()))
+
+
+def test_only_library_priors_share_a_compilation():
+    class Own(dist.Normal):
+        pass
+
+    def keys(make):
+        return {Prior.of(make(1.0)), Prior.of(make(1.0)), Prior.of(make(2.0))}
+
+    assert len(keys(dist.Normal)) == len(keys(lambda a: dist.TruncatedNormal(low=a))) == 2
+    assert len(keys(Own)) == 3
