@@ -93,7 +93,8 @@ def load(path: str | os.PathLike[str]) -> Model:
         If the file is damaged, holds no fit, or is in a newer format.
     """
     asdf = _asdf("load()")
-    source, damaged = Path(path).expanduser(), f"{path} is truncated or damaged"
+    source = Path(path).expanduser()
+    damaged = f"{path} is truncated or damaged, or needs a newer asdf-astropy"
     with source.open("rb") as stream:
         if stream.read(5) != b"#ASDF":
             raise ValueError(f"{path} is not an ASDF file, so save() did not write it.")
