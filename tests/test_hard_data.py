@@ -53,7 +53,7 @@ def test_input_errors_larger_than_the_spread():
     with pytest.warns(TcupWarning) as caught:
         TcupFitter()(Linear1D(), X, Y, 5, YERR)
     assert caught[-1].category is NoisyInputWarning
-    assert "errors in x leave 100%" in str(caught[-1].message)
+    assert "errors in x are large" in str(caught[-1].message)
 
 
 def test_errors_that_swamp_the_data():

@@ -117,3 +117,9 @@ def test_astroml_mixtures_fitted_or_not():
     assert unfitted.mu is None
     known = unfitted.fit(x[:, None], xerr[:, None, None] ** 2)
     assert_same_posterior(first, NcupFitter(x_prior=known)(Linear1D(), x, y, xerr, yerr))
+
+
+def test_narrow_clumps_warn_however_far_apart():
+    model, data, _ = noisy_input(np.random.default_rng(0), 0.25, gap=20)
+    with pytest.warns(NoisyInputWarning, match="clumps"):
+        NcupFitter()(model, **data)

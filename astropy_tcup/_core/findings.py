@@ -1,13 +1,16 @@
 """What a finished run shows about the fit, beyond its diagnostics."""
 
-import numpy as np
+from dataclasses import replace
 
-from .components import Mixture
+import numpy as np
+from scipy.special import softmax
+
+from .analysis import Analysis, Draw
+from .components import Components, Mixture
 from .coordinates import UNBOUNDED
 from .data import Array
 from .modes import Mode, nearest_mode
 from .outcome import Findings
-from .populations import noise_share
 from .relations import Curve
 from .target import Target
 
@@ -29,15 +32,55 @@ def examine(target: Target, modes: list[Mode], positions: Array) -> Findings:
     prior = target.variables.default_prior
     force = prior(variables.mean(axis=0)) @ prior.matrix
 
+    share = 0.0
     sloped = isinstance(analysis.relation, Curve) or analysis.relation.matrix[1:].any()
-    trusted = isinstance(analysis.population, Mixture) and not analysis.joint
+    if sloped and isinstance(analysis.population, Mixture) and not analysis.joint:
+        typical = target.variables.parameters(np.median(variables, axis=0))
+        draw = Draw(typical, float(np.median(values["sigma_68"])), None)
+        share = max(_unknown_share(target.components), _explained_share(analysis, draw))
     return Findings(
         rivals,
         _unconstrained(target, variables),
         float(np.std(variables @ force)),
         bool(np.median(values["sigma_68"]) < 3 * target.ranges.sigma_floor),
         target.resolved,
-        noise_share(target.components) if trusted and sloped else 0.0,
+        share,
+    )
+
+
+def _unknown_share(components: Components) -> float:
+    """The share of the true inputs' variance that the measurements leave unknown.
+
+    With several inputs, it is for the direction in which that share is largest.
+    """
+    weight = np.exp(components.log_weight)
+    inputs = components.values[-len(components.cov) : -1]
+    expected = (weight * inputs).sum(axis=1)
+    spread = inputs - expected[:, None]
+    unknown = weight * (components.cov[:-1, :-1] + spread[:, None] * spread)
+    within = unknown.sum(axis=2).mean(axis=-1)
+    total = within + np.cov(expected, bias=True)
+    return float(np.linalg.eigvals(np.linalg.pinv(total) @ within).real.max())
+
+
+def _explained_share(analysis: Analysis, draw: Draw) -> float:
+    """The share of a residual's variance that trusting the population takes away.
+
+    This is large for clumps narrower than the errors, however far apart they are.
+    """
+
+    def variances(analysis: Analysis) -> Array:
+        pieces = []
+        for _, parts in analysis.chunks():
+            log_weight, residual, variance = analysis.at(draw, parts)[2]
+            weight = softmax(log_weight, axis=0)
+            spread = residual - (weight * residual).sum(axis=0)
+            pieces.append((weight * (variance + spread**2)).sum(axis=0))
+        return np.concatenate(pieces) + draw.sigma_68**2
+
+    # Until a draw supplies one, a joint analysis applies no population.
+    return float(
+        np.mean(1 - variances(analysis) / variances(replace(analysis, joint=True)))
     )
 
 

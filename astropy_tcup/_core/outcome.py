@@ -46,7 +46,7 @@ class Findings:
     prior_pull: float  # how far the default prior moved the relation, in sigmas
     at_floor: bool  # sigma_68 is at the limit of the arithmetic
     resolved: bool  # the slices follow the curve
-    noise_share: float  # see populations.noise_share; 0 unless the mixture is fixed
+    noise_share: float  # how much the fit leans on a fixed mixture, from 0 to 1
 
 
 @dataclass(frozen=True)

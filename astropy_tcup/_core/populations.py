@@ -2,9 +2,7 @@
 
 from dataclasses import replace
 
-import numpy as np
-
-from .components import Components, Mixture, measured_components
+from .components import Mixture, measured_components
 from .data import Array, Data, Scaling
 from .deconvolution import deconvolve
 from .slices import Tabulated
@@ -14,7 +12,6 @@ __all__ = [
     "Population",
     "fit_population",
     "gaussian_inputs",
-    "noise_share",
     "scale_population",
     "unscale_mixture",
 ]
@@ -50,18 +47,3 @@ def scale_population(population: Population, scaling: Scaling) -> Population:
         return population._replace(grid=(population.grid - centre[0]) / spread[0])
     covs = population.covs / spread / spread[:, None]
     return Mixture(population.weights, (population.means - centre) / spread, covs)
-
-
-def noise_share(components: Components) -> float:
-    """The share of the true inputs' variance that the measurements leave unknown.
-
-    With several inputs, it is for the direction in which that share is largest.
-    """
-    weight = np.exp(components.log_weight)
-    inputs = components.values[-len(components.cov) : -1]
-    expected = (weight * inputs).sum(axis=1)
-    spread = inputs - expected[:, None]
-    unknown = weight * (components.cov[:-1, :-1] + spread[:, None] * spread)
-    within = unknown.sum(axis=2).mean(axis=-1)
-    total = within + np.cov(expected, bias=True)
-    return float(np.linalg.eigvals(np.linalg.pinv(total) @ within).real.max())

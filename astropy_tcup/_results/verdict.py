@@ -33,10 +33,10 @@ def doubts(record: Record, findings: Findings) -> Iterator[TcupWarning]:
         record.settings["x_prior"]
     ):
         yield NoisyInputWarning(
-            f"The errors in {', '.join(names[:-1])} leave {findings.noise_share:.0%} of "
-            "the true inputs' variance unknown. The default treats their fitted population "
-            "as exact, which makes the intervals too narrow at this level. Use "
-            'x_prior="joint".'
+            f"The errors in {', '.join(names[:-1])} are large beside the spread of the "
+            f"true values, or of their clumps (noise share {findings.noise_share:.0%}). "
+            "The default treats the fitted population as exact, which makes the intervals "
+            'too narrow at this level. Use x_prior="joint".'
         )
     if findings.at_floor:
         yield DataWarning(
