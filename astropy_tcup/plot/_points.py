@@ -85,10 +85,10 @@ def mark_outliers(ax: Any, layer: Layer, points: Array, threshold: float | None)
         ax.plot(
             *points[:, odd],
             "o",
-            ms=2 if crowded else 11,
+            ms=3.5 if crowded else 11,
             mfc="none",
             mec=layer.color,
-            mew=0.3 if crowded else 1.3,
+            mew=0.7 if crowded else 1.3,
             rasterized=crowded,
             label=f"outlier ({layer.label})",
             zorder=1.5 if crowded else 4,
