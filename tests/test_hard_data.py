@@ -1,5 +1,7 @@
 """Legal data that must give a right answer, or a warning that names the cause."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from astropy.modeling.models import Linear1D, Planar2D
@@ -42,11 +44,14 @@ def test_constant_output():
     assert fitted.slope.std == pytest.approx(0.2 / X.std() / np.sqrt(40), rel=0.2)
 
 
-@pytest.mark.parametrize("xerr", [0, 0.05])
-def test_repeated_inputs(xerr):
+@pytest.mark.parametrize(("xerr", "matters"), [(0, False), (0.02, False), (0.1, True)])
+def test_repeated_inputs(xerr, matters):
+    """Each repeated value is a clump of no width, whose errors count if they are large."""
     x = np.repeat([1.0, 2.0, 3.0], 12)
     y = np.random.default_rng(0).normal(1 + 2 * x, 0.3)
-    assert_recovers(TcupFitter()(Linear1D(), x, y, xerr, 0.2), slope=2, intercept=1)
+    with pytest.warns(NoisyInputWarning, match="clumps") if matters else nullcontext():
+        fitted = TcupFitter()(Linear1D(), x, y, xerr, 0.2)
+    assert_recovers(fitted, slope=2, intercept=1)
 
 
 def test_input_errors_larger_than_the_spread():
