@@ -95,7 +95,7 @@ class _CupFitter(Fitter):
             The model at the posterior medians, with the draws in ``fitted.posterior``
             (a `Posterior`). Diagnostics are in the fitter's ``fit_info``.
         """
-        from ._inputs.observations import read_observations
+        from ._inputs.data.observations import read_observations
         from ._inputs.question import pose
         from ._results.fitted import fitted_model
         from ._results.record import make_record

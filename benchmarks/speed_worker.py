@@ -64,7 +64,7 @@ def ours(*paths: str, **settings: Any) -> dict[str, Any]:
     info = _fit(paths[0], **settings).posterior.fit_info
     result = {"finished": time.time(), "ess": min(info["ess_bulk"].values()), "repeats": []}
     result["divergences"], result["memory"] = info["divergences"], _peak_memory()
-    from astropy_tcup._core.compilation import _cache
+    from astropy_tcup._core.runtime.compilation import _cache
 
     compiled = len(_cache)
     for path in paths[1:]:

@@ -20,8 +20,8 @@ from astropy_tcup import (
     save,
 )
 from astropy_tcup._core.analysis import Draw
-from astropy_tcup._inputs.function import ModelFunction
-from astropy_tcup._inputs.observations import read_observations
+from astropy_tcup._inputs.data.observations import read_observations
+from astropy_tcup._inputs.model.function import ModelFunction
 from astropy_tcup._inputs.question import pose
 from astropy_tcup._inputs.settings import Settings
 from astropy_tcup._results.export import log_likelihoods

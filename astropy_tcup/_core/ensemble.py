@@ -10,7 +10,7 @@ from .data import Array
 from .diagnostics import Diagnose, Run
 from .modes import Mode
 from .outcome import MIN_ESS
-from .threads import Workers
+from .runtime.threads import Workers
 
 __all__ = ["sample_ensembles"]
 

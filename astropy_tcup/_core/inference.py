@@ -12,8 +12,8 @@ from .nuts import Nuts
 from .options import Sampling, Scatter
 from .outcome import Diagnostics, Inference
 from .relations import Parameters
+from .runtime.threads import Workers
 from .target import Target
-from .threads import Workers
 
 __all__ = ["infer"]
 

@@ -13,7 +13,7 @@ from .components import Lines
 from .coordinates import Layout, Ranges, constrain, population_of
 from .data import AnyArray
 from .likelihood import log_likelihood
-from .prior import Prior
+from .runtime.prior import Prior
 from .tiles import Group
 
 __all__ = ["Affine", "Problem", "Structure", "log_posterior"]

@@ -14,15 +14,15 @@ import numpy as np
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
-from .compilation import Compiled
 from .components import IMPOSSIBLE
 from .data import Array
 from .diagnostics import Diagnose, Run
 from .model import Problem, Structure, log_posterior
 from .modes import Mode
-from .splitmix import wrap_key
+from .runtime.compilation import Compiled
+from .runtime.splitmix import wrap_key
+from .runtime.threads import Workers
 from .target import Target
-from .threads import Workers
 
 __all__ = ["Nuts"]
 

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 from .analysis import Analysis, Draw
-from .compilation import Compiled, on_device
 from .components import Lines, Mixture
 from .coordinates import (
     UNBOUNDED,
@@ -23,8 +22,9 @@ from .model import Affine, Problem, Structure, log_posterior
 from .options import Scatter
 from .outcome import Draws
 from .populations import unscale_mixture
-from .prior import Prior
 from .relations import Curve, Parameters
+from .runtime.compilation import Compiled, on_device
+from .runtime.prior import Prior
 from .student import MAX_NU, MIN_NU
 from .tiles import NEGLIGIBLE, make_groups
 from .variables import make_variables

@@ -9,9 +9,9 @@ from .._core.components import IMPOSSIBLE, Mixture
 from .._core.data import Array, Data, Scaling
 from .._core.populations import Population, fit_population
 from .._core.slices import Tabulated
-from .columns import refuse_rows
-from .observations import Observations
-from .priors import support
+from .data.columns import refuse_rows
+from .data.observations import Observations
+from .model.priors import support
 from .settings import Settings, is_xdgmm
 
 __all__ = ["is_fitted_here", "make_population"]
@@ -46,7 +46,7 @@ def make_population(
         mixture = Mixture(np.array(prior.alpha), np.array(prior.mu).T, np.array(prior.V).T)
         _check_size(len(mixture.means), len(factors))
     else:
-        from .._core.compilation import float64
+        from .._core.runtime.compilation import float64
 
         if prior.batch_shape:
             raise ValueError(

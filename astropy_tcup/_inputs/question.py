@@ -15,11 +15,11 @@ from .._core.relations import Curve, Linear, Parameters
 from .._core.student import MAX_NU, MIN_NU
 from .._extras import require
 from ..exceptions import DataWarning
-from .observations import Observations
+from .data.observations import Observations
+from .data.screening import check_amount, check_inputs, check_range, suspicions
+from .model.priors import support
+from .model.relation import adapt, is_plane, make_relation, read_parameters
 from .population import make_population
-from .priors import support
-from .relation import adapt, is_plane, make_relation, read_parameters
-from .screening import check_amount, check_inputs, check_range, suspicions
 from .settings import Settings, is_distribution
 
 __all__ = ["Question", "pose"]

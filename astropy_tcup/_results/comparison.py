@@ -10,9 +10,9 @@ from astropy.table import Table
 
 from .._core.data import Array
 from .._extras import require
-from .._inputs.columns import first_rows
-from .._inputs.conversions import plain_unit
-from .._inputs.observations import Observations
+from .._inputs.data.columns import first_rows
+from .._inputs.data.conversions import plain_unit
+from .._inputs.data.observations import Observations
 from ..exceptions import ComparisonWarning
 from .export import from_groups, log_likelihoods, thinned
 from .posterior import record_of

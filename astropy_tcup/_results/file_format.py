@@ -15,8 +15,8 @@ from .._core.components import Mixture
 from .._core.data import Data
 from .._core.outcome import Draws
 from .._core.slices import Tabulated
-from .._inputs.observations import Observations
-from .._inputs.units import make_callable, native_copy, set_parameter
+from .._inputs.data.observations import Observations
+from .._inputs.model.units import make_callable, native_copy, set_parameter
 from ..models import Hyperplane
 from .file_priors import decode_prior, encode_prior
 from .fitted import fitted_model

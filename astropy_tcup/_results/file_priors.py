@@ -36,7 +36,7 @@ def decode_prior(recipe: Any) -> Any:
 def _find(name: str) -> Any:
     import numpyro.distributions as dist
 
-    from .._inputs.rescaled import Rescaled
+    from .._inputs.model.rescaled import Rescaled
 
     kind = Rescaled if name == "Rescaled" else getattr(dist, name)
     if not issubclass(kind, dist.Distribution):

@@ -11,7 +11,7 @@ from astropy.modeling.fitting import Covariance, StandardDeviations
 from astropy.uncertainty import Distribution
 
 from .._core.data import Array
-from .._inputs.relation import adapt
+from .._inputs.model.relation import adapt
 from .central import central_values
 from .posterior import Posterior
 from .record import Record

@@ -7,7 +7,7 @@ from astropy.table import MaskedColumn, Table
 
 from .._core.data import Array
 from .._core.objects import summarise_objects
-from .._inputs.conversions import plain_unit
+from .._inputs.data.conversions import plain_unit
 from .central import central_values
 from .record import Record
 from .summary import digits_format

@@ -9,7 +9,7 @@ from astropy.table import QTable, Table
 
 from .._core.data import Array
 from .._core.student import outlier_fraction
-from .._inputs.conversions import plain_unit
+from .._inputs.data.conversions import plain_unit
 from .export import to_arviz
 from .objects import object_table
 from .prediction import predict

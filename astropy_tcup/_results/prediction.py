@@ -12,8 +12,8 @@ from .._core.data import Array, Data
 from .._core.objects import choose, draw_normal
 from .._core.populations import fit_population, scale_population
 from .._core.student import draw_scatter
-from .._inputs.arguments import bind
-from .._inputs.observations import read_axes
+from .._inputs.data.arguments import bind
+from .._inputs.data.observations import read_axes
 from .record import Record
 
 __all__ = ["MAX_VALUES", "predict"]

@@ -12,10 +12,10 @@ from .._core.components import Mixture
 from .._core.data import Array, Scaling
 from .._core.outcome import MAX_RHAT, MIN_ESS, Draws, Inference
 from .._core.populations import Population, scale_population
-from .._inputs.function import ModelFunction
-from .._inputs.observations import Observations
+from .._inputs.data.observations import Observations
+from .._inputs.model.function import ModelFunction
+from .._inputs.model.relation import make_relation
 from .._inputs.question import Question
-from .._inputs.relation import make_relation
 
 __all__ = ["Record", "make_record"]
 

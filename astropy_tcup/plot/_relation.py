@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._core.data import Array, Data
-from .._inputs.conversions import plain_unit
+from .._inputs.data.conversions import plain_unit
 from .._results.central import central_values
 from ._points import draw_points, mark_outliers
 from ._style import Layer, layers, pyplot, with_unit

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from astropy_tcup._core import compilation
-from astropy_tcup._core.compilation import Compiled, float64
 from astropy_tcup._core.coordinates import Layout, Ranges, constrain
 from astropy_tcup._core.diagnostics import diagnose
-from astropy_tcup._core.splitmix import wrap_key
+from astropy_tcup._core.runtime import compilation
+from astropy_tcup._core.runtime.compilation import Compiled, float64
+from astropy_tcup._core.runtime.splitmix import wrap_key
 
 
 @pytest.mark.parametrize(("memory", "offset"), [(0.0, 0), (0.8, 0), (-0.3, 0), (0.5, 0.4)])

@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from astropy_tcup import AsymmetricError, TcupFitter
-from astropy_tcup._inputs.observations import read_observations
+from astropy_tcup._inputs.data.observations import read_observations
 
 from ..helpers import line
 

@@ -7,8 +7,8 @@ from astropy.modeling import models
 from astropy.modeling.models import Linear1D, Planar2D
 
 from astropy_tcup import TcupFitter
-from astropy_tcup._inputs.observations import read_observations
-from astropy_tcup._inputs.relation import adapt
+from astropy_tcup._inputs.data.observations import read_observations
+from astropy_tcup._inputs.model.relation import adapt
 
 from ..helpers import assert_agree, line
 

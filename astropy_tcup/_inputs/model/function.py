@@ -8,7 +8,7 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling import Model
 
-from .._core.data import Array
+from ..._core.data import Array
 from .units import call_with_units
 
 __all__ = ["ModelFunction"]

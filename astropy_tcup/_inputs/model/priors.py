@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .settings import is_distribution
+from ..settings import is_distribution
 
 __all__ = ["rescaled", "support"]
 

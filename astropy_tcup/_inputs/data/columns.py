@@ -10,7 +10,7 @@ from astropy.nddata import NDUncertainty, StdDevUncertainty
 from astropy.time import Time, TimeDelta
 from astropy.utils.masked import Masked
 
-from .._core.data import Array
+from ..._core.data import Array
 
 __all__ = ["Column", "first_rows", "read_column", "read_flags", "refuse_rows"]
 

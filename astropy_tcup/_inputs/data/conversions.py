@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-from .._core.data import Array
+from ..._core.data import Array
 from .columns import Column
 
 __all__ = ["convert_input", "error_factor", "is_rescaling", "plain_unit"]

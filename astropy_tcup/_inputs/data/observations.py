@@ -10,12 +10,12 @@ from astropy.coordinates import SpectralQuantity
 from astropy.modeling import Model
 from astropy.modeling.fitting import NonFiniteValueError
 
-from .._core.data import Array, Data
+from ..._core.data import Array, Data
+from ..model.units import expected_input_units
 from .arguments import axis_names, bind, check_model
 from .columns import Column, first_rows, read_column, read_flags, refuse_rows
 from .conversions import convert_input, is_rescaling
 from .errors import combine_errors, read_errors, stretch
-from .units import expected_input_units
 
 __all__ = ["Observations", "read_axes", "read_observations"]
 

@@ -7,7 +7,7 @@ from typing import Any
 from astropy.modeling import Model
 from astropy.modeling.fitting import ModelsError, UnsupportedConstraintError
 
-from ..models import Hyperplane
+from ...models import Hyperplane
 
 __all__ = ["MAX_INPUTS", "axis_names", "bind", "check_model"]
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._core.data import Array, Scaling, robust_spread
-from ..exceptions import DataWarning
+from ..._core.data import Array, Scaling, robust_spread
+from ...exceptions import DataWarning
 from .columns import first_rows, refuse_rows
 from .observations import Observations
 

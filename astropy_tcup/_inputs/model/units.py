@@ -9,8 +9,8 @@ from astropy import units as u
 from astropy.modeling import CompoundModel, Model
 from astropy.modeling.polynomial import PolynomialBase
 
-from .._core.data import Array
-from .conversions import plain_unit
+from ..._core.data import Array
+from ..data.conversions import plain_unit
 from .priors import rescaled
 
 __all__ = [

@@ -5,11 +5,11 @@ from astropy.modeling import CompoundModel, Model, models
 from astropy.modeling.fitting import ModelsError
 from astropy.modeling.polynomial import PolynomialModel
 
-from .._core.data import Scaling
-from .._core.relations import Curve, Parameters, Relation, basis, plane
-from ..models import Hyperplane
+from ..._core.data import Scaling
+from ..._core.relations import Curve, Parameters, Relation, basis, plane
+from ...models import Hyperplane
+from ..data.observations import Observations
 from .function import ModelFunction
-from .observations import Observations
 from .priors import support
 from .units import adopt_units, make_callable
 

@@ -1,0 +1,1 @@
+"""Compilation, threads, random numbers, and shelter from global settings."""

@@ -1,0 +1,1 @@
+"""From an astropy model to a relation, with its constraints and priors."""
