@@ -21,7 +21,7 @@ class ConvergenceWarning(TcupWarning):
 
 
 class DataWarning(TcupWarning):
-    """Something in the data makes the result misleading, or hints at a mistake."""
+    """The data, or a later change to the model, make the result misleading."""
 
 
 class NoisyInputWarning(TcupWarning):

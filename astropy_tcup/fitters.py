@@ -1,14 +1,17 @@
 """The fitters. Every astropy.modeling user imports this file, so JAX waits for a fit."""
 
+import sys
 import threading
-import warnings
 from dataclasses import fields
 from typing import Any, ClassVar
 
+import numpy as np
 from astropy.modeling.core import Model
 from astropy.modeling.fitting import Fitter
 
+from ._core.runtime.forks import refuse_if_forked
 from ._inputs.settings import Settings
+from ._warn import warn
 
 __all__ = ["NcupFitter", "TcupFitter"]
 
@@ -22,6 +25,7 @@ class _CupFitter(Fitter):
 
     supported_constraints: ClassVar[list[str]] = ["fixed", "tied", "bounds"]
     _normal: ClassVar[bool]
+    _parallel: dict[str, tuple[float, float]] = {}  # noqa: RUF012
 
     def __init__(self, **settings: Any) -> None:
         self.__dict__.update(settings)
@@ -31,6 +35,11 @@ class _CupFitter(Fitter):
     @property
     def fit_info(self) -> dict[str, Any]:
         """About the last fit; see `Posterior.fit_info`."""
+        # parallel_fit_dask reads this first, while its model still has its units.
+        if (caller := sys._getframe(1)).f_code.co_name == "parallel_fit_dask":
+            from ._inputs.model.callers import parallel_conversions
+
+            self._parallel = parallel_conversions(caller.f_locals)
         fitter, info = getattr(_this_thread, "last", (None, {}))
         return info if fitter is self else self._fit_info
 
@@ -55,7 +64,16 @@ class _CupFitter(Fitter):
         return f"{type(self).__name__}({', '.join(changed)})"
 
     def __call__(
-        self, model: Model, *data: Any, inplace: bool = False, **keywords: Any
+        self,
+        model: Model,
+        *data: Any,
+        inplace: bool = False,
+        maxiter: Any = None,
+        acc: Any = None,
+        epsilon: Any = None,
+        estimate_jacobian: Any = None,
+        rcond: Any = None,
+        **keywords: Any,
     ) -> Model:
         """Fit a model to data.
 
@@ -74,16 +92,21 @@ class _CupFitter(Fitter):
             an exact value. A bare error is taken in its value's unit.
         inplace : bool, optional
             Write the result into ``model``, and not into a copy.
+        maxiter, acc, epsilon, estimate_jacobian, rcond : optional
+            These have no effect. They are accepted so that code written for astropy's
+            fitters runs unchanged.
         **keywords
             ``weights``
-                1 / error of the output. Zero drops the point.
+                1 / error of the output, and not merely relative. Zero drops
+                the point.
             ``corr``
                 Correlation of the errors of the first two of ``data``.
             ``cov_x``, ``cov``
                 Error covariances of the inputs, shape (N, K, K), or of the inputs
                 and then the output, shape (N, K + 1, K + 1).
             ``upper_limit``, ``lower_limit``
-                Boolean arrays that mark output values as limits.
+                Flags that mark output values as limits: booleans, or a catalogue's
+                column of ``"<"``, ``">"`` and blanks.
             ``filter_non_finite``
                 Drop rows with NaN or infinity, which are otherwise an error.
             ``equivalencies``
@@ -95,18 +118,37 @@ class _CupFitter(Fitter):
             The model at the posterior medians, with the draws in ``fitted.posterior``
             (a `Posterior`). Diagnostics are in the fitter's ``fit_info``.
         """
+        self.fit_info = {}
+        settings = self._settings()
+        refuse_if_forked()
+        from ._core.runtime.shield import shielded
+
+        with shielded():
+            return self._fit(model, data, keywords, settings, inplace)
+
+    def _fit(
+        self,
+        model: Model,
+        data: tuple[Any, ...],
+        keywords: dict[str, Any],
+        settings: Settings,
+        inplace: bool,
+    ) -> Model:
         from ._inputs.data.observations import read_observations
+        from ._inputs.model.callers import restore_constraints
+        from ._inputs.model.relation import adapt
         from ._inputs.question import pose
+        from ._results.agreement import check_agreement
         from ._results.fitted import fitted_model
         from ._results.record import make_record
         from ._results.verdict import doubts
 
-        self.fit_info = {}
-        settings = self._settings()
         observations = read_observations(model, data, keywords)
-        question = pose(model, observations, settings)
+        template = model.copy()
+        restore_constraints(template, self._parallel)
+        question = pose(template, observations, settings)
         for warning in question.warnings:
-            warnings.warn(warning, stacklevel=2)
+            warn(warning)
 
         from ._core.inference import infer
 
@@ -114,10 +156,11 @@ class _CupFitter(Fitter):
             question.analysis, question.parameters, question.scatter, question.sampling
         )
         record = make_record(question, inference)
-        fitted = fitted_model(record, into=model if inplace else None)
+        fitted = fitted_model(record, adapt(model, observations) if inplace else None)
+        check_agreement(fitted, record, observations)
         self.fit_info = fitted.posterior.fit_info
-        for warning in doubts(record, inference.findings):
-            warnings.warn(warning, stacklevel=2)
+        for doubt in doubts(record, inference.findings, observations.weighted):
+            warn(doubt)
         return fitted
 
 
@@ -148,11 +191,14 @@ class TcupFitter(_CupFitter):
         The number of draws to keep from each chain.
     warmup : int, optional
         The number of tuning steps for each chain. The default suits the sampler.
-    seed : int or None, optional
-        The same seed gives the same draws. None takes a fresh one, and records it.
+    seed : int, `~numpy.random.Generator` or None, optional
+        The same seed gives the same draws. A generator supplies a number for each fit,
+        and None takes a fresh one. ``fit_info`` records it.
     progress : bool, optional
         Whether to show a progress bar. By default one appears for a long fit in a
         terminal or notebook.
+    calc_uncertainties : bool, optional
+        This has no effect: the uncertainties are always calculated.
 
     Attributes
     ----------
@@ -186,8 +232,9 @@ class TcupFitter(_CupFitter):
         chains: int = 4,
         draws: int = 1000,
         warmup: int | None = None,
-        seed: int | None = 0,
+        seed: int | np.random.Generator | None = 0,
         progress: bool | None = None,
+        calc_uncertainties: bool = True,
     ) -> None:
         super().__init__(**_arguments(locals()))
 
@@ -211,8 +258,9 @@ class NcupFitter(_CupFitter):
         chains: int = 4,
         draws: int = 1000,
         warmup: int | None = None,
-        seed: int | None = 0,
+        seed: int | np.random.Generator | None = 0,
         progress: bool | None = None,
+        calc_uncertainties: bool = True,
     ) -> None:
         super().__init__(**_arguments(locals()))
 

@@ -71,6 +71,11 @@ class Hyperplane(FittableModel):
         return [*arguments[: self.n_inputs], np.ones_like(arguments[0])]
 
     @property
+    def return_units(self) -> None:
+        """The parameters decide it. astropy would read an annotation as a unit."""
+        return None
+
+    @property
     def input_units(self) -> dict[str, UnitBase] | None:
         """The unit of each input, if the parameters have units."""
         *slopes, intercept = (getattr(self, name).unit for name in self.param_names)

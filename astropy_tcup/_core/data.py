@@ -99,6 +99,10 @@ class Scaling:
         minus, plus = (np.minimum(side / spread, most) for side in (data.minus, data.plus))
         return replace(data, values=values, minus=minus, plus=plus)
 
+    def scale_inputs(self, inputs: Array) -> Array:
+        """The inverse of `restore_inputs`."""
+        return ((inputs.T - self.centre[:-1]) / self.spread[:-1]).T
+
     def restore_inputs(self, inputs: Array) -> Array:
         """Take scaled inputs, shape (K, ...), back to the data's units."""
         return (inputs.T * self.spread[:-1] + self.centre[:-1]).T

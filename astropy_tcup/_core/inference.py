@@ -12,12 +12,14 @@ from .nuts import Nuts
 from .options import Sampling, Scatter
 from .outcome import Diagnostics, Inference
 from .relations import Parameters
+from .runtime.shield import float64
 from .runtime.threads import Workers
 from .target import Target
 
 __all__ = ["infer"]
 
 
+@float64()
 def infer(
     analysis: Analysis, parameters: Parameters, scatter: Scatter, sampling: Sampling
 ) -> Inference:

@@ -1,12 +1,10 @@
-"""Rough fits from which to look for modes."""
-
-from collections.abc import Callable
+"""Rough fits of a linear relation, from which to look for modes."""
 
 import numpy as np
 
 from .data import Array
 
-__all__ = ["rough_curves", "rough_fits", "sensitivity"]
+__all__ = ["rough_fits"]
 
 _SAMPLE = 400
 _TRIALS = 150
@@ -58,67 +56,3 @@ def rough_fits(design: Array, target: Array, errors: Array, robust: bool) -> lis
         if len(fits) < _MAX_FITS and all(gap > noise / 2 for gap in gaps):
             fits.append(trials[index])
     return [*fits, plain]
-
-
-def sensitivity(evaluate: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
-    """The change in each parameter that moves a curve by 1 (rms), and the Jacobian.
-
-    Parameters may be of any size, so the steps are found by trial.
-    """
-    natural = np.where(at != 0, np.abs(at), 1.0)
-    step, size = 1e-6 * natural, len(at)
-    for _ in range(25):
-        values = evaluate(at + np.vstack([np.diag(step), -np.diag(step), 0 * step]))
-        change = np.nan_to_num(values[:size] - values[size:-1]) / 2
-        height = np.sqrt(np.mean(change**2, axis=1))
-        wanted = 1e-5 * np.sqrt(1 + np.nanmean(values[-1] ** 2) / 1e6)
-        if (found := (height > wanted / 30) & (height < wanted * 30)).all():
-            break
-        step = step * np.where(found, 1, np.clip(wanted / (height + 1e-200), 1e-3, 1e3))
-    reach = np.where(found, step / np.where(found, height, 1), natural)
-    return reach, (change / step[:, None] * found[:, None]).T
-
-
-def rough_curves(
-    evaluate: Callable[[Array], Array],
-    guess: Array,
-    bounds: Array,
-    target: Array,
-    errors: Array,
-    robust: bool,
-) -> list[Array]:
-    """Parameters that fit a curve, from the caller's guess, the most promising first."""
-    from scipy.optimize import least_squares
-
-    def misfit(values: Array) -> Array:
-        return np.nan_to_num(target - evaluate(values[None])[0], nan=10.0)
-
-    def noise(values: Array) -> Array:
-        return np.hypot(errors, 1.5 * np.median(np.abs(misfit(values))) + 1e-12)
-
-    def improve(start: Array, loss: str) -> Array:
-        unit, scale = sensitivity(evaluate, start)[0], noise(start)
-        with np.errstate(all="ignore"):
-            fit = least_squares(
-                lambda change: misfit(start + unit * change) / scale,
-                np.zeros(len(start)),
-                bounds=(bounds - start) / unit,
-                loss=loss,
-                f_scale=2.0,
-                max_nfev=50,
-            )
-        return np.clip(start + unit * fit.x, *bounds)
-
-    def cost(values: Array) -> float:
-        scale = noise(values)
-        return float(
-            np.sum(np.log(scale) + 2 * np.log1p((misfit(values) / scale) ** 2 / 3))
-        )
-
-    if not len(guess):
-        return [guess]
-    plain = improve(improve(guess, "linear"), "linear")
-    if not robust:
-        return [plain]
-    fits = [improve(improve(start, "soft_l1"), "cauchy") for start in (guess, plain)]
-    return sorted([*fits, improve(guess, "cauchy"), plain], key=cost)

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .coordinates import UNBOUNDED
+from .curve_starts import rough_curves, sensitivity, solve_amplitudes
 from .data import Array, Data
 from .model import Affine
-from .relations import Curve, Linear, Parameters, Relation
-from .starts import rough_curves, rough_fits, sensitivity
+from .relations import Curve, Linear, Parameters, Relation, cancelling
+from .starts import rough_fits
 
 __all__ = ["Variables", "make_variables"]
 
-_MAX_CONDITION = 1e13
 _CURVE_PRIOR_WIDTH = 10.0
 _CURVE_TOLERANCE = 1e-6  # of a Jacobian that comes from finite differences
 
@@ -53,7 +53,7 @@ def _for_linear(
     order = np.lexsort((effect[1:].any(axis=0), has_prior, constrained))
     index = order[parameters.free[order]]
     n_plain, n_default = np.sum(~constrained[index]), np.sum(~has_prior[index])
-    _refuse_collinear(effect[:, index], [parameters.names[i] for i in index])
+    _refuse_collinear(relation, parameters)
     axes, triangle = np.linalg.qr(effect[:, index])
 
     origin = np.where(parameters.free, 0.0, parameters.values)
@@ -96,25 +96,14 @@ def _for_linear(
     )
 
 
-def _refuse_collinear(effect: Array, names: list[str]) -> None:
-    if culprits := _cancelling(effect, names, 1 / _MAX_CONDITION):
+def _refuse_collinear(relation: Linear, parameters: Parameters) -> None:
+    names = np.array(parameters.names)[parameters.free]
+    if culprits := names[relation.collinear(parameters.free)].tolist():
         raise ValueError(
             f"The terms of {', '.join(culprits)} are collinear on these inputs, so no "
             "data could tell them apart. Fix one of them or lower the degree. For a "
             "polynomial far from zero, set its domain, or use Chebyshev1D."
         )
-
-
-def _cancelling(effect: Array, names: list[str], tolerance: float) -> tuple[str, ...]:
-    """The names of columns that combine to nothing."""
-    if not names:
-        return ()
-    norms = np.linalg.norm(effect, axis=0)
-    triangle = np.linalg.qr(effect / np.where(norms > 0, norms, 1.0), mode="r")
-    _, strengths, directions = np.linalg.svd(triangle)
-    null = directions[np.sum(strengths > tolerance) :]
-    involved = np.linalg.norm(null, axis=0) > 0.01
-    return tuple(name for name, bad in zip(names, involved, strict=True) if bad)
 
 
 def _for_curve(
@@ -131,8 +120,14 @@ def _for_curve(
         return values
 
     def evaluate(free: Array) -> Array:
-        return curve.evaluate(filled(free), data.inputs)
+        return curve.at_data(filled(free))
 
+    def unscaled(free: Array) -> Array:
+        return curve.function(curve.function.tie(filled(free)), curve.inputs)
+
+    output = data.output * curve.scaling.spread[-1] + curve.scaling.centre[-1]
+    guesses = solve_amplitudes(unscaled, guess, bounds, output, data.errors[-1])
+    guess = guesses[0]
     undefined = np.isnan(evaluate(guess[None])[0])
     # A noisy input may have been measured outside the curve's domain.
     if undefined.all() or (undefined & ~data.plus[:-1].any(axis=0)).any():
@@ -140,8 +135,8 @@ def _for_curve(
             f"The model is not finite at {undefined.sum()} of the inputs with its "
             "present parameter values, which are the starting guess."
         )
-    fits = rough_curves(evaluate, guess, bounds, data.output, data.errors[-1], robust)
-    reach, effect = sensitivity(evaluate, fits[0])
+    fits = rough_curves(evaluate, guesses, bounds, data.output, data.errors[-1], robust)
+    reach, effect = sensitivity(evaluate, fits[0], bounds)
     misfit = np.abs(data.output - evaluate(fits[0][None])[0])
     noise = np.nanmedian(np.hypot(misfit, data.errors[-1])) + 1e-9
     unit = np.minimum(reach * 4 * noise / np.sqrt(data.size), np.ptp(bounds, axis=0) / 4)
@@ -155,7 +150,7 @@ def _for_curve(
     normal = ~has_prior & ~np.isfinite(bounds).all(axis=0)
     matrix = np.zeros((len(parameters.values), len(index)))
     matrix[index] = np.diag(unit)
-    names = [parameters.names[i] for i in index[~has_prior]]
+    names = np.array(parameters.names)[index[~has_prior]]
     return Variables(
         index,
         Affine(filled(fits[0][None])[0], matrix),
@@ -165,5 +160,5 @@ def _for_curve(
         np.clip((bounds - fits[0]) / unit, -UNBOUNDED, UNBOUNDED),
         [(fit - fits[0]) / unit for fit in fits],
         np.full(len(index), 1 / (4 * noise)),
-        _cancelling(effect[:, ~has_prior], names, _CURVE_TOLERANCE),
+        tuple(names[cancelling(effect[:, ~has_prior], _CURVE_TOLERANCE)].tolist()),
     )

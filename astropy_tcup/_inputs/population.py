@@ -8,6 +8,7 @@ from astropy import units as u
 from .._core.components import IMPOSSIBLE, Mixture
 from .._core.data import Array, Data, Scaling
 from .._core.populations import Population, fit_population
+from .._core.runtime.shield import float64
 from .._core.slices import Tabulated
 from .data.columns import refuse_rows
 from .data.observations import Observations
@@ -46,8 +47,6 @@ def make_population(
         mixture = Mixture(np.array(prior.alpha), np.array(prior.mu).T, np.array(prior.V).T)
         _check_size(len(mixture.means), len(factors))
     else:
-        from .._core.runtime.compilation import float64
-
         if prior.batch_shape:
             raise ValueError(
                 f"x_prior has the batch shape {prior.batch_shape}. For independent "

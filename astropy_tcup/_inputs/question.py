@@ -1,6 +1,5 @@
 """Put a model, observations and settings together as a question for the core."""
 
-import secrets
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,8 +16,10 @@ from .._extras import require
 from ..exceptions import DataWarning
 from .data.observations import Observations
 from .data.screening import check_amount, check_inputs, check_range, suspicions
-from .model.priors import support
-from .model.relation import adapt, is_plane, make_relation, read_parameters
+from .model.function import ModelFunction
+from .model.parameters import read_parameters
+from .model.priors import in_double_precision, support
+from .model.relation import adapt, make_relation
 from .population import make_population
 from .settings import Settings, is_distribution
 
@@ -30,6 +31,7 @@ class Question:
     """All that a fit needs, checked."""
 
     model: Model  # our own copy, in the data's units
+    function: ModelFunction
     observations: Observations
     settings: Settings  # with the seed filled in
     population: Population | None  # in the data's units
@@ -41,21 +43,26 @@ class Question:
 
 
 def pose(model: Model, observations: Observations, settings: Settings) -> Question:
-    """Raise here, before any compilation, if the fit cannot be done."""
+    """Raise here, before any compilation, if the fit cannot be done.
+
+    ``model`` must be our own copy: it is changed to suit the data.
+    """
     data = observations.data
     check_amount(observations, int(read_parameters(model).free.sum()))
     check_range(observations)
-    template = adapt(model.copy(), observations)
+    template = adapt(model, observations)
     parameters = read_parameters(template)
     scaling = Scaling.of(data)
-    relation = make_relation(template, observations, scaling)
-    flat = is_plane(template) and isinstance(relation, Linear)
+    function = ModelFunction(template, data.inputs, observations.units)
+    relation = make_relation(template, function, observations, scaling)
+    flat = isinstance(relation, Linear) and relation.flat
     if flat:
         assert isinstance(relation, Linear)
         check_inputs(observations, _measured_slopes(relation, parameters))
 
-    if settings.seed is None:
-        settings = replace(settings, seed=secrets.randbits(63))
+    priors = ("nu", "sigma_prior", "x_prior")
+    precise = {name: in_double_precision(getattr(settings, name)) for name in priors}
+    settings = replace(settings, **precise).seeded()
     sampling = _sampling(settings, isinstance(relation, Curve), type(model).__name__)
     scatter = _scatter(settings)
 
@@ -66,6 +73,7 @@ def pose(model: Model, observations: Observations, settings: Settings) -> Questi
     joint = scaled is not None and settings.x_prior == "joint"
     return Question(
         template,
+        function,
         observations,
         settings,
         population,
@@ -94,7 +102,7 @@ def _sampling(settings: Settings, curved: bool, name: str) -> Sampling:
     sampler = "emcee" if curved or settings.sampler == "emcee" else "nuts"
     if sampler == "emcee":
         require("emcee", "emcee", f"Fitting this {name}" if curved else "sampler='emcee'")
-    assert settings.seed is not None
+    assert isinstance(settings.seed, int | np.integer)
     return Sampling(
         sampler,
         int(settings.chains),

@@ -1,7 +1,7 @@
 """A fitter's settings, checked without importing JAX."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -41,14 +41,15 @@ class Settings:
     chains: int = 4
     draws: int = 1000
     warmup: int | None = None
-    seed: int | None = 0
+    seed: int | np.random.Generator | None = 0
     progress: bool | None = None
 
     def __post_init__(self) -> None:
         self._check_integer("chains", 1, 1000)
         self._check_integer("draws", 4, _MAX_DRAWS // self.chains)
         self._check_integer("warmup", 0, _MAX_DRAWS, optional=True)
-        self._check_integer("seed", 0, 2**63 - 1, optional=True)
+        if not isinstance(self.seed, np.random.Generator):
+            self._check_integer("seed", 0, 2**63 - 1, optional=True)
         self._check_integer("n_components", 1, _MAX_COMPONENTS, optional=True)
         if self.sampler not in ("auto", "nuts", "emcee"):
             raise ValueError(
@@ -62,6 +63,12 @@ class Settings:
             )
         self._check_nu()
         self._check_population()
+
+    def seeded(self) -> "Settings":
+        """With a whole number as the seed, which can be recorded."""
+        if self.seed is None or isinstance(self.seed, np.random.Generator):
+            return replace(self, seed=int(np.random.default_rng(self.seed).integers(2**63)))
+        return self
 
     def _check_integer(
         self, name: str, least: int, most: int, optional: bool = False

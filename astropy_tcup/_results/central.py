@@ -3,23 +3,25 @@
 import numpy as np
 
 from .._core.data import Array
-from .._core.relations import Linear
-from .record import Record
+from .._core.relations import Linear, Relation
+from .._inputs.model.function import ModelFunction
 
 __all__ = ["central_values"]
 
 
-def central_values(record: Record) -> Array:
+def central_values(
+    function: ModelFunction, relation: Relation, draws: Array, inputs: Array
+) -> Array:
     """Each parameter's median, unless those together miss the posterior's curve.
 
     That happens when parameters are almost perfectly correlated, as a polynomial's
     are far from zero: medians that come from different draws do not belong together.
     """
-    function, draws = record.function, record.draws.parameters
     medians = function.tie(np.median(draws, axis=0)[None])[0]
-    inputs = record.observations.data.inputs
-    inputs = inputs[:, np.argsort(inputs[0])[:: max(1, inputs.shape[1] // 25)]]
-    sample = draws[record.spaced(500)]
+    if function.pointwise:
+        inputs = inputs[:, np.argsort(inputs[0])[:: max(1, inputs.shape[1] // 25)]]
+    count = min(500, len(draws))
+    sample = draws[np.arange(count) * len(draws) // count]
     with np.errstate(all="ignore"):
         curves = function(np.vstack([sample, medians]), inputs)
         centre, spread = np.median(curves[:-1], axis=0), curves[:-1].std(axis=0)
@@ -29,7 +31,6 @@ def central_values(record: Record) -> Array:
     if strays[-1] < 0.1:
         return medians
 
-    relation = record.analysis.relation
     if not isinstance(relation, Linear):
         return medians if strays[-1] < 1 else sample[np.nanargmin(strays[:-1])]
     free = np.ptp(draws, axis=0) > 0

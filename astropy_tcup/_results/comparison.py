@@ -9,10 +9,12 @@ from astropy.modeling import Model
 from astropy.table import Table
 
 from .._core.data import Array
+from .._core.runtime.shield import shielded
 from .._extras import require
 from .._inputs.data.columns import first_rows
 from .._inputs.data.conversions import plain_unit
 from .._inputs.data.observations import Observations
+from .._warn import warn
 from ..exceptions import ComparisonWarning
 from .export import from_groups, log_likelihoods, thinned
 from .posterior import record_of
@@ -23,6 +25,7 @@ __all__ = ["compare"]
 _LARGE = 5000  # points, above which 1,000 draws are plenty
 
 
+@shielded()
 def compare(fits: Mapping[str, Model]) -> Table:
     """Rank fits of the same output by how well they predict a point left out.
 
@@ -61,12 +64,12 @@ def compare(fits: Mapping[str, Model]) -> Table:
         scores[name] = score + shifts[name]
         rows.append((str(name), np.sum(within - score), pareto_k.max(), high.sum()))
         if high.any():
-            warnings.warn(
-                f"In the fit {name!r}, Pareto k is up to {pareto_k.max():.2f} in "
-                f"{first_rows(record.observations.rows(high))}. The fit depends so much "
-                "on those points that its score is unreliable, and probably too high.",
-                ComparisonWarning,
-                stacklevel=2,
+            warn(
+                ComparisonWarning(
+                    f"In the fit {name!r}, Pareto k is up to {pareto_k.max():.2f} in "
+                    f"{first_rows(record.observations.rows(high))}. The fit depends so much "
+                    "on those points that its score is unreliable, and probably too high."
+                )
             )
 
     table = Table(rows=rows, names=["name", "p_loo", "pareto_k", "n_high_k"])

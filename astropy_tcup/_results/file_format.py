@@ -8,23 +8,35 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from astropy import units as u
-from astropy.modeling import Model
+from astropy.modeling import Model, models
 
 from .._core.components import Mixture
 from .._core.data import Data
 from .._core.outcome import Draws
 from .._core.slices import Tabulated
+from .._inputs.data.conversions import plain_unit
 from .._inputs.data.observations import Observations
-from .._inputs.model.units import make_callable, native_copy, set_parameter
+from .._inputs.model.adapter import adapter_of, native_copy, submodels
+from .._inputs.model.astropy_internals import (
+    black_body_unit,
+    set_black_body_unit,
+    set_parameter,
+)
+from .._inputs.model.recipes import decode_prior, encode_prior
 from ..models import Hyperplane
-from .file_priors import decode_prior, encode_prior
+from .file_units import (
+    adapt_as_version_1,
+    decode_adapter,
+    decode_unit,
+    encode_adapter,
+    encode_unit,
+)
 from .fitted import fitted_model
 from .record import Record
 
 __all__ = ["FORMAT_VERSION", "decode", "encode"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PRIORS = ("nu", "sigma_prior", "x_prior")
 
 
@@ -37,6 +49,10 @@ def encode(fitted: Model, record: Record) -> dict[str, Any]:
             "function. Write posterior.to_table() instead."
         )
     structure: Any = native_copy(model)
+    for name in model.param_names:
+        # asdf-astropy cannot write ABmag. The true unit is among the parameters.
+        if (parameter := getattr(model, name)).unit is not None:
+            set_parameter(structure, name, parameter.value, plain_unit(parameter.unit))
     if type(model) is Hyperplane:
         structure = {"hyperplane": model.n_inputs}
     settings = {
@@ -45,12 +61,14 @@ def encode(fitted: Model, record: Record) -> dict[str, Any]:
     }
     tree = {
         "model": structure,
+        "parts": [_encode_part(part) for part in submodels(model)],
         "name": fitted.name,
         "meta": fitted.meta,
         "parameters": [_encode_parameter(fitted, model, n) for n in model.param_names],
         "data": {
             "names": observations.names,
-            "units": [_encode_unit(unit) for unit in observations.units],
+            "units": [encode_unit(unit) for unit in observations.units],
+            "labels": observations.labels,
             "used": observations.used,
             "factors": observations.factors,
             **vars(observations.data),
@@ -75,20 +93,25 @@ def decode(tree: dict[str, Any]) -> Model:
     observations = Observations(
         Data(*arrays),
         tuple(stored["names"]),
-        tuple(map(_decode_unit, stored["units"])),
+        tuple(map(decode_unit, stored["units"])),
         stored["used"],
         stored["factors"],
+        tuple(stored.get("labels", stored["names"])),
     )
     if isinstance(model, dict):
         model = Hyperplane(model["hyperplane"])
     for entry in tree["parameters"]:
-        set_parameter(model, entry["name"], entry["start"], _decode_unit(entry["unit"]))
+        set_parameter(model, entry["name"], entry["start"], decode_unit(entry["unit"]))
         parameter = getattr(model, entry["name"])
         parameter.fixed, parameter.bounds = entry["fixed"], tuple(entry["bounds"])
         parameter.prior = decode_prior(entry["prior"])
     model.name = tree["name"]
     model.meta.update(tree["meta"])
-    make_callable(model, observations.data.inputs, observations.units)
+    if tree["format_version"] == 1:
+        adapt_as_version_1(model, observations)
+    else:
+        for part, entry in zip(submodels(model), tree["parts"], strict=True):
+            _decode_part(part, entry)
 
     population, draws = tree["population"], dict(tree["draws"])
     if population is not None:
@@ -114,33 +137,33 @@ def decode(tree: dict[str, Any]) -> Model:
     return fitted
 
 
+def _encode_part(part: Model) -> dict[str, Any]:
+    """What asdf-astropy leaves out of a model, or of one part of a compound."""
+    adapter, black_body = adapter_of(part), isinstance(part, models.BlackBody)
+    return {
+        "adapter": adapter and encode_adapter(adapter),
+        "brightness_unit": encode_unit(black_body_unit(part) if black_body else None),
+    }
+
+
+def _decode_part(part: Model, entry: dict[str, Any]) -> None:
+    if entry["brightness_unit"] is not None:
+        set_black_body_unit(part, decode_unit(entry["brightness_unit"]))
+    if entry["adapter"] is not None:
+        decode_adapter(part, entry["adapter"]).install()
+
+
 def _encode_parameter(fitted: Model, model: Model, name: str) -> dict[str, Any]:
     start, now = getattr(model, name), getattr(fitted, name)
     return {
         "name": name,
         "value": now.value if now.unit is None else now.quantity.to_value(start.unit),
         "start": start.value,
-        "unit": _encode_unit(start.unit),
+        "unit": encode_unit(start.unit),
         "fixed": start.fixed,
         "bounds": start.bounds,
         "prior": encode_prior(start.prior),
     }
-
-
-def _encode_unit(unit: Any) -> str | None:
-    if unit is None:
-        return None
-    text = str(unit)
-    if u.Unit(text, parse_strict="silent") != unit:
-        raise ValueError(
-            f"The unit '{text}' could not be read back from a file. Enable it with "
-            "astropy.units.add_enabled_units, or convert the data to a standard unit."
-        )
-    return text
-
-
-def _decode_unit(text: str | None) -> Any:
-    return None if text is None else u.Unit(text)
 
 
 def _plain(node: Any) -> Any:

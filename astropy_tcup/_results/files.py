@@ -8,6 +8,7 @@ from typing import Any
 
 from astropy.modeling import Model
 
+from .._core.runtime.shield import shielded
 from .._extras import require
 from .file_format import FORMAT_VERSION, decode, encode
 from .posterior import record_of
@@ -18,6 +19,7 @@ _KEY = "astropy_tcup"
 _PACKAGES = ("astropy", "numpy", "scipy", "jax", "numpyro", "emcee", "asdf", "asdf-astropy")
 
 
+@shielded()
 def save(fitted: Model, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a fitted model, with its draws, data and settings, to an ASDF file.
 
@@ -79,6 +81,7 @@ def save(fitted: Model, path: str | os.PathLike[str], *, overwrite: bool = False
         draft.unlink(missing_ok=True)
 
 
+@shielded()
 def load(path: str | os.PathLike[str]) -> Model:
     """Read a fitted model that `save` wrote, with its posterior.
 

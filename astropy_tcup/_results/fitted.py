@@ -2,42 +2,36 @@
 
 from __future__ import annotations  # astropy reads Model | None as a compound model
 
+from functools import cache
 from typing import Any
 
 import numpy as np
-from astropy import units as u
 from astropy.modeling import Model
 from astropy.modeling.fitting import Covariance, StandardDeviations
 from astropy.uncertainty import Distribution
 
 from .._core.data import Array
-from .._inputs.model.relation import adapt
-from .central import central_values
+from .._inputs.model.astropy_internals import set_covariance
 from .posterior import Posterior
 from .record import Record
+from .staleness import attach_draws
 
 __all__ = ["fitted_model"]
 
 
 def fitted_model(record: Record, into: Model | None = None) -> Model:
     """A copy of the record's model, or ``into`` itself, at the posterior medians."""
-    model = record.model.copy() if into is None else adapt(into, record.observations)
-    posterior, draws = Posterior(record), record.draws.parameters
-    for name, value in zip(model.param_names, central_values(record), strict=True):
-        parameter = getattr(model, name)
-        parameter.value = value
-        parameter.posterior = _distribution(posterior[name])
+    model = record.model.copy() if into is None else into
+    posterior = Posterior(record)
+    for name, fitted in record.fitted_values.items():
+        attach_draws(getattr(model, name), _distribution(posterior[name]), fitted)
 
-    free = [name for name in model.param_names if name in record.info["rhat"]]
-    columns = draws[:, [model.param_names.index(name) for name in free]]
-    columns = columns - columns.mean(axis=0)
-    cov = columns.T @ columns / (len(columns) - 1)
-    # The public setter assigns each parameter to itself, which fails with units.
-    model._cov_matrix = Covariance(cov, free)
+    cov, free = record.covariance()
+    set_covariance(model, Covariance(cov, free))
     model.stds = StandardDeviations(cov, free)
     for name, variance in zip(free, np.diag(cov), strict=True):
         getattr(model, name).std = np.sqrt(variance)
-    model.posterior = posterior
+    model.posterior = Posterior(record, model)
     return model
 
 
@@ -53,15 +47,12 @@ class _Picklable:
         return _distribution(self.distribution.copy())
 
 
-def _picklable(example: Array) -> type:
-    kind = type(Distribution(example))
+@cache
+def _picklable(kind: type) -> type:
     return type(kind.__name__, (_Picklable, kind), {})
-
-
-_BARE, _WITH_UNIT = _picklable(np.zeros(2)), _picklable(np.zeros(2) << u.one)
 
 
 def _distribution(draws: Array) -> Distribution:
     distribution = Distribution(draws)
-    distribution.__class__ = _WITH_UNIT if isinstance(draws, u.Quantity) else _BARE
+    distribution.__class__ = _picklable(type(distribution))
     return distribution

@@ -8,7 +8,6 @@ from astropy.table import MaskedColumn, Table
 from .._core.data import Array
 from .._core.objects import summarise_objects
 from .._inputs.data.conversions import plain_unit
-from .central import central_values
 from .record import Record
 from .summary import digits_format
 
@@ -50,7 +49,7 @@ def object_table(record: Record, count: int | None) -> Table:
         add(f"{name}_true", true[index], unit)
         add(f"{name}_true_err", error[index], difference)
     with np.errstate(all="ignore"):
-        fitted = record.function(central_values(record)[None], data.inputs)[0]
+        fitted = record.function(record.central[None], data.inputs)[0]
     add("residual", data.output - fitted, difference)
     add("offset", objects.median[-1] * scaling.spread[-1], difference)
     add("offset_err", objects.error[-1] * scaling.spread[-1], difference)

@@ -1,19 +1,24 @@
 """The public face of a finished fit."""
 
+from __future__ import annotations  # astropy reads Model | None as a compound model
+
 import copy
 from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
+from astropy.modeling import Model
 from astropy.table import QTable, Table
 
 from .._core.data import Array
+from .._core.runtime.shield import shielded
 from .._core.student import outlier_fraction
 from .._inputs.data.conversions import plain_unit
 from .export import to_arviz
 from .objects import object_table
 from .prediction import predict
 from .record import Record
+from .staleness import warn_of_change
 from .summary import latex_table, summary_table
 
 __all__ = ["Posterior", "record_of"]
@@ -27,19 +32,47 @@ class _FitInfo(dict[str, Any]):
             raise AttributeError(name)
         return self[name]
 
+    def __eq__(self, other: object) -> bool:
+        """A plain dict could not compare the covariances."""
+        if not isinstance(other, dict) or self.keys() != other.keys():
+            return False
+        return all(np.array_equal(value, other[name]) for name, value in self.items())
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
 
 class Posterior:
     """The draws of a fit, found at ``fitted.posterior``. It is never made directly.
 
     ``posterior[name]`` is the flat draws of a model parameter, ``"sigma_68"``, or for
     t-cup ``"nu"`` or ``"outlier_fraction"``. They are a Quantity where there is a unit.
+
+    It warns when it is used after its model's values have been changed.
     """
 
-    def __init__(self, record: Record) -> None:
-        self._record = record
+    def __init__(self, record: Record, model: Model | None = None) -> None:
+        self._record, self._model = record, model
 
-    def __deepcopy__(self, memo: object) -> Self:
-        return self  # nothing in it can change
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # Nothing in the record can change. A copy of the model gets a posterior that
+        # watches the copy.
+        return type(self)(self._record, memo.get(id(self._model), self._model))
+
+    def _changed(self) -> list[str]:
+        """The parameters that no longer hold what the fit gave them."""
+        if self._model is None:
+            return []
+        values = self._record.fitted_values.items()
+        return [name for name, value in values if value.differs(getattr(self._model, name))]
+
+    def _checked(self) -> Record:
+        if changed := self._changed():
+            warn_of_change(changed)
+        return self._record
+
+    def _all(self) -> dict[str, Array]:
+        return {name: self._draws(name) for name in self}
 
     def keys(self) -> tuple[str, ...]:
         """The names that have draws."""
@@ -49,9 +82,17 @@ class Posterior:
     def __iter__(self) -> Iterator[str]:
         return iter(self.keys())
 
+    def __contains__(self, name: object) -> bool:
+        return name in self.keys()
+
+    @shielded()
     def __getitem__(self, name: str) -> Array:
         if name not in self.keys():
             raise KeyError(f"No draws of {name!r}. This fit has {', '.join(self)}.")
+        self._checked()
+        return self._draws(name)
+
+    def _draws(self, name: str) -> Array:
         model, draws, unit = self._record.model, self._record.draws, None
         if name in model.param_names:
             values = draws.parameters[:, model.param_names.index(name)]
@@ -81,14 +122,18 @@ class Posterior:
             Rows fitted; rows masked, filtered or of zero weight; and limits fitted.
         ``n_components``
             Gaussians in the population of true inputs, or 0 if it has none.
+        ``param_cov``
+            The covariance of the free parameters' draws, in the model's order.
         """
-        return _FitInfo(copy.deepcopy(self._record.info))
+        record = self._record
+        return _FitInfo(copy.deepcopy(record.info), param_cov=record.covariance()[0])
 
     @property
     def settings(self) -> dict[str, Any]:
         """The arguments of the fitter that made this fit, with the seed that it used."""
         return dict(self._record.settings)
 
+    @shielded()
     def summary(self, *, latex: bool = False) -> Table:
         """A table with a row for each name.
 
@@ -104,16 +149,18 @@ class Posterior:
             ``name``, ``median``, ``p16``, ``p84``, ``std``, ``unit``, ``rhat``,
             ``ess_bulk`` and ``ess_tail``. A fixed or tied value has masked diagnostics.
         """
-        table = summary_table({name: self[name] for name in self}, self._record.info)
-        return latex_table(table) if latex else table
+        draws = self._all()
+        table = summary_table(draws, self._checked().info)
+        return latex_table(table, draws) if latex else table
 
+    @shielded()
     def predict(
         self,
         *inputs: Any,
         scatter: bool = False,
         population: bool = True,
         draws: int | None = None,
-        seed: int | None = None,
+        seed: int | np.random.Generator | None = None,
         **errors: Any,
     ) -> Array:
         """Draws of the relation, or of a new object's true output, at new inputs.
@@ -131,7 +178,7 @@ class Posterior:
             are drawn from their errors alone.
         draws : int, optional
             Use only this many of the posterior's draws.
-        seed : int, optional
+        seed : int or `~numpy.random.Generator`, optional
             For the scatter and the true inputs. The default is the fit's.
 
         Returns
@@ -141,8 +188,9 @@ class Posterior:
         """
         _check_count("draws", draws)
         rng = self._record.rng("predict", seed)
-        return predict(self._record, inputs, errors, scatter, population, draws, rng)
+        return predict(self._checked(), inputs, errors, scatter, population, draws, rng)
 
+    @shielded()
     def objects(self, *, draws: int | None = None) -> Table:
         """A table with a row for each row of the data, masked where it was dropped.
 
@@ -163,13 +211,15 @@ class Posterior:
             sigma is the scale of the t or normal scatter.
         """
         _check_count("draws", draws)
-        return object_table(self._record, draws)
+        return object_table(self._checked(), draws)
 
+    @shielded()
     def to_table(self) -> QTable:
         """The draws, with a column for each name after ``chain`` and ``draw``."""
-        chain, draw = np.indices(self._record.stats["lp"].shape).reshape(2, -1)
-        return QTable({"chain": chain, "draw": draw, **self})
+        chain, draw = np.indices(self._checked().stats["lp"].shape).reshape(2, -1)
+        return QTable({"chain": chain, "draw": draw, **self._all()})
 
+    @shielded()
     def to_arviz(self, *, thin: int = 1) -> Any:
         """The fit as ArviZ holds one: a DataTree, or InferenceData before ArviZ 1.
 
@@ -183,15 +233,18 @@ class Posterior:
             Keep one draw in this many, to save memory on a large data set.
         """
         _check_count("thin", thin)
-        return to_arviz(self._record, {name: self[name] for name in self}, thin)
+        return to_arviz(self._checked(), self._all(), thin)
 
+    @shielded()
     def __repr__(self) -> str:
         info, kind = (
             self._record.info,
             "n-cup" if self._record.draws.nu is None else "t-cup",
         )
         state = "converged" if info["converged"] else "NOT converged"
-        table = self.summary()["name", "median", "p16", "p84", "unit"]
+        if changed := self._changed():
+            state += f", of an EARLIER fit ({', '.join(changed)} changed since)"
+        table = summary_table(self._all(), info)["name", "median", "p16", "p84", "unit"]
         head = f"{kind}, {info['n_points']} points, {self._record.size} draws, {state}"
         return "\n".join([f"<Posterior: {head}>", *table.pformat(max_lines=20)])
 
@@ -209,4 +262,4 @@ def record_of(fitted: Any, name: str = "fitted") -> Record:
             f"{name} must be a model fitted by TcupFitter or NcupFitter, but this "
             f"{type(fitted).__name__} has no posterior."
         )
-    return posterior._record
+    return posterior._checked()

@@ -1,6 +1,6 @@
 """Everything that a finished fit keeps. The rest is worked out on demand."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,9 +13,12 @@ from .._core.data import Array, Scaling
 from .._core.outcome import MAX_RHAT, MIN_ESS, Draws, Inference
 from .._core.populations import Population, scale_population
 from .._inputs.data.observations import Observations
+from .._inputs.model.adapter import parameter_units
 from .._inputs.model.function import ModelFunction
 from .._inputs.model.relation import make_relation
 from .._inputs.question import Question
+from .central import central_values
+from .staleness import FittedValue
 
 __all__ = ["Record", "make_record"]
 
@@ -50,12 +53,33 @@ class Record:
     def analysis(self) -> Analysis:
         data = self.observations.data
         scaling = Scaling.of(data)
-        relation = make_relation(self.model, self.observations, scaling)
+        relation = make_relation(self.model, self.function, self.observations, scaling)
         population = self.population and scale_population(self.population, scaling)
         joint = self.draws.population is not None
         return Analysis(
             scaling.apply(data), scaling, relation, population, joint, self.slices
         )
+
+    @cached_property
+    def central(self) -> Array:
+        """The parameter values that stand for the posterior."""
+        relation, inputs = self.analysis.relation, self.observations.data.inputs
+        return central_values(self.function, relation, self.draws.parameters, inputs)
+
+    @cached_property
+    def fitted_values(self) -> dict[str, FittedValue]:
+        """The central values, by name."""
+        units, errors = parameter_units(self.model), self.draws.parameters.std(axis=0)
+        values = map(FittedValue, self.central, units, errors)
+        return dict(zip(self.model.param_names, values, strict=True))
+
+    def covariance(self) -> tuple[Array, list[str]]:
+        """Of the free parameters, and their names."""
+        names = self.model.param_names
+        free = [name for name in names if name in self.info["rhat"]]
+        columns = self.draws.parameters[:, [names.index(name) for name in free]]
+        columns = columns - columns.mean(axis=0)
+        return columns.T @ columns / (len(columns) - 1), free
 
     def spaced(self, count: int | None) -> Array:
         """The indices of at most ``count`` draws, evenly spread."""
@@ -82,8 +106,12 @@ class Record:
             for index in indices
         ]
 
-    def rng(self, purpose: str, seed: int | None = None) -> np.random.Generator:
+    def rng(
+        self, purpose: str, seed: int | np.random.Generator | None = None
+    ) -> np.random.Generator:
         """Random numbers that repeat, and that differ from the sampler's."""
+        if isinstance(seed, np.random.Generator):
+            return seed
         start = self.info["seed"] if seed is None else seed
         return np.random.default_rng([start, *purpose.encode()])
 
@@ -112,9 +140,9 @@ def make_record(question: Question, inference: Inference) -> Record:
     settings = vars(question.settings).copy()
     if settings.pop("normal"):
         del settings["nu"]
-    return Record(
+    record = Record(
         question.model,
-        observations,
+        observations.kept(),
         settings,
         population,
         inference.slices,
@@ -122,3 +150,6 @@ def make_record(question: Question, inference: Inference) -> Record:
         inference.stats,
         info,
     )
+    analysis = replace(question.analysis, slices=inference.slices)
+    vars(record).update(function=question.function, analysis=analysis)
+    return record

@@ -47,13 +47,15 @@ def summary_table(draws: dict[str, Array], info: dict[str, Any]) -> Table:
     return table
 
 
-def latex_table(summary: Table) -> Table:
+def latex_table(summary: Table, draws: dict[str, Array]) -> Table:
     """The summary as a journal prints it."""
     rows = [
         (
             _SYMBOLS.get(row["name"], row["name"].replace("_", " ")),
             _interval(row["median"], row["p16"], row["p84"]),
-            f"{u.Unit(row['unit']):latex_inline}" if row["unit"] else "",
+            f"{u.Quantity(draws[row['name']], subok=True).unit:latex_inline}"
+            if row["unit"]
+            else "",
         )
         for row in summary
     ]

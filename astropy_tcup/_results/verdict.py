@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+from scipy.special import bdtrc, chdtr, erf, ndtri
+
 from .._core.outcome import MAX_RHAT, MIN_ESS, Findings
 from .._inputs.population import is_fitted_here
 from ..exceptions import (
@@ -18,11 +21,18 @@ __all__ = ["doubts"]
 #: Set from measured coverage; see docs/population.rst.
 MAX_NOISE_SHARE = 0.1
 _MAX_PRIOR_PULL = 1.0
+_MAX_ERROR_EXCESS = 2.5
 
 
-def doubts(record: Record, findings: Findings) -> Iterator[TcupWarning]:
+def doubts(record: Record, findings: Findings, weighted: bool) -> Iterator[TcupWarning]:
     """The warnings for a fit, with causes before their symptoms."""
     names, model = record.observations.names, record.model
+    if weighted and (excess := _error_excess(record)):
+        yield DataWarning(
+            f"weights are read as 1 / error, and those errors are {excess:.3g} times the "
+            "residuals, so the intervals are too wide. If the weights are only relative, "
+            "scale them to true errors, or leave them out if they are all equal."
+        )
     if findings.unconstrained:
         yield UnconstrainedWarning(
             f"The data leave {', '.join(findings.unconstrained)} unconstrained, so the "
@@ -68,6 +78,29 @@ def doubts(record: Record, findings: Findings) -> Iterator[TcupWarning]:
         )
     elif not record.info["converged"]:
         yield ConvergenceWarning(_symptoms(record))
+
+
+def _error_excess(record: Record) -> float | None:
+    """How many times the output's errors exceed the residuals, if it is beyond doubt."""
+    data = record.analysis.data
+    residuals = data.output - record.analysis.relation.at_data(record.central[None])[0]
+    rows = (data.limit == 0) & (data.plus[-1] > 0) & np.isfinite(residuals)
+    sizes = np.sort(np.abs(residuals[rows]) / data.plus[-1, rows])
+    # The fit can take as many residuals to zero as it has free parameters.
+    spare = len(sizes) - len(record.covariance()[1])
+    if spare < 1:
+        return None
+    # Each is a typical residual, and the chance of one so small. The second, from
+    # the median, ignores outliers.
+    chi2, rank = np.sum(sizes**2), (spare + 1) // 2
+    middle = sizes[rank - 1 - spare]
+    for typical, chance in (
+        (np.sqrt(chi2 / spare), chdtr(spare, chi2)),
+        (middle / ndtri(0.75), bdtrc(rank - 1, spare, erf(middle / np.sqrt(2)))),
+    ):
+        if typical < 1 / _MAX_ERROR_EXCESS and chance < 1e-4:
+            return float(1 / max(typical, 1e-16))
+    return None
 
 
 def _symptoms(record: Record) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.runtime.shield import shielded
 from .._extras import require
 from ._style import Layer, layers, pyplot, with_unit
 
@@ -13,6 +14,7 @@ __all__ = ["corner", "trace"]
 _SYMBOLS = {"sigma_68": r"$\sigma_{68}$", "nu": r"$\nu$"}
 
 
+@shielded()
 def corner(
     fitted: Any, *, names: Sequence[str] | None = None, ax: Any = None, **options: Any
 ) -> Any:
@@ -64,6 +66,7 @@ def corner(
     return figure
 
 
+@shielded()
 def trace(fitted: Any, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
     """Each parameter's draws in order, with the chains side by side.
 
@@ -117,14 +120,14 @@ def _grid(ax: Any, count: int) -> Any:
 
 def _columns(fits: list[Layer], names: Sequence[str] | None) -> tuple[list[str], list[Any]]:
     """Labels, and each fit's draws (draws, names) in the first fit's units."""
-    first = fits[0].fitted.posterior
+    first = fits[0].posterior
     if names is None:
         names = [n for n in first if all(n in f.record.info["rhat"] for f in fits)]
     units = [getattr(first[name], "unit", None) for name in names]
     labels = [with_unit(_SYMBOLS.get(n, n), v) for n, v in zip(names, units, strict=True)]
 
     def column(layer: Layer, name: str, unit: Any) -> Any:
-        draws = layer.fitted.posterior[name]
+        draws = layer.posterior[name]
         return np.asarray(draws if unit is None else draws << unit)
 
     pairs = list(zip(names, units, strict=True))

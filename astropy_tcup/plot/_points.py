@@ -80,7 +80,7 @@ def mark_outliers(ax: Any, layer: Layer, points: Array, threshold: float | None)
     if not 0 <= threshold <= 1:
         raise ValueError(f"outliers must be a probability or None, not {threshold!r}.")
     crowded = points.shape[1] > _CROWDED
-    table = layer.fitted.posterior.objects(draws=50 if crowded else None)
+    table = layer.posterior.objects(draws=50 if crowded else None)
     if (odd := table["outlier_probability"].compressed() > threshold).any():
         ax.plot(
             *points[:, odd],

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._core.data import Array, Data
+from .._core.runtime.shield import shielded
 from .._inputs.data.conversions import plain_unit
-from .._results.central import central_values
 from ._points import draw_points, mark_outliers
 from ._style import Layer, layers, pyplot, with_unit
 
@@ -18,6 +18,7 @@ __all__ = ["edge_on", "fit", "residuals"]
 _DRAWS = 2000
 
 
+@shielded()
 def fit(
     fitted: Any,
     *,
@@ -62,9 +63,10 @@ def fit(
     if data:
         draw_points(ax, observations.data)
         mark_outliers(ax, fits[0], observations.data.values, outliers)
-    return _finish(ax, *map(with_unit, observations.names, observations.units))
+    return _finish(ax, *map(with_unit, observations.labels, observations.units))
 
 
+@shielded()
 def residuals(
     fitted: Any, *, ax: Any = None, color: str | None = None, outliers: float | None = 0.5
 ) -> Any:
@@ -77,7 +79,7 @@ def residuals(
     fits = layers(fitted, color)
     first = fits[0]
     observations = first.record.observations
-    names, units = observations.names, observations.units
+    names, units = observations.labels, observations.units
     points, model = _against_model(first), _central(first)
     lever = points.plus[0]
     shared = 0.0 if points.correlation is None else points.correlation[0, 1]
@@ -104,6 +106,7 @@ def residuals(
     return _finish(ax, label, with_unit("residual", units[-1] and plain_unit(units[-1])))
 
 
+@shielded()
 def edge_on(
     fitted: Any, *, ax: Any = None, color: str | None = None, outliers: float | None = 0.5
 ) -> Any:
@@ -125,7 +128,7 @@ def edge_on(
         else:
             ax.plot(*points.values, ".", ms=3, color=layer.color, rasterized=True)
     observations = fits[0].record.observations
-    name, unit = observations.names[-1], observations.units[-1]
+    name, unit = observations.labels[-1], observations.units[-1]
     return _finish(ax, with_unit(f"fitted {name}", unit), with_unit(name, unit))
 
 
@@ -160,7 +163,7 @@ def _curves(layer: Layer, inputs: Array) -> Array:
 
 
 def _central(layer: Layer) -> Callable[[Array], Array]:
-    parameters = central_values(layer.record)[None]
+    parameters = layer.record.central[None]
 
     def model(inputs: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from astropy import units as u
 
 from .._extras import require
-from .._results.posterior import record_of
+from .._results.posterior import Posterior, record_of
 from .._results.record import Record
 
 __all__ = ["Layer", "layers", "pyplot", "with_unit"]
@@ -19,7 +19,7 @@ class Layer(NamedTuple):
     """One fit in a figure."""
 
     label: str
-    fitted: Any
+    posterior: Posterior
     record: Record
     color: str
 
@@ -39,7 +39,7 @@ def layers(fits: Any, color: str | None = None) -> list[Layer]:
         taken = [layer.color for layer in result]
         spare = [c for c in (_PALETTE[normal], *_PALETTE[2:], *_PALETTE) if c not in taken]
         name = ("n-cup" if normal else "t-cup") if label is None else str(label)
-        result.append(Layer(name, fitted, record, color or (spare or ["k"])[0]))
+        result.append(Layer(name, Posterior(record), record, color or (spare or ["k"])[0]))
     if not result:
         raise ValueError("fitted is an empty dict: there is nothing to plot.")
     return result

@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 
 from astropy_tcup._core.components import Offsets
 from astropy_tcup._core.kernel import student, t_log_likelihood
-from astropy_tcup._core.runtime.compilation import float64
+from astropy_tcup._core.runtime.shield import float64
 from astropy_tcup._core.student import log_s68, node_terms, outlier_fraction
 from benchmarks.recipes import s68
 

@@ -9,8 +9,9 @@ from scipy import signal, stats
 
 from astropy_tcup._core.coordinates import Layout, Ranges, constrain
 from astropy_tcup._core.diagnostics import diagnose
-from astropy_tcup._core.runtime import compilation
-from astropy_tcup._core.runtime.compilation import Compiled, float64
+from astropy_tcup._core.runtime import compilation, forks
+from astropy_tcup._core.runtime.compilation import Compiled
+from astropy_tcup._core.runtime.shield import float64
 from astropy_tcup._core.runtime.splitmix import wrap_key
 
 
@@ -74,6 +75,6 @@ def test_compiles_without_options_that_xla_refuses(monkeypatch):
 
 
 def test_a_forked_process_is_refused_and_does_not_hang(monkeypatch):
-    monkeypatch.setattr(compilation, "_owner", -1)
+    monkeypatch.setattr(forks, "_owner", -1)
     with pytest.raises(RuntimeError, match="spawn"), float64():
         pass

@@ -92,7 +92,7 @@ def with_prior(prior, **keywords):
         ({"y": np.ma.array(Y, mask=True)}, ValueError, "All 10 points are masked"),
         ({"y": spoil(Y, 1e300)}, ValueError, "y or its error is too large.*row 3"),
         ({"y_err": 1}, TypeError, "Unknown keyword 'y_err'.*'yerr'"),
-        ({"maxiter": 100}, TypeError, "Unknown keyword 'maxiter'"),
+        ({"maxitre": 100}, TypeError, "Unknown keyword 'maxitre'"),
         ({"z": Y}, TypeError, "Unknown keyword 'z'"),
         ({"x": np.broadcast_to(1.0, 10**9)}, ValueError, "the limit is 5,000,000"),
         ({"upper_limit": True}, ValueError, "all of the points"),

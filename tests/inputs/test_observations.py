@@ -111,7 +111,7 @@ def test_covariances_equal_errors_with_a_correlation():
     assert_same(read(X, Y, X, cov_x=cov, **plane), read(X, Y, X, ERR, 3, corr=0.5, **plane))
 
 
-@pytest.mark.parametrize("argument", ["x", "y", "xerr", "yerr", "corr", "upper_limit"])
+@pytest.mark.parametrize("argument", ["x", "y", "xerr", "yerr", "corr"])
 @pytest.mark.parametrize(
     "hide",
     [

@@ -79,7 +79,7 @@ def test_the_file_records_settings_seed_and_versions(unit_fit):
     save(unit_fit, "fit.asdf")
     with asdf.open("fit.asdf") as file:
         tree = file["astropy_tcup"]
-        assert tree["format_version"] == 1
+        assert tree["format_version"] == 2
         assert tree["versions"]["numpy"] == np.__version__
         assert (tree["settings"]["seed"], tree["settings"]["draws"]) == (0, 1000)
     assert b"pickle" not in Path("fit.asdf").read_bytes()
@@ -138,11 +138,11 @@ def test_a_corrupted_draw():
 def test_foreign_and_newer_files():
     Path("table.csv").write_text("x,y\n1,2\n")
     asdf.AsdfFile({"image": np.ones(3)}).write_to("other.asdf")
-    asdf.AsdfFile({"astropy_tcup": {"format_version": 2}}).write_to("newer.asdf")
+    asdf.AsdfFile({"astropy_tcup": {"format_version": 99}}).write_to("newer.asdf")
     for name, message in [
         ("table.csv", "not an ASDF file"),
         ("other.asdf", "holds no astropy-tcup fit"),
-        ("newer.asdf", "format version 2, which is newer"),
+        ("newer.asdf", "format version 99, which is newer"),
     ]:
         with pytest.raises(ValueError, match=message):
             load(name)

@@ -1,11 +1,9 @@
 """Compile and run JAX functions in float64, leaving JAX's global settings alone."""
 
-import os
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -13,13 +11,15 @@ import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
-__all__ = ["Compiled", "float64", "on_device"]
+from .numpyro_internals import isolated
+from .shield import float64
+
+__all__ = ["Compiled", "on_device"]
 
 _CACHE_SIZE = 48
 _cache: OrderedDict[Hashable, Future[Any]] = OrderedDict()
 # NumPyro's stack of handlers is shared by all threads, so only one may trace.
 _tracing = threading.RLock()
-_owner: int | None = None  # the process that started JAX's threads
 
 _OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
@@ -29,21 +29,6 @@ _OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_disable_hlo_passes": "small-while-loop-hoisting,tree_reduction_rewriter",
 }
-
-
-@contextmanager
-def float64() -> Iterator[None]:
-    """Double precision on the CPU, for this thread alone."""
-    global _owner
-    _owner = _owner or os.getpid()
-    if _owner != os.getpid():
-        raise RuntimeError(
-            "This process was forked from one that had already run a fit, and JAX "
-            "would deadlock in it. Start workers with the 'spawn' or 'forkserver' "
-            "method: multiprocessing.get_context('spawn')."
-        )
-    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
-        yield
 
 
 def on_device(arrays: Any) -> Any:
@@ -60,7 +45,8 @@ class Compiled:
         key = (function, static, tree, tuple(np.shape(leaf) for leaf in leaves))
         with float64(), _tracing:
             if key not in _cache:
-                _cache[key] = _start(partial(function, static), args)
+                with isolated():
+                    _cache[key] = _start(partial(function, static), args)
                 if len(_cache) > _CACHE_SIZE:
                     _cache.popitem(last=False)
             _cache.move_to_end(key)
@@ -85,7 +71,7 @@ def _start(function: Callable[..., Any], args: tuple[Any, ...]) -> Future[Any]:
             except jax.errors.JaxRuntimeError:
                 # The tuning is particular to some versions of XLA and to some
                 # operations. Without it the same code runs, more slowly.
-                with _tracing:
+                with _tracing, isolated():
                     plain = jax.jit(function).lower(*args)
                 return plain.compile()
 

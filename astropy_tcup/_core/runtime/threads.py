@@ -9,6 +9,8 @@ from typing import Self, TypeVar
 
 from tqdm import tqdm
 
+from .shield import float64
+
 __all__ = ["Workers"]
 
 _DELAY = 3.0  # seconds before a bar that nobody asked for appears
@@ -20,17 +22,24 @@ class _StoppedError(Exception):
     """Unwinds a chain's thread once the fit has been abandoned."""
 
 
+def _is_terminal() -> bool:
+    try:
+        return bool(sys.stderr.isatty())
+    except (AttributeError, OSError, ValueError):  # missing, minimal or closed
+        return False
+
+
 class Workers:
     """Threads for one fit. JAX and NumPy release the GIL while they compute."""
 
     def __init__(self, progress: bool | None) -> None:
         automatic = progress is None
         if automatic:
-            watched = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
+            watched = "ipykernel" in sys.modules or _is_terminal()
             alone = threading.current_thread() is threading.main_thread()
             progress = bool(watched) and alone
         self._bar = None
-        if progress:
+        if progress and sys.stderr is not None:
             self._bar = tqdm(
                 total=0,
                 desc="Sampling",
@@ -68,7 +77,7 @@ class Workers:
         # More threads than cores keep every core busy to the end.
         with ThreadPoolExecutor(min(len(chains), 2 * (os.cpu_count() or 1))) as pool:
             try:
-                futures = [pool.submit(task, chain) for chain in chains]
+                futures = [pool.submit(float64()(task), chain) for chain in chains]
                 running = set(futures)
                 while running:
                     finished, running = wait(running, 0.2, FIRST_EXCEPTION)

@@ -6,13 +6,20 @@ from typing import Any
 
 import numpy as np
 from astropy import units as u
-from astropy.nddata import NDUncertainty, StdDevUncertainty
+from astropy.nddata import InverseVariance, NDUncertainty, StdDevUncertainty
 from astropy.time import Time, TimeDelta
 from astropy.utils.masked import Masked
 
 from ..._core.data import Array
 
-__all__ = ["Column", "first_rows", "read_column", "read_flags", "refuse_rows"]
+__all__ = [
+    "Column",
+    "first_rows",
+    "from_time_delta",
+    "read_column",
+    "refuse_rows",
+    "unwrap",
+]
 
 MAX_POINTS = 5_000_000
 
@@ -25,6 +32,8 @@ class Column:
     values: Array
     mask: Array  # the shape of the values
     unit: Any  # None for bare numbers
+    label: str | None = None  # the name of a table's column or of a Series
+    weightless: Any = False  # where an error is infinite by design: the row is dropped
 
     def per_row(self, like: "Column", matrix: tuple[int, ...] = ()) -> "Column":
         """Flatten to ``(N, *matrix)``, repeating a single entry for every row."""
@@ -40,14 +49,15 @@ class Column:
         values, mask = (
             np.broadcast_to(a, shape).reshape(-1, *matrix) for a in (self.values, self.mask)
         )
-        return replace(self, values=values, mask=mask)
+        weightless = np.broadcast_to(self.weightless, like.values.shape).ravel()
+        return replace(self, values=values, mask=mask, weightless=weightless)
 
 
-def first_rows(bad: Array) -> str:
+def first_rows(bad: Array, most: int = 5) -> str:
     """Name the first few rows that are marked."""
     rows = np.flatnonzero(bad)
-    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
-    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"
+    more = f" and {len(rows) - most} more" if len(rows) > most else ""
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:most]))}{more}"
 
 
 def refuse_rows(bad: Array, problem: str, advice: str = "") -> None:
@@ -60,24 +70,20 @@ def read_column(name: str, given: Any) -> Column:
     """Real numbers, from anything that astronomers keep them in."""
     if isinstance(given, NDUncertainty):
         return _read_uncertainty(name, given)
-    values, mask, unit = _unwrap(name, given)
+    values, mask, unit = unwrap(name, given)
     if values.dtype.kind not in "fiub":
         kinds = {"c": "complex values", "U": "text", "S": "text", "T": "text"}
         kind = kinds.get(values.dtype.kind, f"values of type {values.dtype}")
         raise TypeError(f"{name} must hold real numbers, but it holds {kind}.")
-    return Column(name, values.astype(np.float64), mask, unit)
+    values = values.astype(np.float64)
+    return Column(name, values, mask, unit, _label(given))
 
 
-def read_flags(name: str, given: Any) -> Column:
-    """True or false, or 1 or 0, for each row."""
-    column = read_column(name, given)
-    wrong = ~np.isin(column.values, (0, 1)) & ~column.mask
-    refuse_rows(
-        wrong,
-        f"{name} must be boolean, but is not",
-        "The limit itself is the output's value.",
-    )
-    return column
+def _label(given: Any) -> str | None:
+    # Asking a Quantity for its info would attach one to it.
+    holder = getattr(given, "__dict__", {}).get("info", given)
+    label = getattr(holder, "name", None)
+    return label if isinstance(label, str) else None
 
 
 def _read_uncertainty(name: str, given: NDUncertainty) -> Column:
@@ -90,16 +96,25 @@ def _read_uncertainty(name: str, given: NDUncertainty) -> Column:
         raise TypeError(
             f"{name} is a {type(given).__name__}, which has no standard deviation."
         ) from None
-    return replace(raw, values=error.array, unit=error.unit)
+    weightless = isinstance(given, InverseVariance) & (raw.values == 0) & ~raw.mask
+    return replace(raw, values=error.array, unit=error.unit, weightless=weightless)
 
 
-def _unwrap(name: str, given: Any) -> tuple[Array, Array, Any]:
-    if isinstance(given, Time | TimeDelta):
-        example = f"{name}.mjd * u.day, or ({name} - epoch).to(u.day)"
+def from_time_delta(given: Any) -> Any:
+    """A TimeDelta as a Quantity, in seconds if that is its format and else in days."""
+    if not isinstance(given, TimeDelta):
+        return given
+    return given.to(u.s if given.format == "sec" else u.day)
+
+
+def unwrap(name: str, given: Any) -> tuple[Array, Array, Any]:
+    """The values, mask and unit in any container."""
+    if isinstance(given, Time):
         raise TypeError(
-            f"{name} is a {type(given).__name__}. Convert it to a Quantity first, such "
-            f"as {example if isinstance(given, Time) else f'{name}.to(u.day)'}."
+            f"{name} is a Time, and the fit needs an epoch. Pass {name} - epoch, or "
+            f"{name}.mjd * u.day."
         )
+    given = from_time_delta(given)
     if isinstance(given, list | tuple) and any(isinstance(v, u.Quantity) for v in given):
         try:
             given = u.Quantity(given, subok=True)

@@ -8,20 +8,26 @@ from astropy import units as u
 from ..._core.data import Array
 from .columns import Column
 
-__all__ = ["convert_input", "error_factor", "is_rescaling", "plain_unit"]
+__all__ = ["convert_input", "error_factor", "is_logarithmic", "is_rescaling", "plain_unit"]
+
+
+def is_logarithmic(unit: Any) -> bool:
+    """Whether this is a unit such as ABmag or dex(Msun), and not plain mag or dex."""
+    return isinstance(unit, u.FunctionUnitBase)
 
 
 def plain_unit(unit: Any) -> u.UnitBase:
     """The unit of a difference: mag for ABmag, and dex for dex(Msun)."""
     if unit is None:
         return u.dimensionless_unscaled
-    return unit.function_unit if isinstance(unit, u.FunctionUnitBase) else unit
+    return unit.function_unit if is_logarithmic(unit) else unit
 
 
 def is_rescaling(old: Any, new: Any) -> bool:
     """Whether one constant factor converts between the units."""
     plain = isinstance(old, u.UnitBase) and isinstance(new, u.UnitBase)
-    return plain and old.is_equivalent(new)
+    # None leaves out any equivalencies that the user has enabled globally.
+    return plain and old.is_equivalent(new, None)
 
 
 def _derivative(values: Array, old: Any, new: Any, equivalencies: list[Any]) -> Array:
@@ -44,7 +50,7 @@ def error_factor(name: str, unit: Any, value: Column, equivalencies: list[Any]) 
     takes no offset. It is negative where the conversion reverses the direction.
     """
     own, target = plain_unit(unit), plain_unit(value.unit)
-    if unit is None or own.is_equivalent(target):
+    if unit is None or is_rescaling(own, target):
         return np.full_like(value.values, 1.0 if unit is None else abs(own.to(target)))
     equivalencies = [*equivalencies, *u.temperature()]
     if value.unit is None or not value.unit.is_equivalent(own, equivalencies):
@@ -57,22 +63,23 @@ def error_factor(name: str, unit: Any, value: Column, equivalencies: list[Any]) 
 
 
 def convert_input(
-    value: Column, wanted: Any, equivalencies: list[Any]
+    value: Column, wanted: Any, equivalencies: list[Any], model: str
 ) -> tuple[Array, Any, Array]:
     """Values in the unit that a model wants, that unit, and the derivative."""
     unit = u.dimensionless_unscaled if value.unit is None else value.unit
-    logarithmic = isinstance(unit, u.FunctionUnitBase)
+    one_logarithm = is_logarithmic(unit) != is_logarithmic(wanted)
     if (
         wanted is None
         or wanted == unit
-        or (logarithmic and plain_unit(unit).is_equivalent(wanted))
+        # The model's parameters can follow the data between mag and ABmag.
+        or (one_logarithm and is_rescaling(plain_unit(unit), plain_unit(wanted)))
     ):
         return value.values, value.unit, np.ones_like(value.values)
     if not unit.is_equivalent(wanted, equivalencies):
         held = "has no unit" if value.unit is None else f"is in '{unit}'"
         raise u.UnitsError(
             f"{value.name} {held}, which cannot be converted to the model's '{wanted}'. "
-            "Change one of them, or pass equivalencies."
+            f"Change its unit or that of the {model}, or pass equivalencies."
         )
     with np.errstate(all="ignore"):
         converted = unit.to(wanted, value.values, equivalencies)

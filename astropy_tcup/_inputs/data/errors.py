@@ -1,6 +1,7 @@
 """Turn every way of giving errors into two sides and a correlation."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ...uncertainty import AsymmetricError
 from .columns import Column, read_column, refuse_rows
 from .conversions import error_factor, plain_unit
 
-__all__ = ["combine_errors", "read_errors", "stretch"]
+__all__ = ["combine_errors", "fill_blank_errors", "read_errors", "stretch"]
 
 _ROUNDING = 1e-6  # allowed in a correlation matrix, which may have been float32
 
@@ -45,10 +46,35 @@ def read_errors(
     for name in ("weights", "corr"):
         if name in given:
             columns[name] = read_column(name, given[name]).per_row(like)
+    if weights := columns.get("weights"):
+        weightless = (weights.values == 0) & ~weights.mask
+        columns["weights"] = replace(weights, weightless=weightless)
     for name, size in (("cov_x", n_inputs), ("cov", n_inputs + 1)):
         if name in given:
             columns[name] = read_column(name, given[name]).per_row(like, (size, size))
     return columns
+
+
+def fill_blank_errors(
+    columns: dict[str, Column], axes: Sequence[str], limits: Array
+) -> dict[str, Column]:
+    """Read a limit whose output error is masked or NaN as a limit with no error."""
+    error = f"{axes[-1]}err"
+    own = [error, f"{error}.minus", f"{error}.plus", "weights", "cov"]
+    own += ["corr"] * (len(axes) == 2)
+    filled, either_side = dict(columns), np.zeros_like(limits)
+    for name in columns.keys() & own[1:3]:
+        either_side |= columns[name].mask | np.isnan(columns[name].values)
+    for name in columns.keys() & own:
+        column = columns[name]
+        blank = ((column.mask | np.isnan(column.values)).T & limits).T
+        if name in own[1:3]:
+            blank = either_side & limits
+        elif name == "cov":
+            blank[:, :-1, :-1] = False  # these are the inputs' errors
+        values = np.where(blank, 0.0, column.values)
+        filled[name] = replace(column, values=values, mask=column.mask & ~blank)
+    return filled
 
 
 def stretch(minus: Array, plus: Array, factor: Array) -> tuple[Array, Array]:
@@ -95,7 +121,7 @@ def combine_errors(
         factor = error_factor(
             "1 / weights", unit and unit**-1, values[-1], equivalencies[-1]
         )
-        minus[-1] = plus[-1] = np.abs(factor) / np.where(used, weights, 1.0)
+        minus[-1] = plus[-1] = np.abs(factor) / np.where(weights > 0, weights, np.inf)
 
     if not columns.keys() & {"corr", "cov_x", "cov"}:
         return minus, plus, None

@@ -1,17 +1,20 @@
 """Refuse data that cannot be fitted, and point out data that would mislead."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..._core.data import Array, Scaling, robust_spread
 from ...exceptions import DataWarning
 from .columns import first_rows, refuse_rows
 from .observations import Observations
+from .placeholders import find_blank_zeros, find_placeholders
 
 __all__ = ["check_amount", "check_inputs", "check_range", "suspicions"]
 
 _MAX_VALUES = 2e8  # points x parameters, or with noisy inputs points x (K + 1)**2
 _MAX_LOPSIDED = 4
-_PLACEHOLDERS = (99, 99.9, 99.99, 999, 999.9, 9999, 9999.9, 99999, 999999)
+_LISTED = 30  # rows named in a warning
 
 
 def check_amount(observations: Observations, n_free: int) -> None:
@@ -91,18 +94,7 @@ def suspicions(
     """Legal data that are probably not what the caller meant."""
     data, output = observations.data, observations.names[-1]
     scaled = scaling.apply(data).values
-    messages = []
-    for name, values, distance in zip(
-        observations.names, data.values, np.abs(scaled), strict=True
-    ):
-        magic = np.isin(np.abs(values).round(3), _PLACEHOLDERS)
-        bad = (magic & (distance > 30)) | _beyond_a_gap(distance)
-        if bad.any():
-            messages.append(
-                f"{name} is {values[bad][0]:g}, far from its other values, in "
-                f"{first_rows(observations.rows(bad))}. That looks like a placeholder, "
-                "which distorts the priors and the scatter. If so, mask it."
-            )
+    messages = list(_placeholders(observations))
     if is_plane and not messages and (bad := _leverage(scaled)).any():
         far = np.abs(scaled[:-1, bad]).max(axis=1).argmax()
         messages.append(
@@ -119,11 +111,28 @@ def suspicions(
     return [DataWarning(message) for message in messages]
 
 
-def _beyond_a_gap(distance: Array) -> Array:
-    """Values a million times farther out than the next."""
-    ordered = np.sort(np.maximum(distance, 1.0))
-    gaps = np.flatnonzero(ordered[1:] > 1e6 * ordered[:-1])
-    return distance > (ordered[gaps[0]] if gaps.size else np.inf)
+def _placeholders(observations: Observations) -> Iterator[str]:
+    data = observations.data
+    # An input is looked at as it was written, before any conversion.
+    written = [*observations.given_inputs, data.output]
+    for name, given, errors in zip(observations.names, written, data.errors, strict=True):
+        values = np.asarray(given)
+        detected = (data.limit == 0) | (name != observations.names[-1])
+        zeros = np.zeros_like(detected)
+        zeros[detected] = find_blank_zeros(values[detected], errors[detected])
+        if zeros.any():
+            yield (
+                f"{name} is 0 +/- 0 in {first_rows(observations.rows(zeros), _LISTED)}, "
+                "among values that have errors. That looks like a placeholder, and is "
+                "fitted as an exact point at zero. If so, mask it."
+            )
+        if (bad := find_placeholders(values, detected) & ~zeros).any():
+            codes = " or ".join(f"{code:g}" for code in np.unique(values[bad])[:3])
+            yield (
+                f"{name} is {codes}, far from its other values, in "
+                f"{first_rows(observations.rows(bad), _LISTED)}. That looks like a "
+                "placeholder, which distorts the priors and the scatter. If so, mask it."
+            )
 
 
 def _leverage(scaled: Array) -> Array:

@@ -9,6 +9,8 @@ from astropy import units as u
 from astropy.modeling import Model
 
 from ..._core.data import Array
+from .adapter import attach_unit, evaluate, parameter_units
+from .parameters import nudged
 from .units import call_with_units
 
 __all__ = ["ModelFunction"]
@@ -19,23 +21,45 @@ class ModelFunction:
 
     def __init__(self, model: Model, inputs: Array, units: tuple[Any, ...]) -> None:
         self._template, self._units = model, units
+        self._parameter_units = parameter_units(model)
         self._local = threading.local()
         self._tied = [i for i, name in enumerate(model.param_names) if model.tied[name]]
 
-        start = np.array(model.parameters)
-        trials = start + np.outer([0.0, 0.01, 0.02], np.where(start == 0, 1.0, start))
-        probes = inputs[:, :: max(1, inputs.shape[1] // 7)]
+        self.trials = nudged(model)
         self._method: Callable[[Array, Array], Array] = self._one_by_one
         with np.errstate(all="ignore"):
-            expected = self(trials, probes)
-            for method in (self._bare, self._with_units):
-                try:
-                    values = method(trials, probes[:, None])
-                    if np.allclose(values, expected, 1e-10, 0, equal_nan=True):
-                        self._method = method
-                        break
-                except Exception:  # a model need not broadcast, and may fail in any way
-                    continue
+            expected = self(self.trials, inputs)
+            if self._units_can_be_seen(inputs) and self._agrees(
+                self._bare, inputs, expected
+            ):
+                self._method = self._bare
+            elif self._agrees(self._with_units, inputs, expected):
+                self._method = self._with_units
+            # A convolution, or a pivot at the inputs' mean, is not.
+            rows = np.argsort(inputs[0])[: (inputs.shape[1] + 1) // 2][::-1]
+            self.pointwise = self._agrees(self._method, inputs[:, rows], expected[:, rows])
+
+    def _agrees(
+        self, method: Callable[[Array, Array], Array], inputs: Array, expected: Array
+    ) -> bool:
+        size = np.max(np.abs(expected), where=np.isfinite(expected), initial=0)
+        try:
+            values = method(self.trials, inputs[:, None])
+            return np.allclose(values, expected, 1e-10, 1e-14 * size, equal_nan=True)
+        except Exception:  # a model need not broadcast, and may fail in any way
+            return False
+
+    def _units_can_be_seen(self, inputs: Array) -> bool:
+        """Whether each parameter with a unit counts, so that a lost unit would show."""
+        moved = np.flatnonzero([unit is not None for unit in self._parameter_units])
+        trials = np.tile(self.trials[1], (len(moved) + 1, 1))
+        trials[np.arange(len(moved)), moved] = self.trials[2, moved]
+        try:
+            values = self._bare(trials, inputs[:, None, :: 1 + inputs.shape[1] // 1000])
+            same = np.isclose(values[:-1], values[-1], 1e-9, 0, equal_nan=True)
+            return not same.all(axis=-1).any()
+        except Exception:
+            return not len(moved)
 
     @property
     def _model(self) -> Model:
@@ -73,13 +97,12 @@ class ModelFunction:
         return np.asarray(values)
 
     def _with_units(self, parameters: Array, inputs: Array) -> Array:
-        model = self._model
-        units = [*self._units[:-1], *(getattr(model, n).unit for n in model.param_names)]
-        arguments = zip([*inputs, *parameters.T[..., None]], units, strict=True)
-        values = model.evaluate(
-            *(a if unit is None else a << unit for a, unit in arguments)
+        values = evaluate(
+            self._model,
+            list(map(attach_unit, inputs, self._units)),
+            list(map(attach_unit, parameters.T[..., None], self._parameter_units)),
         )
-        return u.Quantity(values).to_value(self._units[-1] or u.one)
+        return u.Quantity(values, subok=True).to_value(self._units[-1] or u.one)
 
     def _one_by_one(self, parameters: Array, inputs: Array) -> Array:
         values = np.empty((len(parameters), inputs.shape[-1]))

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..settings import is_distribution
+from .recipes import decode_prior, encode_prior
 
-__all__ = ["rescaled", "support"]
+__all__ = ["in_double_precision", "rescaled", "support"]
 
 
 def support(name: str, prior: Any) -> tuple[float, float]:
@@ -21,6 +22,19 @@ def support(name: str, prior: Any) -> tuple[float, float]:
         float(getattr(prior.support, "lower_bound", -np.inf)),
         float(getattr(prior.support, "upper_bound", np.inf)),
     )
+
+
+def in_double_precision(prior: Any) -> Any:
+    """The prior, rebuilt if it overflowed JAX's default precision when it was made."""
+    if not is_distribution(prior):
+        return prior
+    import jax
+
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(prior)]
+    if all(np.isfinite(leaf).all() for leaf in leaves if leaf.dtype == np.float32):
+        return prior
+    recipe = encode_prior(prior)
+    return decode_prior(recipe) if isinstance(recipe, dict) else prior
 
 
 def rescaled(name: str, prior: Any, factor: float, offset: float = 0.0) -> Any:

@@ -1,31 +1,36 @@
-"""An astropy model as a relation with constraints and priors."""
+"""An astropy model as a relation."""
 
 import numpy as np
-from astropy.modeling import CompoundModel, Model, models
+from astropy.modeling import CompoundModel, Model
 from astropy.modeling.fitting import ModelsError
-from astropy.modeling.polynomial import PolynomialModel
 
-from ..._core.data import Scaling
-from ..._core.relations import Curve, Parameters, Relation, basis, plane
-from ...models import Hyperplane
+from ..._core.data import Array, Scaling
+from ..._core.relations import Curve, Linear, Relation, basis, plane
 from ..data.observations import Observations
+from .adapter import ARITHMETIC, attach_unit, submodels
+from .astropy_internals import set_covariance
 from .function import ModelFunction
-from .priors import support
-from .units import adopt_units, make_callable
+from .linearity import is_linear, is_plane
+from .priors import in_double_precision
+from .units import adopt_units
 
-__all__ = ["adapt", "is_plane", "make_relation", "read_parameters"]
-
-_PLANES = (models.Linear1D, models.Planar2D, models.Const1D, models.Const2D, Hyperplane)
+__all__ = ["adapt", "make_relation"]
 
 
 def adapt(model: Model, observations: Observations) -> Model:
     """Change a model to suit the data, and clear it of any earlier fit."""
-    vars(model).pop("posterior", None)
+    for part in submodels(model):
+        if vars(part).pop("posterior", None) is not None or part.stds is not None:
+            set_covariance(part, None)
+            part.stds = None
     for name in model.param_names:
-        getattr(model, name).posterior = getattr(model, name).std = None
+        parameter = getattr(model, name)
+        parameter.posterior = parameter.std = None
+        parameter.prior = in_double_precision(parameter.prior)
     _fill_domains(model, observations)
-    adopt_units(model, observations.units)
-    make_callable(model, observations.data.inputs, observations.units)
+    inputs = list(map(attach_unit, observations.data.inputs, observations.units))
+    converted = observations.time_delta or np.isnan(observations.factors).any()
+    adopt_units(model, inputs, observations.units[-1], bool(converted))
     return model
 
 
@@ -33,7 +38,7 @@ def _fill_domains(model: Model, observations: Observations) -> None:
     """As `LinearLSQFitter` does, map the data's range to the window by default."""
     names = ("domain",) if model.n_inputs == 1 else ("x_domain", "y_domain")
     if isinstance(model, CompoundModel):
-        if model.op in ("+", "-", "*", "/"):
+        if model.op in ARITHMETIC:
             _fill_domains(model.left, observations)
             _fill_domains(model.right, observations)
         return
@@ -42,71 +47,54 @@ def _fill_domains(model: Model, observations: Observations) -> None:
             setattr(model, name, (float(values.min()), float(values.max())))
 
 
-def read_parameters(model: Model) -> Parameters:
-    """Values, constraints and priors."""
-    parameters = [getattr(model, name) for name in model.param_names]
-    free = np.array([not (p.fixed or p.tied) for p in parameters])
-    bounds = []
-    for name, parameter, is_free in zip(model.param_names, parameters, free, strict=True):
-        low = -np.inf if parameter.min is None else parameter.min
-        high = np.inf if parameter.max is None else parameter.max
-        if is_free and not low < high:
-            raise ValueError(
-                f"The bounds of {name}, {parameter.bounds}, leave no room. To hold it at "
-                "one value, set fixed=True."
-            )
-        if parameter.prior is not None:
-            if not is_free:
-                raise ValueError(f"{name} has a prior, but is fixed or tied. Remove one.")
-            first, last = support(f"{name}.prior", parameter.prior)
-            low, high = max(low, first), min(high, last)
-            if not low < high:
-                raise ValueError(f"The prior of {name} is zero throughout its bounds.")
-        if parameter.fixed and not np.isfinite(parameter.value):
-            raise ValueError(f"{name} is fixed at {parameter.value}.")
-        bounds.append((low, high))
-    return Parameters(
-        tuple(model.param_names),
-        np.array(model.parameters),
-        free,
-        np.transpose(bounds),
-        tuple(parameter.prior for parameter in parameters),
-    )
-
-
-def is_plane(model: Model) -> bool:
-    """Whether the model is linear in its inputs as well as in its parameters."""
-    straight = isinstance(model, PolynomialModel) and model.degree <= 1
-    unchanged = any(type(model).evaluate is kind.evaluate for kind in _PLANES)
-    return bool(straight or unchanged)
-
-
-def make_relation(model: Model, observations: Observations, scaling: Scaling) -> Relation:
+def make_relation(
+    model: Model, function: ModelFunction, observations: Observations, scaling: Scaling
+) -> Relation:
     """The quickest kind of relation that is right for this model and these errors."""
     data = observations.data
-    function = ModelFunction(model, data.inputs, observations.units)
-    noisy, size = data.noisy_inputs, len(model.param_names)
-    if not any(model.tied.values()):
-        if is_plane(model):
-            return plane(function, size, data, scaling)
-        if not noisy.size and model.linear and _is_linear(function, size, observations):
-            return basis(function, size, data, scaling)
-    if noisy.size > 1:
-        names = " and ".join(f"{observations.names[index]}err" for index in noisy)
+    noisy = data.noisy_inputs
+    errors = " and ".join(f"{observations.names[index]}err" for index in noisy)
+    if noisy.size and not function.pointwise:
         raise ModelsError(
-            f"{names} are both given, but a model that is curved or has tied "
+            f"{errors} cannot be used with this {type(model).__name__}, whose value at "
+            "one input depends on the other inputs. If it takes their mean or their "
+            "range, work that out beforehand."
+        )
+    if linear := _as_linear(model, function, observations, scaling):
+        return linear
+    if noisy.size > 1:
+        raise ModelsError(
+            f"{errors} are both given, but a model that is curved or has tied "
             "parameters can have errors on only one input."
         )
-    index = int(noisy[0]) if noisy.size else None
-    return Curve(function, scaling, scaling.apply(data).inputs, index)
+    return Curve(function, scaling, data.inputs, int(noisy[0]) if noisy.size else None)
 
 
-def _is_linear(function: ModelFunction, size: int, observations: Observations) -> bool:
-    """Check a model's claim, which a subclass or a compound can inherit wrongly."""
-    mixed = np.linspace(0.3, 1.9, size)
-    inputs = observations.data.inputs[:, :50]
-    with np.errstate(all="ignore"):
-        values = function(np.vstack([np.eye(size + 1, size), mixed]), inputs)
-        terms = values[:size] - values[size]
-        error = np.abs(values[size] + mixed @ terms - values[-1])
-        return bool((error <= 1e-8 * np.abs(values).sum(axis=0)).all())
+def _as_linear(
+    model: Model, function: ModelFunction, observations: Observations, scaling: Scaling
+) -> Linear | None:
+    if any(model.tied.values()):
+        return None
+    data, trials, values = observations.data, function.trials, np.array(model.parameters)
+    size, exact = len(values), not data.noisy_inputs.size
+    fixed = np.array([model.fixed[name] for name in model.param_names])
+
+    def held(parameters: Array, inputs: Array) -> Array:
+        return function(np.where(fixed, values, parameters), inputs)
+
+    relation = None
+    if is_linear(function, trials, data):
+        if function.pointwise and is_plane(function, size, data, scaling):
+            relation = plane(function, size, data, scaling)
+        elif exact:
+            relation = basis(function, size, data, scaling)
+    # A line about a fixed pivot is a line too.
+    pivoted = relation is None and fixed.any() and function.pointwise
+    if pivoted and is_linear(held, trials, data) and is_plane(held, size, data, scaling):
+        relation = plane(held, size, data, scaling)
+    if relation is None:
+        return None
+    # The terms of a model that is meant to be linear must not cancel, and the fit says
+    # so. In any other, a term that vanishes may be a feature that no probe has met.
+    meant = model.linear and (exact or not isinstance(model, CompoundModel))
+    return relation if meant or not relation.collinear(~fixed).any() else None

@@ -1,91 +1,44 @@
-"""Give a model the data's units, so that it can be evaluated on the data."""
+"""Give a model the data's units, so that it can be called on the data."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from astropy import units as u
-from astropy.modeling import CompoundModel, Model
-from astropy.modeling.polynomial import PolynomialBase
+from astropy.modeling import CompoundModel, Model, models
 
 from ..._core.data import Array
-from ..data.conversions import plain_unit
-from .priors import rescaled
+from ..data.conversions import is_logarithmic, is_rescaling, plain_unit
+from .adapter import (
+    ARITHMETIC,
+    UnitAdapter,
+    adapter_of,
+    attach_unit,
+    parameter_units,
+    remove_adapters,
+    submodels,
+)
+from .astropy_internals import inherits_its_units
+from .parameters import convert_parameters, nudged, suitable_units
 
-__all__ = [
-    "adopt_units",
-    "call_with_units",
-    "expected_input_units",
-    "make_callable",
-    "native_copy",
-    "set_parameter",
-]
+__all__ = ["adopt_units", "call_with_units", "expected_input_units"]
 
-_HOOK = "_pre_evaluate"
-
-
-def set_parameter(model: Model, name: str, value: float, unit: Any) -> None:
-    """Set a value and a unit, whether or not the parameter had a unit."""
-    parameter = getattr(model, name)
-    parameter._set_unit(None, force=True)
-    parameter.internal_unit = None
-    parameter.value = value
-    if unit is not None:
-        parameter._set_unit(unit, force=True)
-
-
-def native_copy(model: Model) -> Model:
-    """A copy that astropy evaluates in its own way."""
-    copy = model.copy()
-    vars(copy).pop(_HOOK, None)
-    return copy
-
-
-@dataclass
-class _OnBareNumbers:
-    """Evaluates a model on bare numbers, and puts the output's unit on afterwards.
-
-    astropy cannot evaluate a line in ABmag or dex(Msun), a line with a unit on one axis,
-    or a Chebyshev series with any unit. This stands in for the first step of
-    ``Model.__call__`` on one instance, so that the model keeps its class.
-    """
-
-    model: Model
-    units: tuple[Any, ...]  # of the inputs, then the output
-    parameter_units: tuple[Any, ...]
-
-    def __call__(self, *inputs: Any, **keywords: Any) -> tuple[Any, ...]:
-        bare = native_copy(self.model)
-        for name, unit in zip(bare.param_names, self.parameter_units, strict=True):
-            parameter = getattr(bare, name)
-            value = parameter.value if unit is None else parameter.quantity.to_value(unit)
-            set_parameter(bare, name, value, None)
-
-        equivalencies = keywords.pop("equivalencies", None) or {}
-        numbers = []
-        for name, value, unit in zip(bare.inputs, inputs, self.units, strict=False):
-            if unit is not None and getattr(value, "unit", None) is None:
-                raise u.UnitsError(f"The input {name} needs a unit, such as '{unit}'.")
-            if getattr(value, "unit", None) is not None:
-                listed = isinstance(equivalencies, list)
-                extra = equivalencies if listed else equivalencies.get(name, [])
-                quantity = u.Quantity(value, subok=True)
-                value = quantity.to_value(u.one if unit is None else unit, extra)
-            numbers.append(value)
-        evaluate, *rest = getattr(bare, _HOOK)(*numbers, **keywords)
-
-        def with_unit(prepared: Any) -> Any:
-            unit = self.units[-1]
-            return evaluate(prepared) if unit is None else evaluate(prepared) << unit
-
-        return with_unit, *rest
+#: What a model may raise when it is given units that it cannot take.
+_UNIT_TROUBLE = (u.UnitsError, TypeError, ValueError, AttributeError)
+_KEEPS_UNIT = (models.Shift, models.RedshiftScaleFactor, models.Identity, models.Mapping)
+_SCALES = (models.Scale, models.Multiply)
 
 
 def expected_input_units(model: Model) -> list[Any]:
     """The unit to which astropy would convert each input, or None for any."""
-    if (hook := vars(model).get(_HOOK)) is not None:
-        return list(hook.units[:-1])
+    if adapter := adapter_of(model):
+        return list(adapter.units[:-1])
+    if isinstance(model, CompoundModel) and model.op in ("|", *ARITHMETIC):
+        left = expected_input_units(model.left)
+        if model.op == "|" or not _converts_for_itself(model.left):
+            return left
+        right = expected_input_units(model.right)
+        return [second or first for first, second in zip(left, right, strict=True)]
     try:
         units = model.input_units or {}
     except TypeError:  # astropy's answer when only some parameters have units
@@ -93,110 +46,250 @@ def expected_input_units(model: Model) -> list[Any]:
     return [units.get(name) for name in model.inputs]
 
 
+def _converts_for_itself(model: Model) -> bool:
+    own = model.input_units_equivalencies or {}
+    return any(own.get(name) for name in model.inputs)
+
+
 def call_with_units(model: Model, inputs: Array, units: Sequence[Any]) -> Array:
     """Call a model on unit-free inputs (K, ...), and return unit-free values."""
-    result = model(
-        *(x if unit is None else x << unit for x, unit in zip(inputs, units, strict=False))
-    )
+    result = model(*map(attach_unit, inputs, units))
     if units[-1] is None and not isinstance(result, u.Quantity):
         return np.asarray(result)
-    return u.Quantity(result, subok=True).to_value(
-        u.one if units[-1] is None else units[-1]
+    return u.Quantity(result, subok=True).to_value(units[-1] or u.one)
+
+
+def adopt_units(
+    model: Model, inputs: Sequence[Any], output: Any, convert_inputs: bool = False
+) -> None:
+    """Change a model so that calling it on these inputs gives the output's unit.
+
+    With ``convert_inputs`` it also takes what the data were converted from.
+    """
+    remove_adapters(model)
+    units = _units(inputs, output)
+    if not any(units) and not any(parameter_units(model)):
+        return
+    with np.errstate(all="ignore"):
+        _adopt(model, inputs, output)
+        if adapter_of(model) is None:
+            unit = _unit(_trial(model)(*inputs))
+            if convert_inputs or (unit or u.one) != (output or u.one):
+                _adapt(model, units, "quantities")
+
+
+def _unit(values: Any) -> Any:
+    return getattr(values, "unit", None)
+
+
+def _units(inputs: Sequence[Any], output: Any) -> tuple[Any, ...]:
+    return (*map(_unit, inputs), output)
+
+
+def _adapt(model: Model, units: tuple[Any, ...], mode: str) -> None:
+    UnitAdapter(model, units, parameter_units(model), mode).install()
+
+
+def _trial(model: Model) -> Model:
+    """A copy with no value at zero, since astropy lets zero stand for any unit."""
+    trial = model.copy()
+    if model.param_names:
+        trial.parameters = nudged(model)[1]
+    return trial
+
+
+def _native_unit(model: Model, inputs: Sequence[Any]) -> Any:
+    """Of the result as the model stands, or None if it has none or fails."""
+    try:
+        return _unit(model(*inputs))
+    except _UNIT_TROUBLE:
+        return None
+
+
+def _adopt(model: Model, inputs: Sequence[Any], output: Any) -> None:
+    """Share the units out among the parts of a compound."""
+    op = model.op if isinstance(model, CompoundModel) else None
+    if op == "|":
+        _adopt_chain(model, inputs, output)
+    elif op not in ARITHMETIC:
+        _adopt_whole(model, inputs, output)
+    elif is_logarithmic(output) and _has_physical_term(model, inputs, output):
+        _adopt(model, inputs, output.physical_unit)  # fluxes add, and then are logged
+        _adapt(model, _units(inputs, output), "quantities")
+    elif op in ("+", "-"):
+        _adopt(model.left, inputs, output)
+        _adopt(model.right, inputs, output and plain_unit(output))
+    else:
+        # A factor without units is a pure number.
+        plain = [np.asarray(x) << plain_unit(_unit(x)) for x in inputs]
+        right = plain_unit(_native_unit(model.right, plain))
+        left = plain_unit(output) / right if op == "*" else plain_unit(output) * right
+        _adopt(model.left, inputs, left)
+        _adopt(model.right, inputs, right)
+        if is_logarithmic(output):
+            _adapt(model, _units(inputs, output), "quantities")
+
+
+def _has_physical_term(model: Model, inputs: Sequence[Any], output: Any) -> bool:
+    """Whether a part gives, say, Jy where the data are in ABmag."""
+    if isinstance(model, models.BlackBody):
+        return True
+    if isinstance(model, CompoundModel) and model.op in ARITHMETIC:
+        return any(_has_physical_term(m, inputs, output) for m in (model.left, model.right))
+    unit = _native_unit(model, inputs) if any(parameter_units(model)) else None
+    return is_rescaling(unit, output.physical_unit) and not is_rescaling(unit, u.one)
+
+
+def _adopt_chain(model: Model, inputs: Sequence[Any], output: Any) -> None:
+    """``left | right``, between which the unit has to be chosen."""
+    left, right = model.left, model.right
+    if left.n_outputs > 1:
+        _adopt_each(left, inputs)
+    else:
+        _adopt(left, inputs, _unit_between(left, right, inputs, output))
+    inner = left(*inputs)
+    _adopt(right, inner if isinstance(inner, tuple) else [inner], output)
+
+
+def _adopt_each(model: Model, inputs: Sequence[Any]) -> None:
+    """A model with several outputs, such as ``Shift() & Shift()``."""
+    if not isinstance(model, CompoundModel):
+        if model.n_outputs == 1:
+            _adopt(model, inputs, _unit_between(model, None, inputs, None))
+    elif model.op == "&":
+        _adopt_each(model.left, inputs[: model.left.n_inputs])
+        _adopt_each(model.right, inputs[model.left.n_inputs :])
+    elif model.n_outputs == 1:
+        _adopt(model, inputs, _unit_between(model, None, inputs, None))
+    elif model.op == "|":
+        _adopt_each(model.left, inputs)
+        inner = model.left(*inputs)
+        _adopt_each(model.right, inner if isinstance(inner, tuple) else [inner])
+
+
+def _unit_between(left: Model, right: Any, inputs: Sequence[Any], output: Any) -> Any:
+    def made_of(model: Any, kinds: tuple[type, ...]) -> bool:
+        parts = submodels(model)
+        return all(isinstance(part, (CompoundModel, *kinds)) for part in parts)
+
+    if any(parameter_units(left)) and (unit := _native_unit(left, inputs)):
+        return unit
+    if made_of(left, _KEEPS_UNIT):
+        return _unit(inputs[0])
+    if right is not None and made_of(right, _KEEPS_UNIT):
+        return output
+    if right is not None and (unit := expected_input_units(right)[0]):
+        return unit
+    if made_of(left, _KEEPS_UNIT + _SCALES):
+        return _unit(inputs[0])
+    return output if right is not None and made_of(right, _KEEPS_UNIT + _SCALES) else None
+
+
+def _adopt_whole(model: Model, inputs: Sequence[Any], output: Any) -> None:
+    """Convert the parameters, then find a way to evaluate that keeps their meaning."""
+    units = _units(inputs, output)
+    if not any(units) and not any(parameter_units(model)):
+        return
+    wanted = suitable_units(model, units)
+    unknown = [None] * len(wanted)
+    if inherits_its_units(model) and not _claim_holds(model, inputs, output, wanted):
+        wanted = unknown
+    try:
+        convert_parameters(model, wanted, units)
+    except u.UnitsError:
+        # The parameters may make sense as they are, as Jy do for data in ABmag.
+        if not _works(model, inputs, output, "quantities", needs_unit=True):
+            raise
+        wanted = unknown
+
+    kept = {
+        name: unit
+        for name, unit, suitable in zip(
+            model.param_names, parameter_units(model), wanted, strict=True
+        )
+        if unit is not None and unit != u.one and suitable is None
+    }
+    # A black body or a halo gives its own unit, whatever the data's.
+    physical = any(wanted) and wanted == suitable_units(model, [*units[:-1], u.mol])
+    if _works_natively(model, inputs, output):
+        return
+    modes = ["quantities", "plain"] if kept or physical else ["numbers", "quantities"]
+    if isinstance(model, models.BlackBody):
+        modes.append("flux")
+    if physical and (output or u.one).physical_type in ("dimensionless", "unknown"):
+        modes.append("values")  # such as counts
+    for mode in modes:
+        if _works(model, inputs, output, mode):
+            _adapt(model, units, mode)
+            return
+    _refuse(model, inputs, output, kept, bare=not (kept or physical))
+
+
+def _claim_holds(model: Model, inputs: Sequence[Any], output: Any, wanted: Any) -> bool:
+    """Whether the units that suited a parent class suit this one's formula too."""
+    if any(parameter_units(model)):
+        return not _works(model, inputs, output, "quantities", needs_unit=True)
+    trial = model.copy()
+    convert_parameters(trial, wanted, _units(inputs, output))
+    return _works(trial, inputs, output, "plain", needs_unit=True)
+
+
+def _works_natively(model: Model, inputs: Sequence[Any], output: Any) -> bool:
+    unit = _native_unit(_trial(model), inputs) if output is not None else None
+    if any(map(is_logarithmic, _units(inputs, output))) and output is not None:
+        # Another unit might convert to a magnitude, but with the wrong meaning.
+        return bool(unit == output)
+    try:
+        unit = unit or _unit(_trial(model)(*inputs))
+    except _UNIT_TROUBLE:
+        return False
+    return is_rescaling(unit or u.one, output or u.one)
+
+
+def _works(
+    model: Model, inputs: Sequence[Any], output: Any, mode: str, needs_unit: bool = False
+) -> bool:
+    trial = _trial(model)
+    units = _units(inputs, output)
+    adapter = UnitAdapter(trial, units, parameter_units(trial), mode)
+    if mode == "plain" and not _share_zero_points(adapter.parameter_units, units):
+        return False
+    try:
+        if needs_unit:
+            values = [attach_unit(p.value, p.unit) for p in _parameters(trial)]
+            result = trial.evaluate(*adapter.arguments(inputs), *adapter.parameters(values))
+            if output is not None and is_rescaling(_unit(result) or u.one, u.one):
+                return is_rescaling(output, u.one)
+        adapter.install()
+        trial(*inputs)
+    except _UNIT_TROUBLE:
+        return False
+    return True
+
+
+def _parameters(model: Model) -> list[Any]:
+    return [getattr(model, name) for name in model.param_names]
+
+
+def _share_zero_points(own: Sequence[Any], units: Sequence[Any]) -> bool:
+    """ABmag may be read as mag only if it is not set against STmag, say."""
+    plain = [unit for unit in units if unit is not None and not is_logarithmic(unit)]
+    return all(
+        unit in units or plain_unit(unit) in plain for unit in filter(is_logarithmic, own)
     )
 
 
-def adopt_units(model: Model, units: Sequence[Any]) -> None:
-    """Put parameters, with their bounds and priors, in the units that suit the data.
-
-    As in astropy, a parameter with no unit is taken to be in that unit already.
-    """
-    vars(model).pop(_HOOK, None)
-    has_units = any(getattr(model, name).unit is not None for name in model.param_names)
-    if all(unit is None for unit in units) and not has_units:
-        return
-    *inputs, output = map(plain_unit, units)
-    wanted = _parameter_units(model, inputs, output)
-    for name, unit in zip(model.param_names, wanted, strict=True):
-        parameter = getattr(model, name)
-        if unit is None or parameter.unit == unit:
-            continue
-        convert = _converter(name, parameter.unit, unit, units[-1])
-        ends = [None if end is None else convert(end) for end in parameter.bounds]
-        factor = convert(1.0) - convert(0.0)
-        parameter.bounds = tuple(ends if factor > 0 else ends[::-1])
-        if parameter.prior is not None:
-            parameter.prior = rescaled(
-                f"{name}.prior", parameter.prior, factor, convert(0.0)
-            )
-        set_parameter(model, name, convert(parameter.value), unit)
-
-
-def _converter(name: str, old: Any, new: Any, output: Any) -> Callable[[float], float]:
-    if old is None:
-        return float
-    target = output if isinstance(old, u.FunctionUnitBase) else new
-    if target is None or not old.is_equivalent(target):
-        raise u.UnitsError(
-            f"The model's {name} is in '{old}', but the data need "
-            f"'{new or 'no unit'}'. Give the data units that match, or start from a "
-            "model without units."
-        )
-    return lambda value: float(old.to(target, value))
-
-
-def _parameter_units(model: Model, inputs: list[Any], output: Any) -> list[Any]:
-    """The unit of each parameter for these data, or None where astropy cannot say."""
-    unknown = [None] * len(model.param_names)
-    if isinstance(model, CompoundModel):
-        if model.op not in ("+", "-", "*", "/"):
-            return unknown
-        left = right = output
-        if model.op in ("*", "/"):
-            right = _output_unit(model.right, inputs)
-            left = output / right if model.op == "*" else output * right
-        units = _parameter_units(model.left, inputs, left)
-        return units + _parameter_units(model.right, inputs, right)
-    if hasattr(model, "_parameter_units_for_data_units"):
-        mapped = getattr(model, "domain", None) not in (
-            None,
-            getattr(model, "window", None),
-        )
-        by_name = model._parameter_units_for_data_units(
-            {x: u.one if mapped else v for x, v in zip(model.inputs, inputs, strict=True)},
-            {model.outputs[0]: output},
-        )
-        return [by_name.get(name) for name in model.param_names]
-    return [output] * len(unknown) if isinstance(model, PolynomialBase) else unknown
-
-
-def _output_unit(model: Model, inputs: list[Any]) -> Any:
-    """Of one factor of a product. A factor without units is a pure number."""
+def _refuse(
+    model: Model, inputs: Sequence[Any], output: Any, kept: dict[str, Any], bare: bool
+) -> None:
+    if bare:
+        model(*map(np.asarray, inputs))  # units may not be the cause
     try:
-        with np.errstate(all="ignore"):
-            return getattr(model(*(1.0 * unit for unit in inputs)), "unit", u.one)
-    except (u.UnitsError, TypeError):
-        return u.one
-
-
-def make_callable(model: Model, inputs: Array, units: tuple[Any, ...]) -> None:
-    """See that calling the model on the data gives the output, in its unit."""
-    if all(unit is None for unit in units):
-        return
-    own = tuple(getattr(model, name).unit for name in model.param_names)
-    try:
-        with np.errstate(all="ignore"):
-            call_with_units(model, inputs[:, :2], units)
-        # A dimensionless result would convert to a magnitude, with the wrong meaning.
-        if not any(isinstance(unit, u.FunctionUnitBase) for unit in units):
-            return
-    except (u.UnitsError, TypeError, ValueError, AttributeError) as error:
-        expected = _parameter_units(
-            model, [*map(plain_unit, units[:-1])], plain_unit(units[-1])
-        )
-        for name, unit, known in zip(model.param_names, own, expected, strict=True):
-            if known is None and unit is not None and unit != u.one:
-                raise u.UnitsError(
-                    f"The model, whose {name} is in '{unit}', cannot be evaluated in "
-                    f"the data's units: {error}"
-                ) from error
-    vars(model)[_HOOK] = _OnBareNumbers(model, units, own)
+        cause = f"it gives '{_unit(_trial(model)(*inputs)) or 'no unit'}'"
+    except _UNIT_TROUBLE as error:
+        cause = str(error)
+    held = " and ".join(f"{name} is in '{unit}'" for name, unit in kept.items())
+    raise u.UnitsError(
+        f"The model, a {type(model).__name__}{f' whose {held}' if held else ''}, cannot be "
+        f"evaluated in the data's units, which need '{output or 'no unit'}': {cause}"
+    )

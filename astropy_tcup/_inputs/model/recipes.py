@@ -1,11 +1,12 @@
-"""Priors in files: NumPyro's own distributions by name and arguments, with no pickle."""
+"""NumPyro's own distributions by name and arguments, from which they can be rebuilt."""
 
 import inspect
 from typing import Any
 
 import numpy as np
 
-from .._inputs.settings import is_distribution, is_xdgmm
+from ..._core.runtime.shield import float64
+from ..settings import is_distribution, is_xdgmm
 
 __all__ = ["decode_prior", "encode_prior"]
 
@@ -30,13 +31,14 @@ def decode_prior(recipe: Any) -> Any:
     if not isinstance(recipe, dict):
         return recipe
     arguments = {name: decode_prior(value) for name, value in recipe["arguments"].items()}
-    return _find(recipe["distribution"])(**arguments)
+    with float64():
+        return _find(recipe["distribution"])(**arguments)
 
 
 def _find(name: str) -> Any:
     import numpyro.distributions as dist
 
-    from .._inputs.model.rescaled import Rescaled
+    from .rescaled import Rescaled
 
     kind = Rescaled if name == "Rescaled" else getattr(dist, name)
     if not issubclass(kind, dist.Distribution):

@@ -1,0 +1,61 @@
+"""Find the numbers that catalogues write where a value is missing."""
+
+import numpy as np
+
+from ..._core.data import Array, robust_spread
+
+__all__ = ["find_blank_zeros", "find_placeholders"]
+
+#: 9.99, 99, 999.9 and so on, of either sign, and the ends of the integer types.
+_NINES = [
+    round(10.0**digits - 10.0**-places, places)
+    for digits in range(1, 10)
+    for places in range(digits == 1, 5)
+] + [2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31]
+#: These are also values that an experiment may choose, so they need more evidence.
+_ROUND = [0, -1, -9, -100, -1000, -10_000, 1e10, -1e10, 1e20, -1e20, 1e30, -1e30]
+
+
+def find_blank_zeros(values: Array, errors: Array) -> Array:
+    """Rows of 0 +/- 0, if most of the others have errors."""
+    blank = (values == 0) & (errors == 0)
+    return blank & (2 * np.count_nonzero(errors) > np.sum(~blank))
+
+
+def find_placeholders(values: Array, detected: Array) -> Array:
+    """Rows whose value is far from the rest, and looks like a code.
+
+    Distances are measured against the other rows alone, since most may be missing.
+    """
+    nines = _among(np.abs(values), _NINES)
+    # A survey's limit is often a round number, and shared by many rows.
+    coded = nines | (_among(values, _ROUND) & detected)
+    rest = values[~coded]
+    found = _beyond_a_gap(values)
+    if len(rest) < 3 or not coded.any() or not (spread := robust_spread(rest)):
+        return found
+    # Among values on a grid, a repeat is no evidence.
+    continuous = len(np.unique(rest)) > min(len(rest) / 2, 30)
+    for value in np.unique(values[coded]):
+        rows = coded & (values == value)
+        gap = max(rest.min() - value, value - rest.max()) / spread
+        repeated = rows.sum() > 1
+        if nines[rows].any():
+            far = abs(value - np.median(rest)) > 30 * spread and abs(value) > 10
+            found |= rows & (far or (repeated and gap > (1 if continuous else 10)))
+        else:
+            found |= rows & (repeated and continuous and gap > 5)
+    return found
+
+
+def _among(values: Array, codes: list[float]) -> Array:
+    """As written, or as single precision rounds them."""
+    return np.isin(values, np.append(codes, np.float32(codes)))
+
+
+def _beyond_a_gap(values: Array) -> Array:
+    """Values a million times farther out than the next."""
+    distance = np.abs(values - np.median(values)) / (robust_spread(values) or 1.0)
+    ordered = np.sort(np.maximum(distance, 1.0))
+    gaps = np.flatnonzero(ordered[1:] > 1e6 * ordered[:-1])
+    return distance > (ordered[gaps[0]] if gaps.size else np.inf)

@@ -1,0 +1,241 @@
+"""Let one instance of a model take and return the data's units.
+
+astropy cannot evaluate a line in ABmag or dex(Msun), a Chebyshev series with any unit,
+or a black body in Jy. An adapter stands in for the first step of ``Model.__call__`` on
+that instance, so that the model keeps its class.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.coordinates import SpectralQuantity
+from astropy.modeling import CompoundModel, Model
+
+from ..._core.data import Array
+from ..data.columns import from_time_delta
+from ..data.conversions import is_logarithmic, is_rescaling, plain_unit
+from .astropy_internals import (
+    get_hook,
+    native_inverse,
+    prepare_call,
+    set_hooks,
+    set_parameter,
+)
+
+__all__ = [
+    "ARITHMETIC",
+    "UnitAdapter",
+    "adapter_of",
+    "attach_unit",
+    "evaluate",
+    "native_copy",
+    "parameter_units",
+    "remove_adapters",
+    "submodels",
+]
+
+ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+}
+# asdf-astropy writes a model's equivalencies and nothing else of ours, so the adapter
+# travels among them. astropy looks up only the inputs' names there.
+_EQUIVALENCIES, _KEY = "input_units_equivalencies", "astropy_tcup"
+
+
+def attach_unit(values: Any, unit: Any) -> Any:
+    """A Quantity, or the bare values for a unit of None."""
+    return values if unit is None else values << unit
+
+
+def parameter_units(model: Model) -> tuple[Any, ...]:
+    """None for each parameter without one."""
+    return tuple(getattr(model, name).unit for name in model.param_names)
+
+
+def submodels(model: Model) -> list[Model]:
+    """The model and all that it is made of, each after its own parts."""
+    if not isinstance(model, CompoundModel):
+        return [model]
+    parts = [part for part in (model.left, model.right) if isinstance(part, Model)]
+    return [*(each for part in parts for each in submodels(part)), model]
+
+
+@dataclass(eq=False)
+class UnitAdapter:
+    """``mode`` is what the model itself is given, and how its result is read.
+
+    ``"numbers"``: bare numbers, for parameters that are in the data's units.
+    ``"plain"``: Quantities, with ABmag as mag and dex(Msun) as dex.
+    ``"quantities"``: Quantities as they are.
+    ``"flux"``: as that, and a surface brightness is for 1 sr, and if need be 1 cm^2.
+    ``"values"``: as that, and the result's unit is dropped.
+
+    A result with no unit is in the output's. Saved files hold these names.
+    """
+
+    model: Model
+    units: tuple[Any, ...]  # of the inputs, then the output
+    parameter_units: tuple[Any, ...]
+    mode: str
+
+    def install(self) -> None:
+        """Put this in place on its model."""
+        model = self.model
+        leaf = not isinstance(model, CompoundModel)
+        set_hooks(model, self, self.inverse if leaf else None)
+        if leaf:
+            own = model.input_units_equivalencies or {}
+            listed = {name: own.get(name) or [] for name in model.inputs}
+            vars(model)[_EQUIVALENCIES] = {**listed, _KEY: self}
+
+    def __call__(self, *inputs: Any, **keywords: Any) -> tuple[Any, ...]:
+        model = self.model
+        if any(self.parameter_units) and not any(parameter_units(model)):
+            return prepare_call(model, *inputs, **keywords)  # a fitter has stripped it
+        arguments = self.arguments(inputs, keywords.pop("equivalencies", None))
+        twin = self._twin()
+        _, _, *rest = prepare_call(twin, *arguments, **keywords)
+
+        def in_data_units(arguments: Sequence[Any]) -> Any:
+            function, prepared, *_ = prepare_call(twin, *arguments, **keywords)
+            return self.result(function(prepared), arguments)
+
+        return in_data_units, arguments, *rest
+
+    def inverse(self) -> Any:
+        """The model's inverse, from the output's unit to the input's."""
+        from .units import adopt_units
+
+        twin = self._twin()
+        inverse = native_inverse(twin)
+        if inverse is not NotImplemented:
+            vars(inverse).pop("posterior", None)
+            adopt_units(inverse, [attach_unit(np.ones(1), self.units[1])], self.units[0])
+        return inverse
+
+    def _twin(self) -> Model:
+        """The model, with parameters as `parameters` gives them."""
+        model = self.model
+        if self.mode not in ("numbers", "plain"):
+            return model
+        twin, parameters = (
+            native_copy(model),
+            [getattr(model, n) for n in model.param_names],
+        )
+        values = self.parameters([attach_unit(p.value, p.unit) for p in parameters])
+        for name, value in zip(model.param_names, values, strict=True):
+            set_parameter(twin, name, np.asarray(value), getattr(value, "unit", None))
+        return twin
+
+    def arguments(self, inputs: Sequence[Any], equivalencies: Any = None) -> list[Any]:
+        """Inputs in any suitable unit, as the model is to be given them."""
+        model, arguments = self.model, []
+        for name, value, unit in zip(model.inputs, inputs, self.units, strict=False):
+            value = from_time_delta(value)
+            if getattr(value, "unit", None) is not None:
+                extra = u.spectral() if isinstance(value, SpectralQuantity) else []
+                for source in (equivalencies, model.input_units_equivalencies):
+                    by_name = source if isinstance(source, dict) else {name: source}
+                    extra = [*extra, *(by_name.get(name) or [])]
+                value = _as_given(u.Quantity(value, subok=True), unit or u.one, extra)
+                value = self._present(value, unit)
+            elif unit is not None and self.mode in ("numbers", "plain"):
+                raise u.UnitsError(f"The input {name} needs a unit, such as '{unit}'.")
+            arguments.append(np.asanyarray(value, float))
+        return arguments
+
+    def parameters(self, values: Sequence[Any]) -> list[Any]:
+        """Parameters in any suitable unit, as the model is to be given them."""
+        return [
+            value if unit is None else self._present(value.to_value(unit), unit)
+            for value, unit in zip(values, self.parameter_units, strict=True)
+        ]
+
+    def _present(self, numbers: Any, unit: Any) -> Any:
+        if unit is None or self.mode == "numbers":
+            return numbers
+        return numbers << (plain_unit(unit) if self.mode == "plain" else unit)
+
+    def result(self, result: Any, arguments: Sequence[Any]) -> Any:
+        """The model's result in the output's unit."""
+        output, unit = self.units[-1], getattr(result, "unit", None)
+        if self.mode == "flux":
+            numbers = _as_flux(result, output, arguments[0])
+        elif self.mode == "values" or unit is None:
+            numbers = np.asarray(result)
+        elif is_rescaling(unit, u.one):
+            numbers = result.to_value(output if is_rescaling(output, u.one) else u.one)
+        else:
+            numbers = _as_given(result, output or u.one, [])
+        return attach_unit(np.asarray(numbers), output)
+
+
+def _as_given(value: u.Quantity, unit: Any, equivalencies: list[Any]) -> Array:
+    """Numbers in a unit. A plain mag or dex takes the zero point of the other."""
+    own, plain = plain_unit(value.unit), plain_unit(unit)
+    if is_rescaling(own, plain) and not (
+        _has_zero_point(value.unit) and _has_zero_point(unit)
+    ):
+        return own.to(plain, value.value)
+    return value.to_value(unit, equivalencies)
+
+
+def _has_zero_point(unit: Any) -> bool:
+    return is_logarithmic(unit) and unit.physical_unit != u.one
+
+
+def _as_flux(brightness: u.Quantity, output: Any, spectral: u.Quantity) -> Array:
+    equivalencies = u.spectral_density(spectral)
+    physical = output.physical_unit if is_logarithmic(output) else output
+    for extent in (u.one, u.sr, u.sr * u.cm**2):
+        if (unit := brightness.unit * extent).is_equivalent(physical, equivalencies):
+            break
+    return physical.to(output, unit.to(physical, brightness.value, equivalencies))
+
+
+def adapter_of(model: Model) -> UnitAdapter | None:
+    """The adapter on this model itself, and not on its parts."""
+    adapter: UnitAdapter | None = get_hook(model)
+    return adapter
+
+
+def remove_adapters(model: Model) -> None:
+    """Leave astropy to evaluate the model, and its parts, in its own way."""
+    for part in submodels(model):
+        set_hooks(part, None, None)
+        listed = vars(part).get(_EQUIVALENCIES) or {}
+        if _KEY in listed:
+            own = {name: value for name, value in listed.items() if name != _KEY}
+            vars(part)[_EQUIVALENCIES] = own if any(own.values()) else None
+
+
+def native_copy(model: Model) -> Model:
+    """A copy without adapters."""
+    copy = model.copy()
+    remove_adapters(copy)
+    return copy
+
+
+def evaluate(model: Model, inputs: Sequence[Any], parameters: Sequence[Any]) -> Any:
+    """As ``model.evaluate`` on Quantities, but through every adapter."""
+    if adapter := adapter_of(model):
+        inputs, parameters = adapter.arguments(inputs), adapter.parameters(parameters)
+    if isinstance(model, CompoundModel) and model.op in ("|", *ARITHMETIC):
+        split = len(model.left.param_names)
+        left = evaluate(model.left, inputs, parameters[:split])
+        if model.op == "|":
+            inner = left if isinstance(left, tuple) else [left]
+            result = evaluate(model.right, inner, parameters[split:])
+        else:
+            right = evaluate(model.right, inputs, parameters[split:])
+            result = ARITHMETIC[model.op](left, right)
+    else:
+        result = model.evaluate(*inputs, *parameters)
+    return adapter.result(result, inputs) if adapter else result
