@@ -1,10 +1,12 @@
 """Data and independent answers that several tests share."""
 
+import warnings
 from itertools import pairwise
 
 import numpy as np
 from scipy import integrate, special, stats
 
+from astropy_tcup import ConvergenceWarning, NcupFitter
 from benchmarks.recipes import s68
 
 QUANTILES = [0.16, 0.5, 0.84]
@@ -83,3 +85,10 @@ def quad_log_likelihood(residual, error, sigma_68, nu, censored=False):
         for a, b in pairwise(knots)
     )
     return peak + np.log(total)
+
+
+def rough_fit(model, *data, fitter=NcupFitter, **keywords):
+    """A few draws about the mode: enough to check values, though not intervals."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return fitter(chains=1, draws=48, warmup=10)(model, *data, **keywords)

@@ -218,3 +218,30 @@ def test_hyperplane_is_a_normal_astropy_model():
     assert repr(Hyperplane(1, 2)) == "<Hyperplane(1, slope_0=2., intercept=0.)>"
     with pytest.raises(ValueError, match="n_inputs"):
         Hyperplane(0)
+
+
+def test_the_options_of_astropys_fitters_have_no_effect(plain_fit):
+    options = {"maxiter": 1, "acc": 1, "epsilon": 1, "estimate_jacobian": True, "rcond": 1}
+    fitted = TcupFitter(calc_uncertainties=False)(Linear1D(), *line(), **options)
+    np.testing.assert_array_equal(fitted.posterior["slope"], plain_fit.posterior["slope"])
+    assert fitted.stds["slope"] == plain_fit.stds["slope"]
+
+
+def test_param_cov_is_of_the_free_parameters():
+    x, y, _, yerr = line()
+    fitter = NcupFitter()
+    fitted = fitter(Planar2D(fixed={"slope_y": True}), x, np.cos(x), y, zerr=yerr)
+    expected = np.cov(fitted.posterior["slope_x"], fitted.posterior["intercept"])
+    np.testing.assert_allclose(fitter.fit_info["param_cov"], expected)
+
+
+def test_a_generator_as_the_seed():
+    def fit(seed):
+        return TcupFitter(seed=seed)(Linear1D(), *line()).posterior
+
+    first, second = (fit(np.random.default_rng(3)) for _ in range(2))
+    np.testing.assert_array_equal(first["slope"], second["slope"])
+    np.testing.assert_array_equal(first["slope"], fit(first.settings["seed"])["slope"])
+    new = [first.predict(1, scatter=True, seed=np.random.default_rng(s)) for s in (1, 1, 2)]
+    assert np.all(new[0] == new[1])
+    assert np.all(new[0] != new[2])

@@ -1,10 +1,12 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from astropy import units as u
 from astropy.modeling.models import Linear1D, Planar2D
+from astropy.table import QTable, Table
 from matplotlib.markers import CARETDOWNBASE, CARETUPBASE
 
-from astropy_tcup import NcupFitter, plot
+from astropy_tcup import NcupFitter, load, plot, save
 from benchmarks.real_data import real_data
 
 from .helpers import line
@@ -73,3 +75,15 @@ def test_corner_and_trace_show_what_all_fits_share(hogg_fits):
     np.testing.assert_array_equal(
         axes[0].lines[0].get_ydata(), hogg_fits["t"].posterior["nu"]
     )
+
+
+@pytest.mark.parametrize("hold", [Table, QTable, lambda t: Table(t).to_pandas()])
+def test_axes_take_the_names_of_columns(hold):
+    table = hold({"age": X * u.Gyr, "radius": Y * u.kpc})
+    save(NcupFitter()(Linear1D(), table["age"], table["radius"], yerr=YERR), "fit.asdf")
+    fitted = load("fit.asdf")
+    ax = plot.fit(fitted, outliers=None)
+    assert (ax.get_xlabel().split()[0], ax.get_ylabel().split()[0]) == ("age", "radius")
+    assert plot.residuals(fitted, outliers=None).get_xlabel().startswith("age")
+    assert plot.edge_on(fitted, outliers=None).get_xlabel().startswith("fitted radius")
+    assert fitted.posterior.objects(draws=5).colnames[0] == "x_true"

@@ -4,6 +4,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from astropy import units as u
 from astropy.modeling import models
@@ -14,6 +15,8 @@ from astropy.modeling.fitting import (
 )
 from astropy.nddata import StdDevUncertainty
 from astropy.stats import sigma_clip
+from astropy.table import Table
+from photutils.psf import CircularGaussianPRF, PSFPhotometry
 from specutils import SpectralRegion, Spectrum
 from specutils.fitting import fit_continuum, fit_generic_continuum, fit_lines
 
@@ -142,3 +145,53 @@ def test_threads_that_share_a_fitter_each_read_their_own_fit_info():
 
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(count, [20, 30])) == [20, 30]
+
+
+@pytest.mark.parametrize("scheduler", ["threads", "processes"])
+def test_parallel_fit_dask_converts_priors_and_bounds(scheduler):
+    x = np.linspace(0, 5, 30) * u.um
+    cube = np.random.default_rng(0).normal(np.tile(x.value, (2, 1)), 0.2) * u.Jy
+    model = models.Linear1D(
+        900 * u.mJy / u.um, 150 * u.mJy, bounds={"intercept": (100, 200)}
+    )
+    model.slope.prior, fitter = dist.Normal(1000.0, 1.0), NcupFitter()
+    fitted = parallel_fit_dask(
+        model=model,
+        fitter=fitter,
+        data=cube,
+        world=(x,),
+        fitting_axes=1,
+        scheduler=scheduler,
+    )
+    for row, slope, intercept in zip(cube, fitted.slope, fitted.intercept, strict=True):
+        direct = fitter(model, x, row)
+        assert slope == pytest.approx(direct.slope.value, abs=3e-4)
+        assert slope == pytest.approx(1, abs=2e-3)
+        assert intercept == pytest.approx(direct.intercept.value, abs=0.01)
+
+
+@pytest.mark.parametrize(("unit", "per_jansky"), [(1, 1), (u.mJy, 1000)])
+def test_fit_continuum_honours_a_prior(unit, per_jansky):
+    model = models.Chebyshev1D(1, domain=(4000, 8000), c0=10 * unit, c1=0 * unit)
+    model.c1.prior = dist.Normal(0.5 * per_jansky, 1e-4 * per_jansky)
+    fitted = fit_continuum(spectrum(CONTINUUM), model, fitter=NcupFitter())
+    assert fitted.c1.value == pytest.approx(0.5, abs=1e-4)
+    assert fitted.c1.std == pytest.approx(1e-4, rel=0.1)
+    assert fitted.domain == (4000, 8000)
+
+
+def test_psf_photometry_has_errors():
+    y, x = np.mgrid[:15, :15]
+    truth = CircularGaussianPRF(flux=500, x_0=7.2, y_0=6.9, fwhm=3)
+    image = np.random.default_rng(0).normal(truth(x, y), 0.5)
+
+    def measure(**fitter):
+        photometry = PSFPhotometry(CircularGaussianPRF(fwhm=3), (7, 7), **fitter)
+        start = Table({"x": [7.0], "y": [7.0], "flux": [400.0]})
+        return photometry(image, error=np.full_like(image, 0.5), init_params=start)[0]
+
+    ours, theirs = measure(fitter=TcupFitter()), measure()
+    for name in ("x", "y", "flux"):
+        error = theirs[f"{name}_err"]
+        assert ours[f"{name}_fit"] == pytest.approx(theirs[f"{name}_fit"], abs=error / 2)
+        assert ours[f"{name}_err"] == pytest.approx(error, rel=0.3)

@@ -96,7 +96,7 @@ def rough_curves(
     errors: Array,
     robust: bool,
 ) -> list[Array]:
-    """Parameters that fit a curve, from the best of the guesses, the most promising first."""
+    """Fits from whichever guess leads to the best, the most promising first."""
     from scipy.optimize import least_squares
 
     def misfit(values: Array) -> Array:

@@ -64,13 +64,12 @@ def compare(fits: Mapping[str, Model]) -> Table:
         scores[name] = score + shifts[name]
         rows.append((str(name), np.sum(within - score), pareto_k.max(), high.sum()))
         if high.any():
-            warn(
-                ComparisonWarning(
-                    f"In the fit {name!r}, Pareto k is up to {pareto_k.max():.2f} in "
-                    f"{first_rows(record.observations.rows(high))}. The fit depends so much "
-                    "on those points that its score is unreliable, and probably too high."
-                )
+            message = (
+                f"In the fit {name!r}, Pareto k is up to {pareto_k.max():.2f} in "
+                f"{first_rows(record.observations.rows(high))}. The fit depends so much "
+                "on those points that its score is unreliable, and probably too high."
             )
+            warn(ComparisonWarning(message))
 
     table = Table(rows=rows, names=["name", "p_loo", "pareto_k", "n_high_k"])
     pointwise = np.array(list(scores.values()))

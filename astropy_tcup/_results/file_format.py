@@ -8,13 +8,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from astropy.modeling import Model, models
+from astropy.modeling import CompoundModel, Model, models
 
 from .._core.components import Mixture
 from .._core.data import Data
 from .._core.outcome import Draws
 from .._core.slices import Tabulated
-from .._inputs.data.conversions import plain_unit
 from .._inputs.data.observations import Observations
 from .._inputs.model.adapter import adapter_of, native_copy, submodels
 from .._inputs.model.astropy_internals import (
@@ -49,10 +48,11 @@ def encode(fitted: Model, record: Record) -> dict[str, Any]:
             "function. Write posterior.to_table() instead."
         )
     structure: Any = native_copy(model)
-    for name in model.param_names:
-        # asdf-astropy cannot write ABmag. The true unit is among the parameters.
-        if (parameter := getattr(model, name)).unit is not None:
-            set_parameter(structure, name, parameter.value, plain_unit(parameter.unit))
+    for part in submodels(structure):
+        for name in () if isinstance(part, CompoundModel) else part.param_names:
+            # asdf-astropy refuses some units, so they are kept among the parameters.
+            if getattr(getattr(type(part), name, None), "unit", None) is None:
+                set_parameter(part, name, getattr(part, name).value, None)
     if type(model) is Hyperplane:
         structure = {"hyperplane": model.n_inputs}
     settings = {

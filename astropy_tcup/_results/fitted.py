@@ -54,5 +54,5 @@ def _picklable(kind: type) -> type:
 
 def _distribution(draws: Array) -> Distribution:
     distribution = Distribution(draws)
-    distribution.__class__ = _picklable(type(distribution))
+    distribution.__class__ = _picklable(distribution.__class__)
     return distribution

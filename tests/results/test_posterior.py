@@ -3,6 +3,8 @@ import io
 import numpy as np
 import pytest
 from astropy import units as u
+from astropy.cosmology.units import littleh
+from astropy.modeling.fitting import NonFiniteValueError
 from astropy.modeling.models import Linear1D, Planar2D
 from astropy.table import Table
 from hypothesis import given
@@ -124,3 +126,16 @@ def test_object_table_has_units_and_residuals(unit_fit):
     table = unit_fit.posterior.objects(draws=100)
     assert [table[n].unit for n in ("x_true", "x_true_err", "offset")] == [u.s, u.s, u.m]
     np.testing.assert_allclose(table["residual"], y - unit_fit(x * u.s).value)
+
+
+def test_a_latex_summary_with_a_unit_that_is_not_enabled():
+    x, y, _, yerr = line()
+    fitted = NcupFitter()(Linear1D(), x * u.Mpc / littleh, y * u.km / u.s, yerr=yerr)
+    assert "h_{100}" in fitted.posterior.summary(latex=True)["Unit"][0]
+
+
+def test_predict_advises_only_what_it_takes(plain_fit):
+    with pytest.raises(
+        NonFiniteValueError, match=r"x is NaN.*Mask those rows, or leave them out\.$"
+    ):
+        plain_fit.posterior.predict([1, np.nan])

@@ -50,7 +50,7 @@ def find_placeholders(values: Array, detected: Array) -> Array:
 
 def _among(values: Array, codes: list[float]) -> Array:
     """As written, or as single precision rounds them."""
-    return np.isin(values, np.append(codes, np.float32(codes)))
+    return np.isin(values, [*codes, *np.array(codes, np.float32)])
 
 
 def _beyond_a_gap(values: Array) -> Array:

@@ -44,9 +44,13 @@ ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
     "*": operator.mul,
     "/": operator.truediv,
 }
-# asdf-astropy writes a model's equivalencies and nothing else of ours, so the adapter
-# travels among them. astropy looks up only the inputs' names there.
-_EQUIVALENCIES, _KEY = "input_units_equivalencies", "astropy_tcup"
+_EQUIVALENCIES = "input_units_equivalencies"
+
+
+class Equivalencies(dict[str, Any]):
+    """A model's own, by input. asdf writes these, and so finds the adapter too."""
+
+    adapter: "UnitAdapter"
 
 
 def attach_unit(values: Any, unit: Any) -> Any:
@@ -92,8 +96,8 @@ class UnitAdapter:
         set_hooks(model, self, self.inverse if leaf else None)
         if leaf:
             own = model.input_units_equivalencies or {}
-            listed = {name: own.get(name) or [] for name in model.inputs}
-            vars(model)[_EQUIVALENCIES] = {**listed, _KEY: self}
+            listed = Equivalencies({name: own.get(name) or [] for name in model.inputs})
+            listed.adapter, vars(model)[_EQUIVALENCIES] = self, listed
 
     def __call__(self, *inputs: Any, **keywords: Any) -> tuple[Any, ...]:
         model = self.model
@@ -103,11 +107,22 @@ class UnitAdapter:
         twin = self._twin()
         _, _, *rest = prepare_call(twin, *arguments, **keywords)
 
-        def in_data_units(arguments: Sequence[Any]) -> Any:
-            function, prepared, *_ = prepare_call(twin, *arguments, **keywords)
-            return self.result(function(prepared), arguments)
+        units = [getattr(argument, "unit", None) for argument in arguments]
 
+        def in_data_units(given: Sequence[Any]) -> Any:
+            given = list(map(attach_unit, given, units))
+            function, prepared, *_ = prepare_call(twin, *given, **keywords)
+            return self.result(function(prepared), given)
+
+        if self._return_unit() is not None:
+            # Given Quantities, astropy would convert our result to that unit.
+            arguments = list(map(np.asarray, arguments))
         return in_data_units, arguments, *rest
+
+    def _return_unit(self) -> Any:
+        model = self.model
+        unit = None if isinstance(model, CompoundModel) else model.return_units
+        return unit.get(model.outputs[0]) if isinstance(unit, dict) else unit
 
     def inverse(self) -> Any:
         """The model's inverse, from the output's unit to the input's."""
@@ -131,7 +146,9 @@ class UnitAdapter:
         )
         values = self.parameters([attach_unit(p.value, p.unit) for p in parameters])
         for name, value in zip(model.param_names, values, strict=True):
-            set_parameter(twin, name, np.asarray(value), getattr(value, "unit", None))
+            set_parameter(
+                twin, name, np.asarray(value).item(), getattr(value, "unit", None)
+            )
         return twin
 
     def arguments(self, inputs: Sequence[Any], equivalencies: Any = None) -> list[Any]:
@@ -165,6 +182,8 @@ class UnitAdapter:
 
     def result(self, result: Any, arguments: Sequence[Any]) -> Any:
         """The model's result in the output's unit."""
+        if self.mode != "numbers":
+            result = attach_unit(result, self._return_unit())
         output, unit = self.units[-1], getattr(result, "unit", None)
         if self.mode == "flux":
             numbers = _as_flux(result, output, arguments[0])
@@ -210,10 +229,8 @@ def remove_adapters(model: Model) -> None:
     """Leave astropy to evaluate the model, and its parts, in its own way."""
     for part in submodels(model):
         set_hooks(part, None, None)
-        listed = vars(part).get(_EQUIVALENCIES) or {}
-        if _KEY in listed:
-            own = {name: value for name, value in listed.items() if name != _KEY}
-            vars(part)[_EQUIVALENCIES] = own if any(own.values()) else None
+        if isinstance(listed := vars(part).get(_EQUIVALENCIES), Equivalencies):
+            vars(part)[_EQUIVALENCIES] = {k: v for k, v in listed.items() if v} or None
 
 
 def native_copy(model: Model) -> Model:

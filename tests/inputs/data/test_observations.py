@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from astropy_tcup import AsymmetricError, TcupFitter
 from astropy_tcup._inputs.data.observations import read_observations
 
-from ..helpers import line
+from ...helpers import line
 
 X, Y = np.array([1.0, 2, 4, 7, 9]), np.array([3.0, 5, 8, 16, 18])
 ERR = np.array([1.0, 2, 1, 4, 2])

@@ -10,7 +10,7 @@ from astropy_tcup import TcupFitter
 from astropy_tcup._inputs.data.observations import read_observations
 from astropy_tcup._inputs.model.relation import adapt
 
-from ..helpers import assert_agree, line
+from ...helpers import assert_agree, line
 
 X, Y, XERR, YERR = line()
 

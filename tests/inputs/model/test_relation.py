@@ -12,7 +12,7 @@ from scipy import stats
 from astropy_tcup import NcupFitter, TcupFitter
 from astropy_tcup._core.runtime.prior import Prior
 
-from ..helpers import assert_agree, assert_same_posterior, grid_quantiles, line
+from ...helpers import assert_agree, assert_same_posterior, grid_quantiles, line
 
 X, Y, XERR, YERR = line(12, xerr=0.0)
 
