@@ -71,11 +71,14 @@ def test_a_line_written_as_a_curve_has_the_lines_posterior(x_prior):
         model.slope.prior, model.intercept.prior = dist.Normal(2, 0.1), dist.Normal(0, 3)
         return model
 
-    curve = models.custom_model(lambda x, slope=1.0, intercept=0.0: slope * x + intercept)
+    curve = models.custom_model(
+        lambda x, slope=1.0, intercept=0.0: abs(slope) * x + intercept
+    )
     fitter, data = NcupFitter(x_prior=x_prior), line(20, xerr=0.3)
     first, second = (
         fitter(with_priors(m), *data, corr=0.5) for m in (curve(), models.Linear1D())
     )
+    assert first.posterior.fit_info["sampler"] == "emcee"
     for name in ("slope", "intercept", "sigma_68"):
         assert_agree(first.posterior[name], second.posterior[name])
     with pytest.raises(ValueError, match="ASDF cannot hold"):

@@ -99,9 +99,13 @@ def rough_curves(
     """Fits from whichever guess leads to the best, the most promising first."""
     from scipy.optimize import least_squares
 
+    # Where the model is undefined must never seem an improvement.
+    at_guesses = np.nan_to_num(target - evaluate(np.array(guesses)))
+    undefined = 10 * max(1.0, np.abs(at_guesses).max())
+
     def misfit(values: Array) -> Array:
         inside = np.clip(values, *bounds)
-        return np.nan_to_num(target - evaluate(inside[None])[0], nan=10.0)
+        return np.nan_to_num(target - evaluate(inside[None])[0], nan=undefined)
 
     def noise(values: Array) -> Array:
         return np.hypot(errors, 1.5 * np.median(np.abs(misfit(values))) + 1e-12)

@@ -101,6 +101,17 @@ def test_version_1_still_opens():
     assert TcupFitter(**posterior.settings).draws == 300
 
 
+def test_version_2_still_opens():
+    """As for version 1. The truth is 900 K over 2e-17 sr, on 0.1 Jy."""
+    fitted, x = load(VERSION_1.with_name("version2.asdf")), 5 * u.um
+    expected = models.BlackBody(900 * u.K)(x) * 2e-17 * u.sr + 0.1 * u.Jy
+    assert fitted(x).unit == u.Jy
+    assert u.allclose(fitted(x), expected, rtol=0.02)
+    assert u.allclose(np.median(fitted.posterior.predict(x)), expected, rtol=0.02)
+    assert fitted.temperature_0.prior.scale == 200
+    assert plot.fit(fitted, outliers=None).get_ylabel().startswith("flux")
+
+
 def test_overwriting_needs_permission(unit_fit, plain_fit):
     save(unit_fit, "fit.asdf")
     with pytest.raises(FileExistsError, match="overwrite=True"):

@@ -21,7 +21,8 @@ def check_model(model: Any) -> None:
         hint = f" Write {model.__name__}()." if isinstance(model, type) else ""
         raise TypeError(f"model must be an astropy model instance, not {model!r}.{hint}")
     name = type(model).__name__
-    if not model.fittable or not model.param_names:
+    # astropy cannot say whether the result of fix_inputs is fittable.
+    if not getattr(model, "fittable", False) or not model.param_names:
         raise ModelsError(f"model: {name} is not fittable.")
     if model.n_outputs != 1:
         raise ModelsError(f"model: {name} has {model.n_outputs} outputs; it needs one.")

@@ -17,6 +17,7 @@ from ..._core.data import Array, Data
 from ..._warn import warn
 from ...exceptions import DataWarning
 from ...uncertainty import AsymmetricError
+from ..model.adapter import own_equivalencies
 from ..model.units import expected_input_units
 from .arguments import axis_names, bind, check_model
 from .columns import Column, first_rows, read_column, refuse_rows
@@ -216,7 +217,7 @@ def _equivalencies(
         raise ValueError(
             f"equivalencies names {sorted(unknown)}, but the model has {names}."
         )
-    own = model.input_units_equivalencies or {}
+    own = own_equivalencies(model)
     return [
         [
             *(passed.get(name) or []),

@@ -33,6 +33,7 @@ __all__ = [
     "attach_unit",
     "evaluate",
     "native_copy",
+    "own_equivalencies",
     "parameter_units",
     "remove_adapters",
     "submodels",
@@ -61,6 +62,17 @@ def attach_unit(values: Any, unit: Any) -> Any:
 def parameter_units(model: Model) -> tuple[Any, ...]:
     """None for each parameter without one."""
     return tuple(getattr(model, name).unit for name in model.param_names)
+
+
+def own_equivalencies(model: Model) -> dict[str, Any]:
+    """By input. astropy's own answer never comes for a convolution."""
+    if isinstance(model, CompoundModel) and model.op != "&":
+        left = own_equivalencies(model.left)
+        return {
+            x: left.get(name)
+            for x, name in zip(model.inputs, model.left.inputs, strict=True)
+        }
+    return model.input_units_equivalencies or {}
 
 
 def submodels(model: Model) -> list[Model]:
@@ -95,7 +107,7 @@ class UnitAdapter:
         leaf = not isinstance(model, CompoundModel)
         set_hooks(model, self, self.inverse if leaf else None)
         if leaf:
-            own = model.input_units_equivalencies or {}
+            own = own_equivalencies(model)
             listed = Equivalencies({name: own.get(name) or [] for name in model.inputs})
             listed.adapter, vars(model)[_EQUIVALENCIES] = self, listed
 
@@ -158,7 +170,7 @@ class UnitAdapter:
             value = from_time_delta(value)
             if getattr(value, "unit", None) is not None:
                 extra = u.spectral() if isinstance(value, SpectralQuantity) else []
-                for source in (equivalencies, model.input_units_equivalencies):
+                for source in (equivalencies, own_equivalencies(model)):
                     by_name = source if isinstance(source, dict) else {name: source}
                     extra = [*extra, *(by_name.get(name) or [])]
                 value = _as_given(u.Quantity(value, subok=True), unit or u.one, extra)

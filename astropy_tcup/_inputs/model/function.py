@@ -22,7 +22,9 @@ class ModelFunction:
     def __init__(self, model: Model, inputs: Array, units: tuple[Any, ...]) -> None:
         self._template, self._units = model, units
         self._parameter_units = parameter_units(model)
-        self._local = threading.local()
+        # Not a threading.local: collecting one while a profiler such as dask's samples
+        # the stacks deadlocks Python 3.11 (CPython gh-106883).
+        self._copies: dict[int, Model] = {}
         self._tied = [i for i, name in enumerate(model.param_names) if model.tied[name]]
 
         self.trials = nudged(model)
@@ -64,9 +66,9 @@ class ModelFunction:
     @property
     def _model(self) -> Model:
         """This thread's copy: evaluating some models writes to them."""
-        if not hasattr(self._local, "model"):
-            self._local.model = self._template.copy()
-        return self._local.model
+        if (thread := threading.get_ident()) not in self._copies:
+            self._copies[thread] = self._template.copy()
+        return self._copies[thread]
 
     def __call__(self, parameters: Array, inputs: Array) -> Array:
         inputs = inputs[:, None] if inputs.ndim == 2 else inputs

@@ -105,15 +105,23 @@ def convert_parameters(model: Model, wanted: Sequence[Any], units: Sequence[Any]
     ]
     for name, unit, factor, offset in changes:
         parameter = getattr(model, name)
-        rescale_constraints(name, parameter, factor, offset)
-        set_parameter(model, name, factor * parameter.value + offset, unit)
+        if factor is None:  # from a logarithm to its physical unit
+            old, ends = parameter.unit, parameter.bounds
+            ends = [None if end is None else old.to(unit, end) for end in ends]
+            parameter.bounds = ends if old.to(unit, 1) > old.to(unit, 0) else ends[::-1]
+            value = old.to(unit, parameter.value)
+        else:
+            rescale_constraints(name, parameter, factor, offset)
+            value = factor * parameter.value + offset
+        set_parameter(model, name, value, unit)
 
 
 def _conversion(
     model: Model, name: str, new: Any, units: Sequence[Any]
-) -> tuple[Any, float, float]:
+) -> tuple[Any, float | None, float]:
     """The unit that a parameter ends in, and the factor and offset that take it there."""
-    old = getattr(model, name).unit
+    parameter = getattr(model, name)
+    old = parameter.unit
     if old is None:
         return new, 1.0, 0.0
     if is_rescaling(old, new):
@@ -128,6 +136,8 @@ def _conversion(
                 return axis if keeps else new, factor, float(old.to(axis, 0.0))
         if not all(map(is_logarithmic, axes)):
             return new, factor, 0.0
+    if is_logarithmic(old) and old.is_equivalent(new) and parameter.prior is None:
+        return new, None, 0.0
     needed = axes[0] if axes and axes[0] is not None else new
     raise u.UnitsError(
         f"The model's {name} is in '{old}', but the data need '{needed or 'no unit'}' "

@@ -14,6 +14,7 @@ from .adapter import (
     UnitAdapter,
     adapter_of,
     attach_unit,
+    own_equivalencies,
     parameter_units,
     remove_adapters,
     submodels,
@@ -33,10 +34,11 @@ def expected_input_units(model: Model) -> list[Any]:
     """The unit to which astropy would convert each input, or None for any."""
     if adapter := adapter_of(model):
         return list(adapter.units[:-1])
-    if isinstance(model, CompoundModel) and model.op in ("|", *ARITHMETIC):
+    if isinstance(model, CompoundModel) and model.op != "&":
         left = expected_input_units(model.left)
-        if model.op == "|" or not _converts_for_itself(model.left):
+        if model.op == "|" or not any(own_equivalencies(model.left).values()):
             return left
+        # The left converts for itself, as a black body does, so the right chooses.
         right = expected_input_units(model.right)
         return [second or first for first, second in zip(left, right, strict=True)]
     try:
@@ -44,11 +46,6 @@ def expected_input_units(model: Model) -> list[Any]:
     except TypeError:  # astropy's answer when only some parameters have units
         units = {}
     return [units.get(name) for name in model.inputs]
-
-
-def _converts_for_itself(model: Model) -> bool:
-    own = model.input_units_equivalencies or {}
-    return any(own.get(name) for name in model.inputs)
 
 
 def call_with_units(model: Model, inputs: Array, units: Sequence[Any]) -> Array:
@@ -74,12 +71,18 @@ def adopt_units(
         _adopt(model, inputs, output)
         if adapter_of(model) is None:
             unit = _unit(_trial(model)(*inputs))
-            if convert_inputs or (unit or u.one) != (output or u.one):
+            if convert_inputs or not _same(unit, output):
                 _adapt(model, units, "quantities")
 
 
 def _unit(values: Any) -> Any:
     return getattr(values, "unit", None)
+
+
+def _same(first: Any, second: Any) -> bool:
+    """astropy holds dex equal to dex(1), but cannot convert one to the other."""
+    equal = (first or u.one) == (second or u.one)
+    return equal and is_logarithmic(first) == is_logarithmic(second)
 
 
 def _units(inputs: Sequence[Any], output: Any) -> tuple[Any, ...]:
@@ -143,6 +146,8 @@ def _has_physical_term(model: Model, inputs: Sequence[Any], output: Any) -> bool
 def _adopt_chain(model: Model, inputs: Sequence[Any], output: Any) -> None:
     """``left | right``, between which the unit has to be chosen."""
     left, right = model.left, model.right
+    if any(parameter_units(model)) and _works_natively(model, inputs, output):
+        return
     if left.n_outputs > 1:
         _adopt_each(left, inputs)
     else:
@@ -235,14 +240,13 @@ def _claim_holds(model: Model, inputs: Sequence[Any], output: Any, wanted: Any) 
 
 
 def _works_natively(model: Model, inputs: Sequence[Any], output: Any) -> bool:
-    unit = _native_unit(_trial(model), inputs) if output is not None else None
-    if any(map(is_logarithmic, _units(inputs, output))) and output is not None:
-        # Another unit might convert to a magnitude, but with the wrong meaning.
-        return bool(unit == output)
     try:
-        unit = unit or _unit(_trial(model)(*inputs))
+        unit = _unit(_trial(model)(*inputs))
     except _UNIT_TROUBLE:
         return False
+    if any(map(is_logarithmic, _units(inputs, output))):
+        # Another unit might convert to a magnitude, but with the wrong meaning.
+        return _same(unit, output)
     return is_rescaling(unit or u.one, output or u.one)
 
 

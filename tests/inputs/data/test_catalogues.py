@@ -76,6 +76,7 @@ def test_a_limit_with_a_blank_error_has_no_error(blank):
     cov[:, 0, 0], cov[:, 1, 1] = XERR**2, np.ma.filled(blank(YERR**2), np.nan)
     for errors in (
         {"yerr": blank(YERR)},
+        {"yerr": np.where(LIMIT, None, YERR).tolist()},
         {"yerr": blank(YERR), "filter_non_finite": True},
         {"yerr": VarianceUncertainty(cov[:, 1, 1])},
         {"yerr": AsymmetricError(blank(YERR), YERR)},

@@ -6,6 +6,7 @@ import asdf
 import numpy as np
 import pytest
 from astropy import units as u
+from astropy.convolution import convolve_models
 from astropy.coordinates import SpectralCoord
 from astropy.modeling import Fittable1DModel, Parameter, models
 from astropy.modeling.fitting import LinearLSQFitter, ModelsError
@@ -58,6 +59,7 @@ def test_a_parameter_keeps_its_own_unit_beside_a_logarithmic_input():
 def test_a_flux_is_converted_to_the_datas_magnitudes():
     truth = models.PowerLaw1D(2 * u.mJy, 1 * u.GHz, 0.7, fixed={"x_0": True})
     y = truth(X * u.GHz).to(MAGNITUDE) + 0.01 * NOISE * u.mag
+    truth.amplitude *= 300  # a step from here would make the flux negative
     fitted = rough_fit(truth, X * u.GHz, y, yerr=0.01)
     assert_recovers(fitted, amplitude=2 * u.mJy, alpha=0.7)
     assert fitted(X * u.GHz).unit == MAGNITUDE
@@ -128,6 +130,16 @@ def test_a_model_that_looks_at_all_of_its_inputs():
     assert_recovers(rough_fit(custom(blurred), X, y, yerr=0.01), height=3, centre=5)
     with pytest.raises(ModelsError, match="xerr cannot be used with this blurred"):
         NcupFitter()(custom(blurred), X, y, 0.1)
+
+
+def test_a_convolution_of_models():
+    kernel = models.Gaussian1D(1, 5.5, 0.3)
+    kernel.fixed.update(dict.fromkeys(kernel.param_names, True))
+    y = convolve_models(models.Gaussian1D(3, 5, 0.5), kernel)(X) + 0.01 * NOISE
+    fitted = rough_fit(
+        convolve_models(models.Gaussian1D(2, 5.2, 0.7), kernel), X, y, yerr=0.01
+    )
+    assert_recovers(fitted, amplitude_0=3, mean_0=5, stddev_0=0.5)
 
 
 def test_a_model_that_changes_under_the_fit_is_an_error(monkeypatch):

@@ -37,6 +37,7 @@ def test_other_units_give_the_same_physics(plain_fit, stretch_x, shift_x, stretc
         (u.dex, u.mag, u.mag / u.dex),
         (u.dex(u.Msun), u.ABmag, u.mag / u.dex),
         (u.ABmag, u.dex(u.Msun), u.dex / u.mag),
+        (u.mag(), u.dex(), u.dex / u.mag),
         (u.day, u.ABmag, u.mag / u.day),
         (None, u.dex(u.Msun), u.dex),
         (None, u.Jy, u.Jy),
