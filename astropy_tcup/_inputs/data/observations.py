@@ -137,7 +137,11 @@ def read_axes(
         units,
         used,
         np.array(factors),
-        tuple(column.label or column.name for column in values),
+        # A wavelength that has become a frequency has outlived its name.
+        tuple(
+            c.label if c.label and np.isfinite(factor) else c.name
+            for c, factor in zip(values, factors, strict=True)
+        ),
         tuple(
             c.values[used] if c.unit is None else c.values[used] << c.unit for c in inputs
         ),

@@ -113,8 +113,9 @@ class UnitAdapter:
 
     def __call__(self, *inputs: Any, **keywords: Any) -> tuple[Any, ...]:
         model = self.model
-        if any(self.parameter_units) and not any(parameter_units(model)):
-            return prepare_call(model, *inputs, **keywords)  # a fitter has stripped it
+        stripped = any(self.parameter_units) and not any(parameter_units(model))
+        if stripped and not any(hasattr(value, "unit") for value in inputs):
+            return prepare_call(model, *inputs, **keywords)  # as a fitter calls it
         arguments = self.arguments(inputs, keywords.pop("equivalencies", None))
         twin = self._twin()
         _, _, *rest = prepare_call(twin, *arguments, **keywords)
@@ -183,7 +184,7 @@ class UnitAdapter:
     def parameters(self, values: Sequence[Any]) -> list[Any]:
         """Parameters in any suitable unit, as the model is to be given them."""
         return [
-            value if unit is None else self._present(value.to_value(unit), unit)
+            value if unit is None else self._present((value << unit).value, unit)
             for value, unit in zip(values, self.parameter_units, strict=True)
         ]
 

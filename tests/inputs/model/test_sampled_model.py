@@ -263,6 +263,13 @@ def test_plain_asdf_keeps_the_datas_units(model, units):
         np.testing.assert_allclose(twin.inverse(twin(x)).value, X)
 
 
+def test_plain_asdf_keeps_the_units_of_a_series():
+    fitted = NcupFitter()(models.Chebyshev1D(2), X * u.um, (X + NOISE) * u.Jy)
+    asdf.AsdfFile({"model": fitted}).write_to("model.asdf")
+    with asdf.open("model.asdf") as file:
+        assert u.allclose(file["model"](1000 * X * u.nm), fitted(X * u.um))
+
+
 def test_a_chain_gives_each_parameter_its_unit():
     model = models.Shift(-5, fixed={"offset": True}) | models.Linear1D()
     y = (1 + 2 * (X - 5) + 0.1 * NOISE) * u.m
