@@ -61,7 +61,7 @@ def encode(fitted: Model, record: Record) -> dict[str, Any]:
     }
     tree = {
         "model": structure,
-        "parts": [_encode_part(part) for part in submodels(model)],
+        "submodels": [_encode_submodel(part) for part in submodels(model)],
         "name": fitted.name,
         "meta": fitted.meta,
         "parameters": [_encode_parameter(fitted, model, n) for n in model.param_names],
@@ -110,8 +110,8 @@ def decode(tree: dict[str, Any]) -> Model:
     if tree["format_version"] == 1:
         adapt_as_version_1(model, observations)
     else:
-        for part, entry in zip(submodels(model), tree["parts"], strict=True):
-            _decode_part(part, entry)
+        for part, entry in zip(submodels(model), tree["submodels"], strict=True):
+            _decode_submodel(part, entry)
 
     population, draws = tree["population"], dict(tree["draws"])
     if population is not None:
@@ -137,7 +137,7 @@ def decode(tree: dict[str, Any]) -> Model:
     return fitted
 
 
-def _encode_part(part: Model) -> dict[str, Any]:
+def _encode_submodel(part: Model) -> dict[str, Any]:
     """What asdf-astropy leaves out of a model, or of one part of a compound."""
     adapter, black_body = adapter_of(part), isinstance(part, models.BlackBody)
     return {
@@ -146,7 +146,7 @@ def _encode_part(part: Model) -> dict[str, Any]:
     }
 
 
-def _decode_part(part: Model, entry: dict[str, Any]) -> None:
+def _decode_submodel(part: Model, entry: dict[str, Any]) -> None:
     if entry["brightness_unit"] is not None:
         set_black_body_unit(part, decode_unit(entry["brightness_unit"]))
     if entry["adapter"] is not None:
