@@ -21,7 +21,7 @@ from .uncertainty import AsymmetricError
 
 if TYPE_CHECKING:
     from ._results.comparison import compare
-    from ._results.files import load, save
+    from ._results.files.storage import load, save
     from ._results.posterior import Posterior
 
 __version__ = "0.1.0"
@@ -46,8 +46,8 @@ __all__ = [
 _LAZY = {
     "Posterior": "posterior",
     "compare": "comparison",
-    "load": "files",
-    "save": "files",
+    "load": "files.storage",
+    "save": "files.storage",
 }
 
 

@@ -134,14 +134,14 @@ class _CupFitter(Fitter):
         settings: Settings,
         inplace: bool,
     ) -> Model:
+        from ._inputs.call import pose
         from ._inputs.data.observations import read_observations
         from ._inputs.model.callers import restore_constraints
         from ._inputs.model.relation import adapt
-        from ._inputs.question import pose
+        from ._results.advice import doubts
         from ._results.agreement import check_agreement
         from ._results.fitted import fitted_model
         from ._results.record import make_record
-        from ._results.verdict import doubts
 
         observations = read_observations(model, data, keywords)
         template = model.copy()
@@ -150,7 +150,7 @@ class _CupFitter(Fitter):
         for warning in question.warnings:
             warn(warning)
 
-        from ._core.inference import infer
+        from ._core.sampling.run import infer
 
         inference = infer(
             question.analysis, question.parameters, question.scatter, question.sampling

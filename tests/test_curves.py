@@ -19,10 +19,10 @@ from astropy_tcup import (
     plot,
     save,
 )
-from astropy_tcup._core.analysis import Draw
+from astropy_tcup._core.likelihood.pointwise import Draw
+from astropy_tcup._inputs.call import pose
 from astropy_tcup._inputs.data.observations import read_observations
 from astropy_tcup._inputs.model.function import ModelFunction
-from astropy_tcup._inputs.question import pose
 from astropy_tcup._inputs.settings import Settings
 from astropy_tcup._results.export import log_likelihoods
 from benchmarks.recipes import s68

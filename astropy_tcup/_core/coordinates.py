@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .components import Mixture
 from .data import AnyArray, Array
+from .measurement.components import Mixture
 
 __all__ = [
     "UNBOUNDED",

@@ -9,12 +9,12 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.infer.util import log_density
 
-from .components import Lines
 from .coordinates import Layout, Ranges, constrain, population_of
 from .data import AnyArray
-from .likelihood import log_likelihood
-from .runtime.prior import Prior
-from .tiles import Group
+from .likelihood.tiles import Group
+from .likelihood.total import log_likelihood
+from .measurement.components import Lines
+from .user_prior import Prior
 
 __all__ = ["Affine", "Problem", "Structure", "log_posterior"]
 

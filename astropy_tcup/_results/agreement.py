@@ -6,7 +6,7 @@ from astropy.modeling import Model
 from astropy.modeling.fitting import ModelsError
 
 from .._core.data import Array
-from .._core.relations import Linear
+from .._core.relation.linear import Linear
 from .._inputs.data.observations import Observations
 from .record import Record
 

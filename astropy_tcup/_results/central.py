@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._core.data import Array
-from .._core.relations import Linear, Relation
+from .._core.relation.linear import Linear, Relation
 from .._inputs.model.function import ModelFunction
 
 __all__ = ["central_values"]

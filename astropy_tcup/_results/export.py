@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._core.data import Array
-from .._core.objects import choose
-from .._core.student import draw_scatter
+from .._core.likelihood.true_values import choose
+from .._core.scatter.quadrature import draw_scatter
 from .._extras import require
 from .prediction import MAX_VALUES
 from .record import Record

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.table import MaskedColumn, Table
 
 from .._core.data import Array
-from .._core.objects import summarise_objects
+from .._core.likelihood.true_values import summarise_objects
 from .._inputs.data.conversions import plain_unit
 from .record import Record
 from .summary import digits_format

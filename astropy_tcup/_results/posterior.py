@@ -12,7 +12,7 @@ from astropy.table import QTable, Table
 
 from .._core.data import Array
 from .._core.runtime.shield import shielded
-from .._core.student import outlier_fraction
+from .._core.scatter.quadrature import outlier_fraction
 from .._inputs.data.conversions import plain_unit
 from .export import to_arviz
 from .objects import object_table

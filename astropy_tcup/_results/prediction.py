@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-from .._core.analysis import true_values
-from .._core.components import Components, measured_components
 from .._core.data import Array, Data
-from .._core.objects import choose, draw_normal
-from .._core.populations import fit_population, scale_population
-from .._core.student import draw_scatter
+from .._core.likelihood.pointwise import true_values
+from .._core.likelihood.true_values import choose, draw_normal
+from .._core.measurement.components import Components, measured_components
+from .._core.population.fixed import fit_population, scale_population
+from .._core.scatter.quadrature import draw_scatter
 from .._inputs.data.arguments import bind
 from .._inputs.data.observations import read_axes
 from .record import Record

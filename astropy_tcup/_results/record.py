@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from astropy.modeling import Model
 
-from .._core.analysis import Analysis, Draw
-from .._core.components import Mixture
 from .._core.data import Array, Scaling
-from .._core.outcome import MAX_RHAT, MIN_ESS, Draws, Inference
-from .._core.populations import Population, scale_population
+from .._core.likelihood.pointwise import Analysis, Draw
+from .._core.measurement.components import Mixture
+from .._core.population.fixed import Population, scale_population
+from .._core.sampling.samples import MAX_RHAT, MIN_ESS, Draws, Inference
+from .._inputs.call import Question
 from .._inputs.data.observations import Observations
 from .._inputs.model.adapter import parameter_units
 from .._inputs.model.function import ModelFunction
 from .._inputs.model.relation import make_relation
-from .._inputs.question import Question
 from .central import central_values
 from .staleness import FittedValue
 

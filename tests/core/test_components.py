@@ -4,9 +4,13 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from astropy_tcup._core.components import Components, Mixture, condition
-from astropy_tcup._core.slices import Tabulated, slice_by_population, slice_evenly
-from astropy_tcup._core.split_normal import split_normal_mixture
+from astropy_tcup._core.measurement.components import Components, Mixture, condition
+from astropy_tcup._core.measurement.slices import (
+    Tabulated,
+    slice_by_population,
+    slice_evenly,
+)
+from astropy_tcup._core.measurement.split_normal import split_normal_mixture
 
 
 def one_object(values, cov):

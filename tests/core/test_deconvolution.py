@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from astroML.density_estimation import XDGMM
 
-from astropy_tcup._core.deconvolution import deconvolve
+from astropy_tcup._core.population.deconvolution import deconvolve
 
 
 def clumps(centres, size, seed=0):

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import logsumexp
 
-from astropy_tcup._core.components import Offsets
-from astropy_tcup._core.kernel import student, t_log_likelihood
+from astropy_tcup._core.measurement.components import Offsets
 from astropy_tcup._core.runtime.shield import float64
-from astropy_tcup._core.student import log_s68, node_terms, outlier_fraction
+from astropy_tcup._core.scatter.fused_student import student, t_log_likelihood
+from astropy_tcup._core.scatter.quadrature import log_s68, node_terms, outlier_fraction
 from benchmarks.recipes import s68
 
 from ..helpers import quad_log_likelihood

@@ -8,11 +8,11 @@ import pytest
 from scipy import signal, stats
 
 from astropy_tcup._core.coordinates import Layout, Ranges, constrain
-from astropy_tcup._core.diagnostics import diagnose
 from astropy_tcup._core.runtime import compilation, forks
 from astropy_tcup._core.runtime.compilation import Compiled
 from astropy_tcup._core.runtime.shield import float64
 from astropy_tcup._core.runtime.splitmix import wrap_key
+from astropy_tcup._core.sampling.chain_diagnostics import diagnose
 
 
 @pytest.mark.parametrize(("memory", "offset"), [(0.0, 0), (0.8, 0), (-0.3, 0), (0.5, 0.4)])

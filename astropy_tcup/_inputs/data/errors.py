@@ -8,7 +8,7 @@ import numpy as np
 from astropy import units as u
 
 from ..._core.data import Array
-from ..._core.split_normal import MAX_RATIO
+from ..._core.measurement.split_normal import MAX_RATIO
 from ...uncertainty import AsymmetricError
 from .columns import Column, read_column, refuse_rows
 from .conversions import error_factor, plain_unit

@@ -9,7 +9,7 @@ from astropy.modeling import CompoundModel, Model, Parameter, models
 from astropy.modeling.polynomial import PolynomialBase
 
 from ..._core.data import Array
-from ..._core.relations import Parameters
+from ..._core.relation.linear import Parameters
 from ..data.conversions import is_logarithmic, is_rescaling, plain_unit
 from .astropy_internals import claimed_units, set_parameter
 from .priors import rescaled, support

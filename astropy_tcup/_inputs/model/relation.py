@@ -5,7 +5,7 @@ from astropy.modeling import CompoundModel, Model
 from astropy.modeling.fitting import ModelsError
 
 from ..._core.data import Array, Scaling
-from ..._core.relations import Curve, Linear, Relation, basis, plane
+from ..._core.relation.linear import Curve, Linear, Relation, basis, plane
 from ..data.observations import Observations
 from .adapter import ARITHMETIC, attach_unit, submodels
 from .astropy_internals import set_covariance

@@ -10,7 +10,7 @@ from astropy.modeling.models import Linear1D
 from scipy import stats
 
 from astropy_tcup import NcupFitter, TcupFitter
-from astropy_tcup._core.runtime.prior import Prior
+from astropy_tcup._core.user_prior import Prior
 
 from ...helpers import assert_agree, assert_same_posterior, grid_quantiles, line
 

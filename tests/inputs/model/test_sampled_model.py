@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from astropy_tcup import Hyperplane, NcupFitter, TcupFitter, load, save
 from astropy_tcup._core.data import Scaling
-from astropy_tcup._core.relations import Curve
+from astropy_tcup._core.relation.linear import Curve
 from astropy_tcup._inputs.data.observations import read_observations
 from astropy_tcup._inputs.model.function import ModelFunction
 from astropy_tcup._inputs.model.relation import adapt, make_relation

@@ -1,0 +1,1 @@
+"""The likelihood, with each object's true values integrated out."""

@@ -1,0 +1,73 @@
+"""Pack components into tiles, so that one compilation serves many data sets.
+
+A block is a run of objects, and each of its tiles holds one component of each. The
+compiled code loops over the tiles in use, so neither the number of objects nor the
+number of components is compiled in, and padding costs nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data import AnyArray, Array
+from ..measurement.components import Components
+
+__all__ = ["NEGLIGIBLE", "Group", "make_groups"]
+
+_SMALL = 640  # objects, up to which short tiles waste less than long ones save
+#: t tails are too heavy for a component of less weight than this to matter.
+NEGLIGIBLE = 1e-12
+
+
+class Group(NamedTuple):
+    """The detections or the limits of a data set, as T tiles of B objects."""
+
+    components: Components  # with T in the place of C, and B of N
+    counted: AnyArray  # (T, B), by block: 0 where the last one is padded
+    limit: AnyArray | None  # (T, B), as in Data; None for detections
+    edges: AnyArray  # (T + 1,), the first tile of each block
+    n_blocks: AnyArray
+
+
+def make_groups(
+    components: Components, limit: Array, distance: Array, least: float, roomy: bool
+) -> tuple[Group, ...]:
+    """Split, sort and pad normalised components.
+
+    ``distance`` is each object's rough distance from the relation. A tile is left out
+    if no weight in it is above ``least``. ``roomy`` pads to one of a few shapes.
+    """
+    order = np.argsort(-components.log_weight, axis=0, kind="stable")
+    needed = np.maximum((components.log_weight > np.log(least)).sum(axis=0), 1)
+    # Objects that need the same components and nodes share a block.
+    ranking = np.lexsort((distance, needed))
+    length = 40 if len(limit) <= _SMALL else 160
+
+    groups = []
+    for censored in (False, True):
+        rows = ranking[(limit[ranking] != 0) == censored]
+        if not (size := len(rows)):
+            continue
+        blocks = np.pad(rows, (0, -size % length), mode="edge").reshape(-1, length)
+        depth = needed[blocks].max(axis=1)
+        edges = np.append(0, depth.cumsum())
+        capacity = _capacity(edges[-1]) if roomy else edges[-1]
+        padding = (0, capacity - edges[-1])
+        block = np.pad(np.arange(len(blocks)).repeat(depth), padding)
+        rank = np.pad(np.arange(edges[-1]) - edges[:-1].repeat(depth), padding)
+        objects = blocks[block]
+        at = order[rank[:, None], objects], objects
+        groups.append(
+            Group(
+                Components(*(a[..., *at] for a in components)),
+                (np.arange(capacity * length) < size).reshape(-1, length).astype(float),
+                limit[objects].astype(float) if censored else None,
+                np.pad(edges, (0, capacity + 1 - len(edges))),
+                np.int64(len(blocks)),
+            )
+        )
+    return tuple(groups)
+
+
+def _capacity(n_tiles: int) -> int:
+    return int(96 * 2 ** max(0, np.ceil(np.log2(n_tiles / 96))))

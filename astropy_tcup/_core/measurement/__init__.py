@@ -1,0 +1,1 @@
+"""Errors and limits: an object as a few weighted Gaussian components."""

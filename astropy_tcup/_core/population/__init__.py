@@ -1,0 +1,1 @@
+"""The population of true inputs."""

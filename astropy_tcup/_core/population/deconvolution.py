@@ -1,0 +1,150 @@
+"""Extreme deconvolution (Bovy, Hogg & Roweis 2011), with the size chosen by BIC."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..data import Array
+from ..measurement.components import Mixture, whiten
+
+__all__ = ["MAX_COMPONENTS", "deconvolve"]
+
+MAX_COMPONENTS = 9
+# In units of the inputs' spread. Without it, a Gaussian can collapse onto one exact
+# point and win the BIC with an infinite likelihood.
+_MIN_VARIANCE = 1e-4
+_PATIENCE = 2  # sizes to try past the best so far
+
+
+def deconvolve(inputs: Array, noise: Array, size: int | None = None) -> Mixture:
+    """Fit a mixture to scaled inputs (K, N) with error covariances (K, K, N)."""
+    n_inputs, n_points = inputs.shape
+    cost = np.log(n_points) * (n_inputs + 1) * (n_inputs + 2) / 4  # half the BIC's
+    # A fixed seed: the population is a function of the data alone.
+    rng = np.random.default_rng(0)
+    mixture = best = _from_labels(inputs, np.zeros(n_points, int), 1)
+    best_score = -np.inf
+    for count in range(1, (size or min(MAX_COMPONENTS, n_points // 2 or 1)) + 1):
+        if count > 1:
+            trials = [
+                _step(_step(start, inputs, noise)[0], inputs, noise)
+                for start in _starts(mixture, inputs, rng)
+            ]
+            mixture = max(trials, key=lambda trial: trial[1])[0]
+        goal = -np.inf if size else best_score + cost * count
+        mixture, log_likelihood = _climb(mixture, inputs, noise, 1e-2, goal)
+        if size or log_likelihood > goal:
+            best, best_score = mixture, log_likelihood - cost * count
+        elif count >= len(best.weights) + _PATIENCE:
+            break
+    return _climb(best, inputs, noise, max(1e-7, 1e-8 * n_points), -np.inf)[0]
+
+
+def _step(mixture: Mixture, inputs: Array, noise: Array) -> tuple[Mixture, float]:
+    """One EM update, and the log likelihood before it (less a constant)."""
+    n_inputs, n_points = inputs.shape
+    covs = mixture.covs[..., None]
+    vectors = np.empty((n_inputs, n_inputs + 1, len(mixture.weights), n_points))
+    vectors[:, 0] = inputs[:, None] - mixture.means[..., None]
+    vectors[:, 1:] = covs
+    white, log_det = whiten(covs + noise[:, :, None], vectors)
+    distance, gain = white[:, 0], white[:, 1:]
+
+    log_share = np.log(mixture.weights)[:, None] - (log_det + (distance**2).sum(0)) / 2
+    peak = log_share.max(axis=0)
+    share = np.exp(log_share - peak)
+    total = share.sum(axis=0)
+    share /= total
+    counts = share.sum(axis=1) + 1e-12
+    share /= counts[:, None]
+
+    pull = np.einsum("kimn,kmn->imn", gain, distance)
+    shift = np.einsum("imn,mn->im", pull, share)
+    pull -= shift[..., None]
+    change = np.einsum("imn,jmn->ijm", pull * share, pull)
+    change -= np.einsum("kimn,kjmn->ijm", gain * share, gain)
+    updated = Mixture(
+        counts / counts.sum(), mixture.means + shift, _floored(mixture.covs + change)
+    )
+    return updated, float((peak + np.log(total)).sum())
+
+
+def _climb(
+    mixture: Mixture, inputs: Array, noise: Array, tolerance: float, goal: float
+) -> tuple[Mixture, float]:
+    """EM, extrapolated by SQUAREM (Varadhan & Roland 2008).
+
+    It gives up early when its rate of progress cannot reach ``goal``.
+    """
+    reached = -np.inf
+    for _ in range(200):
+        once, log_likelihood = _step(mixture, inputs, noise)
+        gain, reached = log_likelihood - reached, log_likelihood
+        if gain < max(tolerance, (goal - reached) / 50):
+            break
+        twice, after_once = _step(once, inputs, noise)
+        slope = [b - a for a, b in zip(mixture, once, strict=True)]
+        bend = [c - 2 * b + a for a, b, c in zip(mixture, once, twice, strict=True)]
+        norms = [np.sqrt(sum(np.sum(a**2) for a in part)) for part in (slope, bend)]
+        stride = np.clip(norms[0] / (norms[1] + 1e-100), 1, 100)
+        weights, means, covs = (
+            a + 2 * stride * s + stride**2 * b
+            for a, s, b in zip(mixture, slope, bend, strict=True)
+        )
+        mixture = twice
+        if (weights > 0).all():
+            leap, after = _step(Mixture(weights, means, _floored(covs)), inputs, noise)
+            if after >= after_once:
+                mixture = leap
+    return mixture, reached
+
+
+def _floored(covs: Array) -> Array:
+    if len(covs) == 1:
+        return np.maximum(covs, _MIN_VARIANCE)
+    variances, axes = np.linalg.eigh(covs.T)
+    floor = np.maximum(_MIN_VARIANCE, 1e-12 * variances[:, -1:])
+    return np.einsum("mik,mk,mjk->ijm", axes, np.maximum(variances, floor), axes)
+
+
+def _starts(smaller: Mixture, inputs: Array, rng: np.random.Generator) -> Iterator[Mixture]:
+    """Mixtures with one more Gaussian: the broadest one split, then k-means++."""
+    weights, means, covs = smaller
+    broadest = np.argmax(weights * np.trace(covs))
+    variances, axes = np.linalg.eigh(covs[..., broadest])
+    half = 0.7 * np.sqrt(variances[-1]) * axes[:, -1]
+    order = np.append(np.arange(len(weights)), broadest)
+    weights, means, covs = weights[order], means[:, order], covs[..., order]
+    for index, sign in ((broadest, 1), (-1, -1)):
+        weights[index] /= 2
+        means[:, index] += sign * half
+        covs[..., index] -= np.outer(half, half)
+    yield Mixture(weights, means, _floored(covs))
+
+    sample = inputs[:, rng.permutation(inputs.shape[1])[:2000]]
+    for _ in range(2):
+        yield _from_labels(sample, _cluster(sample, len(order), rng), len(order))
+
+
+def _cluster(inputs: Array, count: int, rng: np.random.Generator) -> Array:
+    def distances(centres: Array) -> Array:
+        return ((inputs[:, None] - centres[..., None]) ** 2).sum(axis=0)
+
+    centres = inputs[:, [rng.integers(inputs.shape[1])]]
+    for _ in range(count - 1):
+        odds = distances(centres).min(axis=0) + 1e-12
+        pick = rng.choice(len(odds), p=odds / odds.sum())
+        centres = np.hstack([centres, inputs[:, [pick]]])
+    for _ in range(5):
+        member = distances(centres).argmin(axis=0) == np.arange(count)[:, None]
+        centres = inputs @ member.T / np.maximum(member.sum(axis=1), 1)
+    return distances(centres).argmin(axis=0)
+
+
+def _from_labels(inputs: Array, labels: Array, count: int) -> Mixture:
+    member = labels == np.arange(count)[:, None]
+    counts = np.maximum(member.sum(axis=1), 1)
+    means = inputs @ member.T / counts
+    distance = (inputs[:, None] - means[..., None]) * member
+    covs = np.einsum("imn,jmn->ijm", distance, distance) / counts
+    return Mixture(counts / counts.sum(), means, _floored(covs))

@@ -1,0 +1,1 @@
+"""The relation between the true inputs and the true output."""

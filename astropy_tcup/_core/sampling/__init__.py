@@ -1,0 +1,1 @@
+"""Starts, modes, samplers and diagnostics."""

@@ -1,0 +1,240 @@
+"""NumPyro's NUTS, in whitened coordinates, with chains on threads.
+
+Chains start at a mode with its curvature as the metric, so a short warm-up is enough.
+They advance in brief batches, between which Python can draw a progress bar or stop.
+"""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import ParamInfo
+
+from ..data import Array
+from ..measurement.components import IMPOSSIBLE
+from ..model import Problem, Structure, log_posterior
+from ..runtime.compilation import Compiled
+from ..runtime.splitmix import wrap_key
+from ..runtime.threads import Workers
+from .chain_diagnostics import Diagnose, Run
+from .density import Target
+from .modes import Mode
+
+__all__ = ["Nuts"]
+
+_WARMUP = 150
+_ACCEPTANCE = 0.88
+_DEPTH = 10
+# Steps this long mean a near-normal posterior. Three of them already give a fresh
+# draw, and NUTS would spend four more to find that it had turned.
+_LONG_STEP, _SHALLOW_DEPTH = 0.7, 2
+_RETRIES = 4
+_BATCH = 256  # the most iterations in one call
+_BATCH_SECONDS = 0.1
+_STATS = ("lp", "energy", "acceptance_rate", "n_steps", "diverging", "step_size")
+
+
+def _advance(
+    structure: Structure,
+    state: tuple[jax.Array, ...],
+    frame: tuple[jax.Array, jax.Array],
+    noise: tuple[jax.Array, ...],
+    plan: jax.Array,
+    problem: Problem,
+) -> Any:
+    """Run ``plan[0]`` iterations, with shallow trees if ``plan[1]``.
+
+    An iteration whose gain is not zero also tunes the step size.
+    """
+    centre, matrix = frame
+    momenta, keys, gains = noise
+
+    def potential(white: jax.Array) -> jax.Array:
+        return -log_posterior(structure, centre + (matrix * white).sum(-1), problem)
+
+    initialise, transition = hmc(potential, algo="NUTS")
+    blank = initialise(
+        ParamInfo(*state[:3]),
+        # NumPyro takes the first depth while its counter is below num_warmup.
+        num_warmup=1,
+        max_tree_depth=(_SHALLOW_DEPTH, _DEPTH),
+        adapt_step_size=False,
+        adapt_mass_matrix=False,
+        trajectory_length=None,
+        rng_key=wrap_key(keys[0]),
+    )
+
+    def iterate(index: jax.Array, carry: Any) -> Any:
+        (white, energy, force, step), records = carry
+        new = transition(
+            blank._replace(
+                i=1 - plan[1],
+                z=white,
+                potential_energy=energy,
+                z_grad=force,
+                r=momenta[index],
+                rng_key=wrap_key(keys[index]),
+                adapt_state=blank.adapt_state._replace(step_size=step),
+            )
+        )
+        stats = (new.energy, new.accept_prob, new.num_steps, new.diverging, step)
+        record = jnp.hstack([new.z, -new.potential_energy, *stats])
+        step = step * jnp.exp(gains[index] * (new.accept_prob - _ACCEPTANCE))
+        records = jax.lax.dynamic_update_index_in_dim(records, record, index, 0)
+        return (new.z, new.potential_energy, new.z_grad, step), records
+
+    records = jnp.zeros((_BATCH, len(centre) + len(_STATS)))
+    return jax.lax.fori_loop(0, plan[0], iterate, (state, records))
+
+
+@dataclass
+class _Chain:
+    rng: np.random.Generator
+    position: Array
+    frame: Array
+    step: float = 0.5
+    batch: int = 2
+
+
+class Nuts:
+    """A sampler for one problem. Making it starts the compilation."""
+
+    def __init__(self, target: Target, workers: Workers) -> None:
+        self._problem, self._size, self._workers = target.problem, target.size, workers
+        self._shallow = False
+        self._still = tuple(
+            np.zeros_like(a) for a in self._noise(np.random.default_rng(0), np.zeros(0))
+        )
+        arguments = self._standstill(np.zeros(self._size))
+        self._advance = Compiled(_advance, target.structure, *arguments)
+
+    def _standstill(self, position: Array) -> tuple[Any, ...]:
+        """Arguments for one step of length zero, from a state too bad to keep."""
+        zeros = np.zeros(self._size)
+        state = (zeros, np.float64(-IMPOSSIBLE), zeros, np.float64(0))
+        frame = (position, np.eye(self._size))
+        return state, frame, self._still, np.array([1, 0]), self._problem
+
+    def gradient(self, positions: Array) -> tuple[Array, Array]:
+        """Log densities and their gradients, at no cost of a second compilation."""
+        states = [self._advance(*self._standstill(p))[0] for p in positions]
+        return -np.array([s[1] for s in states]), -np.array([s[2] for s in states])
+
+    def sample(
+        self,
+        modes: list[Mode],
+        rngs: list[np.random.Generator],
+        draws: int,
+        warmup: int | None,
+        diagnose: Diagnose,
+    ) -> Run:
+        """Sample; if that falls short, try again with smaller steps or thinning."""
+        chains = []
+        for index, rng in enumerate(rngs):
+            centre, frame, _ = modes[index % len(modes)]
+            start = centre + frame @ rng.uniform(-1, 1, self._size)
+            level, peak = self.gradient(np.stack([start, centre]))[0]
+            sensible = level > peak - 20 * self._size
+            chains.append(_Chain(rng, start if sensible else centre, frame))
+        warmup = _WARMUP if warmup is None else warmup
+        self._workers.plan(len(chains) * (warmup + draws))
+        # Chains that start in different modes keep separate metrics.
+        teams = [chains] if len(modes) == 1 else [[chain] for chain in chains]
+
+        positions = self._tune(chains, teams, warmup - warmup // 3)
+        _learn_frames(teams, positions[:, warmup // 6 :])
+        self._tune(chains, teams, warmup // 3)
+
+        thinning = 1
+        for retries_left in range(_RETRIES, -1, -1):
+            records = self._run(chains, np.zeros(draws * thinning))
+            records = records.reshape(len(chains), draws, thinning, -1)
+            positions = records[:, :, -1, : self._size]
+            stats = dict(
+                zip(
+                    _STATS, np.moveaxis(records[:, :, -1, self._size :], -1, 0), strict=True
+                )
+            )
+            stats["diverging"] = records[..., -2].any(axis=-1)
+            stats["n_steps"] = stats["n_steps"].astype(int)
+            diagnostics = diagnose(positions, 1)
+            diverged = stats["diverging"].any()
+            mixed = diagnostics.on_target(len(chains) * draws)
+            apart = len(modes) > 1 and diagnostics.rhat.max() > 1.2
+            if (mixed and not diverged) or apart or not retries_left:
+                break
+            thinning *= 1 if mixed or self._shallow else 2
+            self._shallow = False
+            for chain in chains:
+                chain.step *= 0.5 if diverged else 1.0
+            self._workers.plan(len(chains) * draws * thinning)
+        return Run(positions, stats, diagnostics, thinning)
+
+    def _tune(self, chains: list[_Chain], teams: list[list[_Chain]], length: int) -> Array:
+        """Robbins-Monro tuning of the step size, averaged over each team."""
+        records = self._run(chains, 3 / (np.arange(length) + 5) ** 0.75)
+        if length:
+            steps = np.log(records[:, length // 2 :, -1]).reshape(len(teams), -1)
+            for team, step in zip(teams, np.exp(steps.mean(axis=1)), strict=True):
+                for chain in team:
+                    chain.step = step
+            self._shallow = min(chain.step for chain in chains) > _LONG_STEP
+        return records[..., : self._size]
+
+    def _run(self, chains: list[_Chain], gains: Array) -> Array:
+        """Records (chains, iterations, D + stats), one iteration for each gain."""
+        return np.stack(self._workers.map(lambda c: self._walk(c, gains), chains))
+
+    def _walk(self, chain: _Chain, gains: Array) -> Array:
+        (level,), (slope,) = self.gradient(chain.position[None])
+        state = (np.zeros(self._size), -level, -slope @ chain.frame, np.float64(chain.step))
+        frame = (chain.position, chain.frame)
+        # All the noise is drawn first, so the draws do not depend on the batching.
+        noise = self._noise(chain.rng, gains)
+        records = np.zeros((len(gains), self._size + len(_STATS)))
+        done = 0
+        while done < len(gains):
+            count = min(chain.batch, len(gains) - done)
+            began = time.perf_counter()
+            window = tuple(part[done : done + _BATCH] for part in noise)
+            state, batch = self._advance(
+                state, frame, window, np.array([count, self._shallow]), self._problem
+            )
+            pace = count / (time.perf_counter() - began + 1e-9)
+            chain.batch = int(np.clip(pace * _BATCH_SECONDS, 1, _BATCH))
+            records[done : done + count] = batch[:count]
+            done += count
+            self._workers.report(count)
+        white = records[:, : self._size]
+        white[:] = chain.position + np.einsum("ij,nj->ni", chain.frame, white)
+        if done:
+            chain.position = white[done - 1].copy()
+        return records
+
+    def _noise(self, rng: np.random.Generator, gains: Array) -> tuple[Array, ...]:
+        """Momenta, keys and gains, with a spare batch so that windows are all alike."""
+        length = len(gains) + _BATCH
+        return (
+            rng.standard_normal((length, self._size)),
+            rng.integers(2**32, size=(length, 2), dtype=np.uint32),
+            np.pad(gains, (0, _BATCH)),
+        )
+
+
+def _learn_frames(teams: list[list[_Chain]], positions: Array) -> None:
+    """Blend each team's metric with the covariance of its warm-up draws."""
+    size = positions.shape[-1]
+    if positions.shape[1] < 10:
+        return
+    centred = positions - positions.mean(axis=1, keepdims=True)
+    for team, draws in zip(teams, centred.reshape(len(teams), -1, size), strict=True):
+        white = np.linalg.solve(team[0].frame, draws.T)
+        trust = 10 * size  # the curvature counts as this many draws
+        cov = (white @ white.T + trust * np.eye(size)) / (len(draws) + trust)
+        frame = team[0].frame @ np.linalg.cholesky(cov)
+        for chain in team:
+            chain.frame = frame

@@ -1,0 +1,1 @@
+"""The intrinsic scatter about the relation."""

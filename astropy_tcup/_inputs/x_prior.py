@@ -1,0 +1,136 @@
+"""From ``x_prior`` to a population of true inputs, in the data's units."""
+
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+
+from .._core.data import Array, Data, Scaling
+from .._core.measurement.components import IMPOSSIBLE, Mixture
+from .._core.measurement.slices import Tabulated
+from .._core.population.fixed import Population, fit_population
+from .._core.runtime.shield import float64
+from .data.columns import refuse_rows
+from .data.observations import Observations
+from .model.priors import support
+from .settings import Settings, is_xdgmm
+
+__all__ = ["is_fitted_here", "make_population"]
+
+_GRID = 3000
+_SAMPLE = 20_000
+
+
+def is_fitted_here(x_prior: Any) -> bool:
+    """Whether the population comes from the data, and is not known beforehand."""
+    return isinstance(x_prior, str) or (is_xdgmm(x_prior) and x_prior.mu is None)
+
+
+def make_population(
+    settings: Settings, observations: Observations, scaling: Scaling
+) -> Population:
+    """For "joint", this is where the sampler starts."""
+    prior, data = settings.x_prior, observations.data
+    if is_fitted_here(prior):
+        size = settings.n_components if isinstance(prior, str) else prior.n_components
+        if size and size > data.size:
+            raise ValueError(f"n_components is {size}, for only {data.size} points.")
+        return fit_population(data, scaling, size)
+
+    factors = observations.factors[:-1]
+    if np.isnan(factors).any():
+        raise u.UnitsError(
+            "x_prior is in the inputs' units, but the model needs them converted by an "
+            "equivalency. Convert the inputs, and restate x_prior in the new unit."
+        )
+    if is_xdgmm(prior):
+        mixture = Mixture(np.array(prior.alpha), np.array(prior.mu).T, np.array(prior.V).T)
+        _check_size(len(mixture.means), len(factors))
+    else:
+        if prior.batch_shape:
+            raise ValueError(
+                f"x_prior has the batch shape {prior.batch_shape}. For independent "
+                "inputs, pass x_prior.to_event(1)."
+            )
+        _check_size(int(np.prod(prior.event_shape)), len(factors))
+        with float64():
+            gaussians = _as_mixture(prior)
+            if gaussians is None and not prior.event_shape:
+                return _tabulate(prior, observations, factors[0])
+            mixture = gaussians or _approximate(prior)
+    means, covs = (
+        mixture.means * factors[:, None],
+        mixture.covs.T * np.outer(factors, factors),
+    )
+    return Mixture(mixture.weights, means, covs.T)
+
+
+def _check_size(size: int, n_inputs: int) -> None:
+    if size != n_inputs:
+        raise ValueError(
+            f"x_prior describes {size} input(s), but the model has {n_inputs}."
+        )
+
+
+def _as_mixture(prior: Any) -> Mixture | None:
+    """The exact form of a normal distribution, or of a mixture of them."""
+    import numpyro.distributions as dist
+
+    weights, part = np.ones(1), prior
+    if isinstance(prior, dist.MixtureSameFamily):
+        weights = np.asarray(prior.mixing_distribution.probs, float)
+        part = prior.component_distribution
+    size = int(np.prod(part.event_shape))
+    if type(part) is dist.MultivariateNormal:
+        covs = np.asarray(part.covariance_matrix, float)
+    elif type(getattr(part, "base_dist", part)) is dist.Normal and type(part) in (
+        dist.Normal,
+        dist.Independent,
+    ):
+        covs = np.asarray(part.variance, float).reshape(-1, size, 1) * np.eye(size)
+    else:
+        return None
+    means = np.asarray(part.mean, float).reshape(-1, size)
+    covs = np.broadcast_to(covs, (len(means), size, size))
+    return Mixture(np.maximum(weights, 1e-300), means.T, covs.T)
+
+
+def _approximate(prior: Any) -> Mixture:
+    """Gaussians fitted to a large sample, for several inputs."""
+    import jax
+
+    sample = np.asarray(prior.sample(jax.random.key(0), (_SAMPLE,)), float).T
+    values = np.vstack([sample, sample[:1]])
+    exact = np.zeros_like(values)
+    data = Data(values, exact, exact, None, np.zeros(_SAMPLE, np.int8))
+    return fit_population(data, Scaling.of(data), None)
+
+
+def _tabulate(prior: Any, observations: Observations, factor: float) -> Tabulated:
+    """The log density on a grid that is fine wherever an object could be."""
+    data = observations.data
+    inputs, errors = data.inputs[0] / factor, data.errors[0] / factor
+    low, high = support("x_prior", prior)
+    outside = (inputs + 10 * errors < low) | (inputs - 10 * errors > high)
+    refuse_rows(
+        observations.rows(outside),
+        f"{observations.names[0]} is far outside the range of x_prior "
+        f"({low:g} to {high:g})",
+        "Check that x_prior is in the same unit.",
+    )
+
+    near = np.clip(inputs + errors * np.linspace(-8, 8, 33)[:, None], low, high)
+    first, last = near.min(), near.max()
+    wings = (last - first) * np.geomspace(1e-9, 1e3, _GRID // 3)
+    pieces: list[Array] = [
+        np.quantile(near, np.linspace(0, 1, _GRID)),
+        np.linspace(first, last, _GRID),
+        *(end + sign * wings for end in (first, last) for sign in (-1, 1)),
+    ]
+    grid = np.unique(np.clip(np.concatenate(pieces), low, high))
+    inner = np.clip(grid, np.nextafter(low, high), np.nextafter(high, low))
+    log_density = np.asarray(prior.log_prob(inner), float)
+    if not (finite := np.isfinite(log_density)).any():
+        raise ValueError("x_prior has no finite density anywhere near the inputs.")
+    log_density = np.where(finite, log_density, IMPOSSIBLE)
+    return Tabulated(grid * factor, log_density)

@@ -1,0 +1,129 @@
+"""Say what is doubtful about a finished fit, and what to change."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import bdtrc, chdtr, erf, ndtri
+
+from .._core.sampling.samples import MAX_RHAT, MIN_ESS, Findings
+from .._inputs.x_prior import is_fitted_here
+from ..exceptions import (
+    ConvergenceWarning,
+    DataWarning,
+    NoisyInputWarning,
+    TcupWarning,
+    UnconstrainedWarning,
+)
+from .record import Record
+
+__all__ = ["doubts"]
+
+#: Set from measured coverage; see docs/population.rst.
+MAX_NOISE_SHARE = 0.1
+_MAX_PRIOR_PULL = 1.0
+_MAX_ERROR_EXCESS = 2.5
+
+
+def doubts(record: Record, findings: Findings, weighted: bool) -> Iterator[TcupWarning]:
+    """The warnings for a fit, with causes before their symptoms."""
+    names, model = record.observations.names, record.model
+    if weighted and (excess := _error_excess(record)):
+        yield DataWarning(
+            f"weights are read as 1 / error, and those errors are {excess:.3g} times the "
+            "residuals, so the intervals are too wide. If the weights are only relative, "
+            "scale them to true errors, or leave them out if they are all equal."
+        )
+    if findings.unconstrained:
+        yield UnconstrainedWarning(
+            f"The data leave {', '.join(findings.unconstrained)} unconstrained, so the "
+            "result depends on the default prior. Fix one, or give it a prior. If the "
+            "errors are far larger than the spread of the data, check their unit."
+        )
+    if findings.noise_share > MAX_NOISE_SHARE and is_fitted_here(
+        record.settings["x_prior"]
+    ):
+        yield NoisyInputWarning(
+            f"The errors in {', '.join(names[:-1])} are large beside the spread of the "
+            f"true values, or of their clumps (noise share {findings.noise_share:.0%}). "
+            "The default treats the fitted population as exact, which makes the intervals "
+            'too narrow at this level. Use x_prior="joint".'
+        )
+    if findings.at_floor:
+        yield DataWarning(
+            "Most points lie exactly on the relation and have no errors, so sigma_68 "
+            "and the intervals show only the limit of the arithmetic. Give the errors."
+        )
+    if findings.prior_pull > _MAX_PRIOR_PULL:
+        yield DataWarning(
+            f"The default prior moves the relation by about {findings.prior_pull:.1f} "
+            "sigma. It is scaled to the data's spread, which fails for nearly collinear "
+            "inputs, an outlier in an input, or limits on most points. Set "
+            "Parameter.prior to a wider distribution."
+        )
+    if not findings.resolved:
+        yield DataWarning(
+            "The model changes too sharply within the error bars of its input for an "
+            "accurate integral over the true values. Treat the result as approximate."
+        )
+    if findings.rivals is not None:
+        rivals = "; or ".join(
+            ", ".join(f"{n} = {v:.4g}" for n, v in zip(model.param_names, row, strict=True))
+            for row in findings.rivals
+        )
+        yield ConvergenceWarning(
+            f"The posterior has {len(findings.rivals)} separate modes: the data support "
+            f"competing relations ({rivals}). The chains do not move between them, so "
+            "the medians and intervals are not reliable. Fit each population apart, or "
+            "choose one with bounds or a prior."
+        )
+    elif not record.info["converged"]:
+        yield ConvergenceWarning(_symptoms(record))
+
+
+def _error_excess(record: Record) -> float | None:
+    """How many times the output's errors exceed the residuals, if it is beyond doubt."""
+    data = record.analysis.data
+    residuals = data.output - record.analysis.relation.at_data(record.central[None])[0]
+    rows = (data.limit == 0) & (data.plus[-1] > 0) & np.isfinite(residuals)
+    sizes = np.sort(np.abs(residuals[rows]) / data.plus[-1, rows])
+    # The fit can take as many residuals to zero as it has free parameters.
+    spare = len(sizes) - len(record.covariance()[1])
+    if spare < 1:
+        return None
+    # Each is a typical residual, and the chance of one so small. The second, from
+    # the median, ignores outliers.
+    chi2, rank = np.sum(sizes**2), (spare + 1) // 2
+    middle = sizes[rank - 1 - spare]
+    for typical, chance in (
+        (np.sqrt(chi2 / spare), chdtr(spare, chi2)),
+        (middle / ndtri(0.75), bdtrc(rank - 1, spare, erf(middle / np.sqrt(2)))),
+    ):
+        if typical < 1 / _MAX_ERROR_EXCESS and chance < 1e-4:
+            return float(1 / max(typical, 1e-16))
+    return None
+
+
+def _symptoms(record: Record) -> str:
+    info, symptoms = record.info, []
+    worst = max(info["rhat"], key=info["rhat"].get)
+    if info["rhat"][worst] >= MAX_RHAT:
+        symptoms.append(
+            f"R-hat is {info['rhat'][worst]:.3f} for {worst} (limit {MAX_RHAT})"
+        )
+    ess, worst = min(
+        (v, k) for kind in ("ess_bulk", "ess_tail") for k, v in info[kind].items()
+    )
+    if ess < MIN_ESS:
+        symptoms.append(
+            f"the effective sample size is {ess:.0f} for {worst} (needs {MIN_ESS})"
+        )
+    draws = max(1000, 2 * record.settings["draws"])
+    advice = f"Try draws={draws} and a longer warmup."
+    if info["divergences"]:
+        symptoms.append(f"{info['divergences']} draws diverged")
+        advice += (
+            " If divergences remain, give sigma_prior or fix nu, or use sampler='emcee'."
+        )
+    elif info["sampler"] == "emcee":
+        advice += " Check the starting guess, and bound or fix poorly measured parameters."
+    return f"The fit has not converged: {'; '.join(symptoms)}. {advice}"

@@ -1,0 +1,137 @@
+"""Save and load fits as ASDF files."""
+
+import os
+import secrets
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+from astropy.modeling import Model
+
+from ..._core.runtime.shield import shielded
+from ..._extras import require
+from ..posterior import record_of
+from .tree import FORMAT_VERSION, decode, encode
+
+__all__ = ["load", "save"]
+
+_KEY = "astropy_tcup"
+_PACKAGES = ("astropy", "numpy", "scipy", "jax", "numpyro", "emcee", "asdf", "asdf-astropy")
+
+
+@shielded()
+def save(fitted: Model, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a fitted model, with its draws, data and settings, to an ASDF file.
+
+    The file appears whole or not at all. This needs asdf-astropy.
+
+    Parameters
+    ----------
+    fitted : `~astropy.modeling.Model`
+        From `TcupFitter`, `NcupFitter` or `load`.
+    path : path-like
+        Where to write.
+    overwrite : bool, optional
+        Whether an existing file may be replaced.
+
+    Raises
+    ------
+    FileExistsError
+        If the file exists and ``overwrite`` is false.
+    ValueError
+        If ASDF cannot hold the model, as with ``custom_model`` or tied parameters.
+    """
+    from ... import __version__
+
+    record, target = record_of(fitted), Path(path).expanduser()
+    asdf = _asdf("save()")
+    exists = FileExistsError(f"{target} exists. Pass overwrite=True to replace it.")
+    if target.exists() and not overwrite:
+        raise exists
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"path: the folder {target.parent} does not exist.")
+    tree = {
+        "format_version": FORMAT_VERSION,
+        "versions": {"astropy-tcup": __version__, **_versions()},
+        **encode(fitted, record),
+    }
+
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("wb") as stream:
+            try:
+                asdf.AsdfFile({_KEY: tree}).write_to(stream)
+            except (
+                asdf.exceptions.AsdfSerializationError,
+                asdf.ValidationError,
+                TypeError,
+            ) as error:
+                raise ValueError(
+                    f"ASDF cannot hold this {type(record.model).__name__} model: it can "
+                    "store astropy's own models, but no Python code. Write "
+                    f"posterior.to_table() instead. ({str(error)[:200]})"
+                ) from error
+            stream.flush()
+            os.fsync(stream.fileno())
+        load(draft)  # a file that we could not read again is worse than none
+        if target.exists() and not overwrite:
+            raise exists
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@shielded()
+def load(path: str | os.PathLike[str]) -> Model:
+    """Read a fitted model that `save` wrote, with its posterior.
+
+    Parameters
+    ----------
+    path : path-like
+        The file.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, holds no fit, or is in a newer format.
+    """
+    asdf = _asdf("load()")
+    source = Path(path).expanduser()
+    damaged = f"{path} is truncated or damaged, or needs a newer asdf-astropy"
+    with source.open("rb") as stream:
+        if stream.read(5) != b"#ASDF":
+            raise ValueError(f"{path} is not an ASDF file, so save() did not write it.")
+    with source.open("rb") as stream:
+        try:
+            with asdf.open(
+                stream, lazy_load=False, memmap=False, validate_checksums=True
+            ) as file:
+                tree = file.tree.get(_KEY)
+        except Exception as error:  # damage can surface anywhere in the parser
+            raise ValueError(f"{damaged}: {error}") from error
+    if not isinstance(tree, dict) or not isinstance(tree.get("format_version"), int):
+        raise ValueError(f"{path} is an ASDF file, but holds no astropy-tcup fit.")
+    if tree["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {tree['format_version']}, which is newer than "
+            f"this astropy-tcup reads ({FORMAT_VERSION}). Upgrade astropy-tcup."
+        )
+    try:
+        return decode(tree)
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        raise ValueError(f"{damaged}: {error!r}") from error
+
+
+def _asdf(purpose: str) -> Any:
+    require("asdf_astropy", "asdf", purpose)
+    return require("asdf", "asdf", purpose)
+
+
+def _versions() -> dict[str, str]:
+    versions = {}
+    for package in _PACKAGES:
+        try:
+            versions[package] = version(package)
+        except PackageNotFoundError:
+            continue
+    return versions

@@ -1,0 +1,177 @@
+"""A fit as a tree of plain values and arrays. docs/files.rst describes the format.
+
+Saved files must open in every later release. To change the tree, raise
+FORMAT_VERSION, and have `decode` bring older trees up to date.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from astropy.modeling import CompoundModel, Model, models
+
+from ..._core.data import Data
+from ..._core.measurement.components import Mixture
+from ..._core.measurement.slices import Tabulated
+from ..._core.sampling.samples import Draws
+from ..._inputs.data.observations import Observations
+from ..._inputs.model.adapter import adapter_of, native_copy, submodels
+from ..._inputs.model.astropy_internals import (
+    black_body_unit,
+    set_black_body_unit,
+    set_parameter,
+)
+from ..._inputs.model.recipes import decode_prior, encode_prior
+from ...models import Hyperplane
+from ..fitted import fitted_model
+from ..record import Record
+from .units import (
+    adapt_as_version_1,
+    decode_adapter,
+    decode_unit,
+    encode_adapter,
+    encode_unit,
+)
+
+__all__ = ["FORMAT_VERSION", "decode", "encode"]
+
+FORMAT_VERSION = 2
+_PRIORS = ("nu", "sigma_prior", "x_prior")
+
+
+def encode(fitted: Model, record: Record) -> dict[str, Any]:
+    """The tree for a fitted model."""
+    model, observations, draws = record.model, record.observations, record.draws
+    if tied := [name for name in model.param_names if model.tied[name]]:
+        raise ValueError(
+            f"ASDF cannot hold this model: {', '.join(tied)} is tied by a Python "
+            "function. Write posterior.to_table() instead."
+        )
+    structure: Any = native_copy(model)
+    for part in submodels(structure):
+        for name in () if isinstance(part, CompoundModel) else part.param_names:
+            # asdf-astropy refuses some units, so they are kept among the parameters.
+            if getattr(getattr(type(part), name, None), "unit", None) is None:
+                set_parameter(part, name, getattr(part, name).value, None)
+    if type(model) is Hyperplane:
+        structure = {"hyperplane": model.n_inputs}
+    settings = {
+        name: encode_prior(value) if name in _PRIORS else value
+        for name, value in record.settings.items()
+    }
+    tree = {
+        "model": structure,
+        "submodels": [_encode_submodel(part) for part in submodels(model)],
+        "name": fitted.name,
+        "meta": fitted.meta,
+        "parameters": [_encode_parameter(fitted, model, n) for n in model.param_names],
+        "data": {
+            "names": observations.names,
+            "units": [encode_unit(unit) for unit in observations.units],
+            "labels": observations.labels,
+            "used": observations.used,
+            "factors": observations.factors,
+            **vars(observations.data),
+        },
+        "settings": settings,
+        "population": record.population and record.population._asdict(),
+        "slices": record.slices,
+        "draws": {
+            **draws._asdict(),
+            "population": draws.population and draws.population._asdict(),
+        },
+        "sample_stats": record.stats,
+        "fit_info": record.info,
+    }
+    return dict(_plain(tree))
+
+
+def decode(tree: dict[str, Any]) -> Model:
+    """The fitted model in a tree."""
+    stored, model = tree["data"], tree["model"]
+    arrays = (stored[k] for k in ("values", "minus", "plus", "correlation", "limit"))
+    observations = Observations(
+        Data(*arrays),
+        tuple(stored["names"]),
+        tuple(map(decode_unit, stored["units"])),
+        stored["used"],
+        stored["factors"],
+        tuple(stored.get("labels", stored["names"])),
+    )
+    if isinstance(model, dict):
+        model = Hyperplane(model["hyperplane"])
+    for entry in tree["parameters"]:
+        set_parameter(model, entry["name"], entry["start"], decode_unit(entry["unit"]))
+        parameter = getattr(model, entry["name"])
+        parameter.fixed, parameter.bounds = entry["fixed"], tuple(entry["bounds"])
+        parameter.prior = decode_prior(entry["prior"])
+    model.name = tree["name"]
+    model.meta.update(tree["meta"])
+    if tree["format_version"] == 1:
+        adapt_as_version_1(model, observations)
+    else:
+        for part, entry in zip(submodels(model), tree["submodels"], strict=True):
+            _decode_submodel(part, entry)
+
+    population, draws = tree["population"], dict(tree["draws"])
+    if population is not None:
+        population = (Tabulated if "grid" in population else Mixture)(**population)
+    draws["population"] = draws["population"] and Mixture(**draws["population"])
+    settings = {
+        name: decode_prior(value) if name in _PRIORS else value
+        for name, value in tree["settings"].items()
+    }
+    record = Record(
+        model,
+        observations,
+        settings,
+        population,
+        tree["slices"],
+        Draws(**draws),
+        dict(tree["sample_stats"]),
+        dict(tree["fit_info"]),
+    )
+    fitted = fitted_model(record)
+    for entry in tree["parameters"]:
+        getattr(fitted, entry["name"]).value = entry["value"]
+    return fitted
+
+
+def _encode_submodel(part: Model) -> dict[str, Any]:
+    """What asdf-astropy leaves out of a model, or of one part of a compound."""
+    adapter, black_body = adapter_of(part), isinstance(part, models.BlackBody)
+    return {
+        "adapter": adapter and encode_adapter(adapter),
+        "brightness_unit": encode_unit(black_body_unit(part) if black_body else None),
+    }
+
+
+def _decode_submodel(part: Model, entry: dict[str, Any]) -> None:
+    if entry["brightness_unit"] is not None:
+        set_black_body_unit(part, decode_unit(entry["brightness_unit"]))
+    if entry["adapter"] is not None:
+        decode_adapter(part, entry["adapter"]).install()
+
+
+def _encode_parameter(fitted: Model, model: Model, name: str) -> dict[str, Any]:
+    start, now = getattr(model, name), getattr(fitted, name)
+    return {
+        "name": name,
+        "value": now.value if now.unit is None else now.quantity.to_value(start.unit),
+        "start": start.value,
+        "unit": encode_unit(start.unit),
+        "fixed": start.fixed,
+        "bounds": start.bounds,
+        "prior": encode_prior(start.prior),
+    }
+
+
+def _plain(node: Any) -> Any:
+    """Built-in containers and scalars, and arrays that own their memory."""
+    if isinstance(node, Mapping):
+        return {key: _plain(value) for key, value in node.items()}
+    if isinstance(node, list | tuple):
+        return [_plain(value) for value in node]
+    if type(node) is np.ndarray:
+        return node.copy(order="C")
+    return node.item() if isinstance(node, np.generic) else node
