@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 # start first, or it would find them half defined.
 import astropy.modeling.fitting  # noqa: F401
 
+from ._version import __version__ as __version__
 from .exceptions import (
     ComparisonWarning,
     ConvergenceWarning,
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from ._results.files.storage import load, save
     from ._results.posterior import Posterior
 
-__version__ = "0.1.0"
 __all__ = [
     "AsymmetricError",
     "ComparisonWarning",

@@ -24,7 +24,7 @@ class _CupFitter(Fitter):
     """What the two fitters share."""
 
     supported_constraints: ClassVar[list[str]] = ["fixed", "tied", "bounds"]
-    _normal: ClassVar[bool]
+    _family: ClassVar[str]  # of the scatter
     _parallel: dict[str, tuple[float, float]] = {}  # noqa: RUF012
 
     def __init__(self, **settings: Any) -> None:
@@ -53,7 +53,7 @@ class _CupFitter(Fitter):
         }
 
     def _settings(self) -> Settings:
-        return Settings(normal=self._normal, **self._given())
+        return Settings(self._family, **self._given())
 
     def __repr__(self) -> str:
         changed = (
@@ -134,33 +134,23 @@ class _CupFitter(Fitter):
         settings: Settings,
         inplace: bool,
     ) -> Model:
-        from ._inputs.call import pose
-        from ._inputs.data.observations import read_observations
-        from ._inputs.model.callers import restore_constraints
-        from ._inputs.model.relation import adapt
+        from ._inputs.call import read_call
+
+        call = read_call(model, data, keywords, settings, self._parallel)
+
+        from ._core.sampling.run import sample_posterior
         from ._results.advice import doubts
         from ._results.agreement import check_agreement
-        from ._results.fitted import fitted_model
+        from ._results.fitted import fitted_model, write_into
         from ._results.record import make_record
 
-        observations = read_observations(model, data, keywords)
-        template = model.copy()
-        restore_constraints(template, self._parallel)
-        question = pose(template, observations, settings)
-        for warning in question.warnings:
-            warn(warning)
-
-        from ._core.sampling.run import infer
-
-        inference = infer(
-            question.analysis, question.parameters, question.scatter, question.sampling
-        )
-        record = make_record(question, inference)
-        fitted = fitted_model(record, adapt(model, observations) if inplace else None)
-        check_agreement(fitted, record, observations)
+        samples = sample_posterior(call.likelihood, call.parameters, call.options)
+        record, given = make_record(call, samples), call.observations
+        fitted = write_into(model, record, given) if inplace else fitted_model(record)
+        check_agreement(fitted, record, given)
         self.fit_info = fitted.posterior.fit_info
-        for doubt in doubts(record, inference.findings, observations.weighted):
-            warn(doubt)
+        for warning in doubts(record, samples.model_diagnostics, given.weighted):
+            warn(warning)
         return fitted
 
 
@@ -219,7 +209,7 @@ class TcupFitter(_CupFitter):
     2.0
     """
 
-    _normal = False
+    _family = "student"
 
     def __init__(
         self,
@@ -246,7 +236,7 @@ class NcupFitter(_CupFitter):
     against outliers; `compare` says whether the data need one.
     """
 
-    _normal = True
+    _family = "normal"
 
     def __init__(
         self,

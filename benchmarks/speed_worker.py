@@ -100,8 +100,8 @@ def objects(path: str) -> dict[str, Any]:
 
 def stages(path: str) -> dict[str, Any]:
     """Seconds in each stage of a fresh process."""
-    from astropy_tcup._core import inference, nuts
-    from astropy_tcup._inputs import population
+    from astropy_tcup._core.sampling import nuts, run
+    from astropy_tcup._inputs import x_prior
 
     spent = {"imports": time.perf_counter() - STARTED}
 
@@ -118,9 +118,9 @@ def stages(path: str) -> dict[str, Any]:
 
         setattr(owner, attribute, wrapper)
 
-    timed(population, "fit_population", "population")
+    timed(x_prior, "fit_population", "population")
     timed(nuts.Nuts, "__init__", "compilation")
-    timed(inference, "find_modes", "modes")
+    timed(run, "find_modes", "modes")
     timed(nuts.Nuts, "sample", "sampling")
     _fit(path)
     spent["the rest"] = time.perf_counter() - STARTED - sum(spent.values())

@@ -7,6 +7,8 @@ import numpy as np
 from scipy import integrate, special, stats
 
 from astropy_tcup import ConvergenceWarning, NcupFitter
+from astropy_tcup._inputs.data.observations import read_observations
+from astropy_tcup._inputs.model.signature import read_signature
 from benchmarks.recipes import s68
 
 QUANTILES = [0.16, 0.5, 0.84]
@@ -85,6 +87,11 @@ def quad_log_likelihood(residual, error, sigma_68, nu, censored=False):
         for a, b in pairwise(knots)
     )
     return peak + np.log(total)
+
+
+def observe(model, *data, **keywords):
+    """The observations that a fit would read."""
+    return read_observations(read_signature(model), data, keywords)
 
 
 def rough_fit(model, *data, fitter=NcupFitter, **keywords):

@@ -1,4 +1,4 @@
-"""A user's distribution, as part of the key for a compilation."""
+"""A user's NumPyro distribution for one number."""
 
 import io
 import pickle
@@ -6,26 +6,27 @@ from dataclasses import dataclass, field
 from types import FunctionType
 from typing import Any
 
-__all__ = ["Prior"]
+__all__ = ["UserPrior"]
 
 _LIBRARIES = ("astropy_tcup", "builtins", "copyreg", "jax", "jaxlib", "numpy", "numpyro")
 
 
 @dataclass(frozen=True)
-class Prior:
-    """Equal ones compare equal, and so share a compilation."""
+class UserPrior:
+    """It is compiled in. Equal ones compare equal, and so share a compilation."""
 
     distribution: Any = field(compare=False)
+    support: tuple[float, float] = field(compare=False)
     fingerprint: object
 
     @classmethod
-    def of(cls, distribution: Any) -> "Prior":
+    def of(cls, distribution: Any, support: tuple[float, float]) -> "UserPrior":
         stream = io.BytesIO()
         try:
             _LibraryPickler(stream).dump(distribution)
         except (pickle.PicklingError, AttributeError, TypeError):
-            return cls(distribution, object())
-        return cls(distribution, stream.getvalue())
+            return cls(distribution, support, object())
+        return cls(distribution, support, stream.getvalue())
 
 
 class _LibraryPickler(pickle.Pickler):

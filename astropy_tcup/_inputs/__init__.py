@@ -1,1 +1,1 @@
-"""From the arguments of a call to a checked, unit-free question for the core."""
+"""From the arguments of a call to checked, unit-free parts for the core."""

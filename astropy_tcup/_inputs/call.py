@@ -1,88 +1,102 @@
-"""Put a model, observations and settings together as a question for the core."""
+"""A call to a fitter, checked and put in the terms of the core."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 from astropy.modeling import Model
 from astropy.modeling.fitting import ModelsError
 
-from .._core.data import Array, Scaling
-from .._core.likelihood.pointwise import Analysis
-from .._core.population.fixed import Population, scale_population
-from .._core.relation.linear import Curve, Linear, Parameters
-from .._core.sampling.options import Sampling, Scatter
-from .._core.scatter.quadrature import MAX_NU, MIN_NU
+from .._core.data import Array
+from .._core.likelihood.pointwise import Likelihood
+from .._core.population.fixed import Distribution, Population
+from .._core.population.joint import JointPopulation
+from .._core.relation import Curve, Linear
+from .._core.relation.parameters import Parameters
+from .._core.sampling.options import SamplerOptions
+from .._core.scatter import FAMILIES, Scatter
 from .._extras import require
-from ..exceptions import DataWarning
-from .data.observations import Observations
+from .._warn import warn
+from .data.observations import Observations, read_observations
 from .data.screening import check_amount, check_inputs, check_range, suspicions
-from .model.function import ModelFunction
+from .model.callers import Conversions, restore_constraints
 from .model.parameters import read_parameters
-from .model.priors import in_double_precision, support
-from .model.relation import adapt, make_relation
+from .model.priors import in_double_precision, read_prior
+from .model.signature import read_signature
+from .model.template import Template, adapt
 from .settings import Settings, is_distribution
-from .x_prior import make_population
+from .x_prior import read_population
 
-__all__ = ["Question", "pose"]
+__all__ = ["Call", "make_likelihood", "read_call"]
 
 
 @dataclass(frozen=True)
-class Question:
-    """All that a fit needs, checked."""
+class Call:
+    """All that a fit needs."""
 
-    model: Model  # our own copy, in the data's units
-    function: ModelFunction
-    observations: Observations
-    settings: Settings  # with the seed filled in
-    population: Population | None  # in the data's units
-    analysis: Analysis
+    template: Template
+    observations: Observations  # with the inputs as they were given
+    settings: dict[str, Any]  # the fitter's arguments, with the seed filled in
+    population: Distribution | None  # in the data's units; None for exact inputs
+    likelihood: Likelihood
     parameters: Parameters
-    scatter: Scatter
-    sampling: Sampling
-    warnings: list[DataWarning]
+    options: SamplerOptions
 
 
-def pose(model: Model, observations: Observations, settings: Settings) -> Question:
-    """Raise here, before any compilation, if the fit cannot be done.
-
-    ``model`` must be our own copy: it is changed to suit the data.
-    """
-    data = observations.data
-    check_amount(observations, int(read_parameters(model).free.sum()))
+def read_call(
+    model: Model,
+    positional: tuple[Any, ...],
+    keywords: dict[str, Any],
+    settings: Settings,
+    conversions: Conversions,
+) -> Call:
+    """Raise here, before any compilation, if the fit cannot be done."""
+    observations = read_observations(read_signature(model), positional, keywords)
+    free = [not (model.fixed[name] or model.tied[name]) for name in model.param_names]
+    check_amount(observations, sum(free))
     check_range(observations)
-    template = adapt(model, observations)
-    parameters = read_parameters(template)
-    scaling = Scaling.of(data)
-    function = ModelFunction(template, data.inputs, observations.units)
-    relation = make_relation(template, function, observations, scaling)
+
+    copy = model.copy()
+    restore_constraints(copy, conversions)
+    template = Template(adapt(copy, observations), observations.kept())
+    parameters, relation = read_parameters(copy), template.relation
     flat = isinstance(relation, Linear) and relation.flat
     if flat:
         assert isinstance(relation, Linear)
         check_inputs(observations, _measured_slopes(relation, parameters))
 
-    priors = ("nu", "sigma_prior", "x_prior")
-    precise = {name: in_double_precision(getattr(settings, name)) for name in priors}
+    precise = {name: in_double_precision(value) for name, value in vars(settings).items()}
     settings = replace(settings, **precise).seeded()
-    sampling = _sampling(settings, isinstance(relation, Curve), type(model).__name__)
-    scatter = _scatter(settings)
-
-    population = scaled = None
-    if data.noisy_inputs.size:
-        population = make_population(settings, observations, scaling)
-        scaled = scale_population(population, scaling)
-    joint = scaled is not None and settings.x_prior == "joint"
-    return Question(
-        template,
-        function,
-        observations,
-        settings,
-        population,
-        Analysis(scaling.apply(data), scaling, relation, scaled, joint),
-        parameters,
-        scatter,
-        sampling,
-        suspicions(observations, scaling, flat),
+    options = _sampler_options(settings, isinstance(relation, Curve), type(model).__name__)
+    scatter, arguments = _read_scatter(settings)
+    population = None
+    if observations.data.noisy_inputs.size:
+        population = read_population(settings, observations, template.scaling)
+    for warning in suspicions(observations, template.scaling, flat):
+        warn(warning)
+    likelihood = make_likelihood(template, scatter, population, arguments)
+    return Call(
+        template, observations, arguments, population, likelihood, parameters, options
     )
+
+
+def make_likelihood(
+    template: Template,
+    scatter: Scatter,
+    population: Distribution | None,
+    settings: dict[str, Any],
+    slices: int = 0,
+) -> Likelihood:
+    """Put the parts together, for a new fit or for one that was kept."""
+    scaling, part = template.scaling, Population()
+    if population is not None:
+        kind = JointPopulation if settings["x_prior"] == "joint" else Population
+        part = kind(population.scaled(scaling), noisy=True)
+    data, names = (
+        scaling.apply(template.observations.data),
+        tuple(template.model.param_names),
+    )
+    return Likelihood(data, scaling, names, template.relation, scatter, part, slices)
 
 
 def _measured_slopes(relation: Linear, parameters: Parameters) -> Array:
@@ -92,7 +106,7 @@ def _measured_slopes(relation: Linear, parameters: Parameters) -> Array:
     return moves[1:].any(axis=1) & has_intercept
 
 
-def _sampling(settings: Settings, curved: bool, name: str) -> Sampling:
+def _sampler_options(settings: Settings, curved: bool, name: str) -> SamplerOptions:
     if curved and settings.sampler == "nuts":
         raise ModelsError(
             f"sampler='nuts' cannot fit this {name}: NUTS needs a line or a plane, or "
@@ -103,7 +117,7 @@ def _sampling(settings: Settings, curved: bool, name: str) -> Sampling:
     if sampler == "emcee":
         require("emcee", "emcee", f"Fitting this {name}" if curved else "sampler='emcee'")
     assert isinstance(settings.seed, int | np.integer)
-    return Sampling(
+    return SamplerOptions(
         sampler,
         int(settings.chains),
         int(settings.draws),
@@ -113,17 +127,15 @@ def _sampling(settings: Settings, curved: bool, name: str) -> Sampling:
     )
 
 
-def _scatter(settings: Settings) -> Scatter:
-    scatter = Scatter(settings.normal)
-    if settings.sigma_prior is not None:
-        low, high = support("sigma_prior", settings.sigma_prior)
-        if high <= 0:
-            raise ValueError("sigma_prior allows no positive scatter.")
-        ends = (max(low, 0.0), high)
-        scatter = replace(scatter, sigma_prior=settings.sigma_prior, sigma_support=ends)
-    if is_distribution(settings.nu):
-        ends = support("nu", settings.nu)
-        if np.ptp(np.clip(ends, MIN_NU, MAX_NU)) == 0:
-            raise ValueError(f"The prior on nu must reach between {MIN_NU} and {MAX_NU:g}.")
-        return replace(scatter, nu_prior=settings.nu, nu_support=ends)
-    return replace(scatter, nu=None if settings.nu is None else float(settings.nu))
+def _read_scatter(settings: Settings) -> tuple[Scatter, dict[str, Any]]:
+    """The scatter, and the settings without those that only other families take."""
+    arguments = dict(vars(settings))
+    kind = FAMILIES[arguments.pop("family")]
+    own = {field.name for field in fields(kind)}
+    others = {field.name for other in FAMILIES.values() for field in fields(other)} - own
+    options = {
+        name: read_prior(name, value) if is_distribution(value) else value
+        for name, value in arguments.items()
+        if name in own
+    }
+    return kind(**options), {k: v for k, v in arguments.items() if k not in others}

@@ -32,7 +32,7 @@ def is_xdgmm(value: Any) -> bool:
 class Settings:
     """See `TcupFitter`."""
 
-    normal: bool
+    family: str  # of the scatter
     nu: Any = None
     sigma_prior: Any = None
     x_prior: Any = "xd"
@@ -86,7 +86,7 @@ class Settings:
             return
         from .._core.scatter.quadrature import MAX_NU, MIN_NU
 
-        if self.normal:
+        if self.family == "normal":
             raise TypeError("NcupFitter has no nu: its scatter is normal.")
         if isinstance(self.nu, bool) or not isinstance(self.nu, Real):
             raise TypeError(

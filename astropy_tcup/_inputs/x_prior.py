@@ -6,16 +6,18 @@ import numpy as np
 from astropy import units as u
 
 from .._core.data import Array, Data, Scaling
-from .._core.measurement.components import IMPOSSIBLE, Mixture
-from .._core.measurement.slices import Tabulated
-from .._core.population.fixed import Population, fit_population
+from .._core.measurement.components import IMPOSSIBLE
+from .._core.population.deconvolution import fit_population
+from .._core.population.fixed import Distribution
+from .._core.population.gaussians import Mixture
+from .._core.population.tabulated import Tabulated
 from .._core.runtime.shield import float64
 from .data.columns import refuse_rows
 from .data.observations import Observations
 from .model.priors import support
 from .settings import Settings, is_xdgmm
 
-__all__ = ["is_fitted_here", "make_population"]
+__all__ = ["is_fitted_here", "read_population"]
 
 _GRID = 3000
 _SAMPLE = 20_000
@@ -26,9 +28,9 @@ def is_fitted_here(x_prior: Any) -> bool:
     return isinstance(x_prior, str) or (is_xdgmm(x_prior) and x_prior.mu is None)
 
 
-def make_population(
+def read_population(
     settings: Settings, observations: Observations, scaling: Scaling
-) -> Population:
+) -> Distribution:
     """For "joint", this is where the sampler starts."""
     prior, data = settings.x_prior, observations.data
     if is_fitted_here(prior):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import bdtrc, chdtr, erf, ndtri
 
-from .._core.sampling.samples import MAX_RHAT, MIN_ESS, Findings
+from .._core.sampling.samples import MAX_RHAT, MIN_ESS, ModelDiagnostics
 from .._inputs.x_prior import is_fitted_here
 from ..exceptions import (
     ConvergenceWarning,
@@ -24,54 +24,56 @@ _MAX_PRIOR_PULL = 1.0
 _MAX_ERROR_EXCESS = 2.5
 
 
-def doubts(record: Record, findings: Findings, weighted: bool) -> Iterator[TcupWarning]:
+def doubts(
+    record: Record, diagnostics: ModelDiagnostics, weighted: bool
+) -> Iterator[TcupWarning]:
     """The warnings for a fit, with causes before their symptoms."""
-    names, model = record.observations.names, record.model
+    names = record.observations.names
     if weighted and (excess := _error_excess(record)):
         yield DataWarning(
             f"weights are read as 1 / error, and those errors are {excess:.3g} times the "
             "residuals, so the intervals are too wide. If the weights are only relative, "
             "scale them to true errors, or leave them out if they are all equal."
         )
-    if findings.unconstrained:
+    if diagnostics.unconstrained:
         yield UnconstrainedWarning(
-            f"The data leave {', '.join(findings.unconstrained)} unconstrained, so the "
+            f"The data leave {', '.join(diagnostics.unconstrained)} unconstrained, so the "
             "result depends on the default prior. Fix one, or give it a prior. If the "
             "errors are far larger than the spread of the data, check their unit."
         )
-    if findings.noise_share > MAX_NOISE_SHARE and is_fitted_here(
+    if diagnostics.noise_share > MAX_NOISE_SHARE and is_fitted_here(
         record.settings["x_prior"]
     ):
         yield NoisyInputWarning(
             f"The errors in {', '.join(names[:-1])} are large beside the spread of the "
-            f"true values, or of their clumps (noise share {findings.noise_share:.0%}). "
+            f"true values, or of their clumps (noise share {diagnostics.noise_share:.0%}). "
             "The default treats the fitted population as exact, which makes the intervals "
             'too narrow at this level. Use x_prior="joint".'
         )
-    if findings.at_floor:
+    if diagnostics.at_floor:
         yield DataWarning(
             "Most points lie exactly on the relation and have no errors, so sigma_68 "
             "and the intervals show only the limit of the arithmetic. Give the errors."
         )
-    if findings.prior_pull > _MAX_PRIOR_PULL:
+    if diagnostics.prior_pull > _MAX_PRIOR_PULL:
         yield DataWarning(
-            f"The default prior moves the relation by about {findings.prior_pull:.1f} "
+            f"The default prior moves the relation by about {diagnostics.prior_pull:.1f} "
             "sigma. It is scaled to the data's spread, which fails for nearly collinear "
             "inputs, an outlier in an input, or limits on most points. Set "
             "Parameter.prior to a wider distribution."
         )
-    if not findings.resolved:
+    if not diagnostics.resolved:
         yield DataWarning(
             "The model changes too sharply within the error bars of its input for an "
             "accurate integral over the true values. Treat the result as approximate."
         )
-    if findings.rivals is not None:
+    if diagnostics.rivals is not None:
         rivals = "; or ".join(
-            ", ".join(f"{n} = {v:.4g}" for n, v in zip(model.param_names, row, strict=True))
-            for row in findings.rivals
+            ", ".join(f"{name} = {value:.4g}" for name, value in mode.items())
+            for mode in diagnostics.rivals
         )
         yield ConvergenceWarning(
-            f"The posterior has {len(findings.rivals)} separate modes: the data support "
+            f"The posterior has {len(diagnostics.rivals)} separate modes: the data support "
             f"competing relations ({rivals}). The chains do not move between them, so "
             "the medians and intervals are not reliable. Fit each population apart, or "
             "choose one with bounds or a prior."
@@ -82,8 +84,8 @@ def doubts(record: Record, findings: Findings, weighted: bool) -> Iterator[TcupW
 
 def _error_excess(record: Record) -> float | None:
     """How many times the output's errors exceed the residuals, if it is beyond doubt."""
-    data = record.analysis.data
-    residuals = data.output - record.analysis.relation.at_data(record.central[None])[0]
+    data = record.likelihood.data
+    residuals = data.output - record.likelihood.relation.at_data(record.central[None])[0]
     rows = (data.limit == 0) & (data.plus[-1] > 0) & np.isfinite(residuals)
     sizes = np.sort(np.abs(residuals[rows]) / data.plus[-1, rows])
     # The fit can take as many residuals to zero as it has free parameters.

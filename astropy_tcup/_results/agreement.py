@@ -6,7 +6,7 @@ from astropy.modeling import Model
 from astropy.modeling.fitting import ModelsError
 
 from .._core.data import Array
-from .._core.relation.linear import Linear
+from .._core.relation import Linear
 from .._inputs.data.observations import Observations
 from .record import Record
 
@@ -50,7 +50,7 @@ def _called(model: Model, observations: Observations) -> Array:
 
 def _sampled(record: Record, values: Array) -> tuple[Array, Array]:
     """The relation at the data, and how much of a difference rounding could make."""
-    relation, scaling = record.analysis.relation, record.analysis.scaling
+    relation, scaling = record.likelihood.relation, record.likelihood.scaling
     centre, spread = scaling.centre[-1], scaling.spread[-1]
     scaled = relation.at_data(values[None])[0]
     terms = np.abs(scaled) + abs(centre) / spread
@@ -68,7 +68,7 @@ def _suspects(fitted: Model, record: Record, observations: Observations) -> str:
     gap = _called(fitted, observations) - sampled
     for index, name in enumerate(fitted.param_names):
         moved = values.copy()
-        moved[index] += record.draws.parameters[:, index].std()
+        moved[index] += record.parameters[:, index].std()
         twin.parameters = moved
         change = _called(twin, observations) - _sampled(record, moved)[0] - gap
         if (np.abs(change) > allowed).any():

@@ -3,20 +3,20 @@
 import numpy as np
 
 from .._core.data import Array
-from .._core.relation.linear import Linear, Relation
-from .._inputs.model.function import ModelFunction
+from .._core.relation import Linear
+from .._inputs.model.template import Template
 
 __all__ = ["central_values"]
 
 
-def central_values(
-    function: ModelFunction, relation: Relation, draws: Array, inputs: Array
-) -> Array:
+def central_values(template: Template, draws: Array) -> Array:
     """Each parameter's median, unless those together miss the posterior's curve.
 
     That happens when parameters are almost perfectly correlated, as a polynomial's
     are far from zero: medians that come from different draws do not belong together.
     """
+    function, relation = template.function, template.relation
+    inputs = template.observations.data.inputs
     medians = function.tie(np.median(draws, axis=0)[None])[0]
     if function.pointwise:
         inputs = inputs[:, np.argsort(inputs[0])[:: max(1, inputs.shape[1] // 25)]]

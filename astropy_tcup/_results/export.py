@@ -7,7 +7,6 @@ import numpy as np
 
 from .._core.data import Array
 from .._core.likelihood.true_values import choose
-from .._core.scatter.quadrature import draw_scatter
 from .._extras import require
 from .prediction import MAX_VALUES
 from .record import Record
@@ -30,31 +29,35 @@ def thinned(record: Record, thin: int) -> Array:
 
 def log_likelihoods(record: Record, indices: Array) -> Iterator[Array]:
     """Blocks (chains, draws, some objects) of log p(output | inputs), in data units."""
-    analysis, draws = record.analysis, record.scaled_draws(indices.ravel())
-    for rows, parts in analysis.chunks(MAX_VALUES // 20 // len(draws)):
-        block = np.array([analysis.log_likelihood(draw, rows, parts) for draw in draws])
+    likelihood, draws = record.likelihood, record.scaled_draws(indices.ravel())
+    for rows, components in likelihood.chunks(MAX_VALUES // 20 // len(draws)):
+        block = np.array(
+            [likelihood.log_likelihood(draw, rows, components) for draw in draws]
+        )
         # A density has a unit; the probability of a limit has none.
-        block -= np.log(analysis.scaling.spread[-1]) * (analysis.data.limit[rows] == 0)
+        block -= np.log(likelihood.scaling.spread[-1]) * (likelihood.data.limit[rows] == 0)
         yield block.reshape(*indices.shape, -1)
 
 
 def _replicas(record: Record, indices: Array) -> Array:
     """New measurements of the output (chains, draws, objects), with none censored."""
-    analysis, rng = record.analysis, record.rng("replicas")
+    likelihood, rng = record.likelihood, record.rng("replicas")
     draws = record.scaled_draws(indices.ravel())
-    values = np.empty((len(draws), analysis.data.size))
-    for rows, parts in analysis.chunks():
+    values = np.empty((len(draws), likelihood.data.size))
+    for rows, components in likelihood.chunks():
         for index, draw in enumerate(draws):
-            log_weight, residual, variance = analysis.at(draw, parts)[2]
+            log_weight, residual, variance = likelihood.at(draw, components)[2]
             at = choose(log_weight, rng), np.arange(residual.shape[1])
-            offset = draw_scatter(draw.sigma_68, draw.nu, at[1].shape, rng)
+            offset = record.scatter.draw(draw, at[1].shape, rng)
             noise = rng.normal(0, np.sqrt(variance[at]))
-            values[index, rows] = analysis.data.output[rows] - residual[at] + offset + noise
-    values = values * analysis.scaling.spread[-1] + analysis.scaling.centre[-1]
+            values[index, rows] = (
+                likelihood.data.output[rows] - residual[at] + offset + noise
+            )
+    values = values * likelihood.scaling.spread[-1] + likelihood.scaling.centre[-1]
     return values.reshape(*indices.shape, -1)
 
 
-def to_arviz(record: Record, draws: dict[str, Array], thin: int) -> Any:
+def to_arviz(record: Record, thin: int) -> Any:
     """See `Posterior.to_arviz`."""
     require("arviz", "arviz", "to_arviz()")
     observations, indices = record.observations, thinned(record, thin)
@@ -65,7 +68,7 @@ def to_arviz(record: Record, draws: dict[str, Array], thin: int) -> Any:
             f"{indices.size:,} draws of {data.size:,} points is too many to hold. Pass "
             f"thin={needed + 1}."
         )
-    constants = dict(zip(inputs, data.inputs, strict=True))
+    draws, constants = record.quantities(), dict(zip(inputs, data.inputs, strict=True))
     for name, error in zip(observations.names, data.errors, strict=True):
         constants[f"{name}err"] = error
     constants.update(upper_limit=data.limit > 0, lower_limit=data.limit < 0)

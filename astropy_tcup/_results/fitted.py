@@ -1,7 +1,5 @@
 """Write a fit into an astropy model, as astropy's own fitters do."""
 
-from __future__ import annotations  # astropy reads Model | None as a compound model
-
 from functools import cache
 from typing import Any
 
@@ -11,20 +9,29 @@ from astropy.modeling.fitting import Covariance, StandardDeviations
 from astropy.uncertainty import Distribution
 
 from .._core.data import Array
+from .._inputs.data.observations import Observations
 from .._inputs.model.astropy_internals import set_covariance
+from .._inputs.model.template import adapt
 from .posterior import Posterior
 from .record import Record
 from .staleness import attach_draws
 
-__all__ = ["fitted_model"]
+__all__ = ["fitted_model", "write_into"]
 
 
-def fitted_model(record: Record, into: Model | None = None) -> Model:
-    """A copy of the record's model, or ``into`` itself, at the posterior medians."""
-    model = record.model.copy() if into is None else into
-    posterior = Posterior(record)
+def fitted_model(record: Record) -> Model:
+    """A copy of the record's model, at the posterior medians."""
+    return _write(record.model.copy(), record)
+
+
+def write_into(model: Model, record: Record, observations: Observations) -> Model:
+    """As `fitted_model`, but change the caller's own model."""
+    return _write(adapt(model, observations), record)
+
+
+def _write(model: Model, record: Record) -> Model:
     for name, fitted in record.fitted_values.items():
-        attach_draws(getattr(model, name), _distribution(posterior[name]), fitted)
+        attach_draws(getattr(model, name), _distribution(record.quantity(name)), fitted)
 
     cov, free = record.covariance()
     set_covariance(model, Covariance(cov, free))

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.table import MaskedColumn, Table
 
 from .._core.data import Array
-from .._core.likelihood.true_values import summarise_objects
+from .._core.likelihood.true_values import summarise_true_values
 from .._inputs.data.conversions import plain_unit
 from .record import Record
 from .summary import digits_format
@@ -18,13 +18,13 @@ _EFFORT = 4e6  # components x draws, for the default number of draws
 
 def object_table(record: Record, count: int | None) -> Table:
     """See `Posterior.objects`."""
-    analysis, observations = record.analysis, record.observations
-    data, scaling = observations.data, analysis.scaling
+    likelihood, observations = record.likelihood, record.observations
+    data, scaling = observations.data, likelihood.scaling
     if count is None:
-        components = data.size * len(analysis.components(slice(1)).log_weight)
+        components = data.size * len(likelihood.components(slice(1)).log_weight)
         count = int(np.clip(_EFFORT / components, 200, 2000))
     draws = record.scaled_draws(record.spaced(count))
-    objects = summarise_objects(analysis, draws, record.rng("objects"))
+    objects = summarise_true_values(likelihood, draws, record.rng("objects"))
 
     drawn = slice(1 - len(objects.median), None)  # exact inputs are left out
     true, error = data.values.copy(), np.zeros_like(data.values)
@@ -49,7 +49,7 @@ def object_table(record: Record, count: int | None) -> Table:
         add(f"{name}_true", true[index], unit)
         add(f"{name}_true_err", error[index], difference)
     with np.errstate(all="ignore"):
-        fitted = record.function(record.central[None], data.inputs)[0]
+        fitted = record.template.function(record.central[None], data.inputs)[0]
     add("residual", data.output - fitted, difference)
     add("offset", objects.median[-1] * scaling.spread[-1], difference)
     add("offset_err", objects.error[-1] * scaling.spread[-1], difference)

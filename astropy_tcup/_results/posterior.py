@@ -12,8 +12,6 @@ from astropy.table import QTable, Table
 
 from .._core.data import Array
 from .._core.runtime.shield import shielded
-from .._core.scatter.quadrature import outlier_fraction
-from .._inputs.data.conversions import plain_unit
 from .export import to_arviz
 from .objects import object_table
 from .prediction import predict
@@ -71,13 +69,9 @@ class Posterior:
             warn_of_change(changed)
         return self._record
 
-    def _all(self) -> dict[str, Array]:
-        return {name: self._draws(name) for name in self}
-
     def keys(self) -> tuple[str, ...]:
         """The names that have draws."""
-        tails = () if self._record.draws.nu is None else ("nu", "outlier_fraction")
-        return (*self._record.model.param_names, "sigma_68", *tails)
+        return tuple(self._record.declarations)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.keys())
@@ -89,21 +83,7 @@ class Posterior:
     def __getitem__(self, name: str) -> Array:
         if name not in self.keys():
             raise KeyError(f"No draws of {name!r}. This fit has {', '.join(self)}.")
-        self._checked()
-        return self._draws(name)
-
-    def _draws(self, name: str) -> Array:
-        model, draws, unit = self._record.model, self._record.draws, None
-        if name in model.param_names:
-            values = draws.parameters[:, model.param_names.index(name)]
-            unit = getattr(model, name).unit
-        elif name == "sigma_68":
-            values, unit = draws.sigma_68, self._record.observations.units[-1]
-            unit = unit and plain_unit(unit)
-        else:
-            assert draws.nu is not None
-            values = draws.nu if name == "nu" else outlier_fraction(draws.nu)
-        return values.copy() if unit is None else values.copy() << unit
+        return self._checked().quantity(name)
 
     @property
     def fit_info(self) -> dict[str, Any]:
@@ -149,9 +129,9 @@ class Posterior:
             ``name``, ``median``, ``p16``, ``p84``, ``std``, ``unit``, ``rhat``,
             ``ess_bulk`` and ``ess_tail``. A fixed or tied value has masked diagnostics.
         """
-        draws = self._all()
-        table = summary_table(draws, self._checked().info)
-        return latex_table(table, draws) if latex else table
+        record = self._checked()
+        table = summary_table(record)
+        return latex_table(table, record) if latex else table
 
     @shielded()
     def predict(
@@ -216,8 +196,9 @@ class Posterior:
     @shielded()
     def to_table(self) -> QTable:
         """The draws, with a column for each name after ``chain`` and ``draw``."""
-        chain, draw = np.indices(self._checked().stats["lp"].shape).reshape(2, -1)
-        return QTable({"chain": chain, "draw": draw, **self._all()})
+        record = self._checked()
+        chain, draw = np.indices(record.stats["lp"].shape).reshape(2, -1)
+        return QTable({"chain": chain, "draw": draw, **record.quantities()})
 
     @shielded()
     def to_arviz(self, *, thin: int = 1) -> Any:
@@ -233,18 +214,15 @@ class Posterior:
             Keep one draw in this many, to save memory on a large data set.
         """
         _check_count("thin", thin)
-        return to_arviz(self._checked(), self._all(), thin)
+        return to_arviz(self._checked(), thin)
 
     @shielded()
     def __repr__(self) -> str:
-        info, kind = (
-            self._record.info,
-            "n-cup" if self._record.draws.nu is None else "t-cup",
-        )
+        info, kind = self._record.info, self._record.scatter.label
         state = "converged" if info["converged"] else "NOT converged"
         if changed := self._changed():
             state += f", of an EARLIER fit ({', '.join(changed)} changed since)"
-        table = summary_table(self._all(), info)["name", "median", "p16", "p84", "unit"]
+        table = summary_table(self._record)["name", "median", "p16", "p84", "unit"]
         head = f"{kind}, {info['n_points']} points, {self._record.size} draws, {state}"
         return "\n".join([f"<Posterior: {head}>", *table.pformat(max_lines=20)])
 

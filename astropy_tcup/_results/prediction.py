@@ -7,13 +7,14 @@ import numpy as np
 from astropy import units as u
 
 from .._core.data import Array, Data
-from .._core.likelihood.pointwise import true_values
 from .._core.likelihood.true_values import choose, draw_normal
 from .._core.measurement.components import Components, measured_components
-from .._core.population.fixed import fit_population, scale_population
-from .._core.scatter.quadrature import draw_scatter
+from .._core.population.deconvolution import fit_population
+from .._core.population.fixed import apply_population
+from .._core.population.gaussians import Mixture
 from .._inputs.data.arguments import bind
 from .._inputs.data.observations import read_axes
+from .._inputs.model.signature import read_signature
 from .record import Record
 
 __all__ = ["MAX_VALUES", "predict"]
@@ -34,7 +35,9 @@ def predict(
     axes, (*units, output_unit) = record.observations.names[:-1], record.observations.units
     options = ["cov_x", "equivalencies", *["corr"] * (len(axes) > 1)]
     given = bind(axes, positional, keywords, options)
-    new = read_axes(record.model, given, axes, [unit or u.one for unit in units])
+    new = read_axes(
+        read_signature(record.model), given, axes, [unit or u.one for unit in units]
+    )
     indices = record.spaced(count)
     if len(indices) * len(new.used) > MAX_VALUES:
         raise ValueError(
@@ -47,11 +50,10 @@ def predict(
         inputs = _true_inputs(record, new.data, indices, population, rng)
     values = np.full((len(indices), len(new.used)), np.nan)
     if new.data.size:
-        values[:, new.used] = record.function(record.draws.parameters[indices], inputs)
+        values[:, new.used] = record.template.function(record.parameters[indices], inputs)
     if scatter:
-        _, sigma_68, nu, _ = record.draws
-        nu = None if nu is None else nu[indices, None]
-        values += draw_scatter(sigma_68[indices, None], nu, values.shape, rng)
+        draws = {name: column[indices, None] for name, column in record.draws.items()}
+        values += record.scatter.draw(draws, values.shape, rng)
     return values if output_unit is None else values << output_unit
 
 
@@ -59,28 +61,29 @@ def _true_inputs(
     record: Record, new: Data, indices: Array, informed: bool, rng: np.random.Generator
 ) -> Array:
     """Draws (K, S, M) of the true inputs of newly measured objects."""
-    scaling = record.analysis.scaling
+    scaling = record.likelihood.scaling
     correlation = new.correlation
     if correlation is not None:
         correlation = np.pad(correlation, [(0, 1), (0, 1), (0, 0)])
     blank_output = (np.pad(a, [(0, 1), (0, 0)]) for a in (new.values, new.minus, new.plus))
     values, minus, plus = blank_output
     data = scaling.apply(Data(values, minus, plus, correlation, new.limit))
-    parts = measured_components(data, data.inputs, noisy=True)
+    components = measured_components(data, data.inputs, noisy=True)
 
-    analysis = record.analysis
-    if informed and not analysis.joint:
-        population = analysis.population or scale_population(
-            fit_population(record.observations.data, scaling, None), scaling
-        )
-        parts = true_values(parts, population)
+    population = record.likelihood.population
+    if informed and not population.noisy:  # the fit had no need of one
+        fitted = fit_population(record.observations.data, scaling, None)
+        components = apply_population(components, fitted.scaled(scaling))
+    elif informed and population.fixed is not None:
+        components = apply_population(components, population.fixed)
 
-    def one(parts: Components) -> Array:
-        at = choose(parts.log_weight, rng), np.arange(data.size)
-        return parts.values[:-1, *at] + draw_normal(parts.cov[:-1, :-1, *at], rng)
+    def one(components: Components, sampled: Mixture | None) -> Array:
+        if informed and sampled is not None:
+            components = apply_population(components, sampled)
+        at = choose(components.log_weight, rng), np.arange(data.size)
+        return components.values[:-1, *at] + draw_normal(components.cov[:-1, :-1, *at], rng)
 
     drawn = [
-        one(true_values(parts, draw.population) if informed and draw.population else parts)
-        for draw in record.scaled_draws(indices)
+        one(components, population.sampled(draw)) for draw in record.scaled_draws(indices)
     ]
     return scaling.restore_inputs(np.stack(drawn, axis=1))

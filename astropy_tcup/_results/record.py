@@ -1,22 +1,24 @@
 """Everything that a finished fit keeps. The rest is worked out on demand."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from astropy.modeling import Model
 
-from .._core.data import Array, Scaling
-from .._core.likelihood.pointwise import Analysis, Draw
-from .._core.measurement.components import Mixture
-from .._core.population.fixed import Population, scale_population
-from .._core.sampling.samples import MAX_RHAT, MIN_ESS, Draws, Inference
-from .._inputs.call import Question
+from .._core.data import Array
+from .._core.likelihood.pointwise import Likelihood
+from .._core.part import Declaration, Values
+from .._core.population.fixed import Distribution
+from .._core.population.gaussians import Mixture
+from .._core.sampling.samples import MAX_RHAT, MIN_ESS, Samples
+from .._core.scatter import Scatter
+from .._inputs.call import Call, make_likelihood
+from .._inputs.data.conversions import plain_unit
 from .._inputs.data.observations import Observations
-from .._inputs.model.adapter import parameter_units
-from .._inputs.model.function import ModelFunction
-from .._inputs.model.relation import make_relation
+from .._inputs.model.adapter import attach_unit, parameter_units
+from .._inputs.model.template import Template
 from .central import central_values
 from .staleness import FittedValue
 
@@ -27,12 +29,12 @@ __all__ = ["Record", "make_record"]
 class Record:
     """In the data's units. Draws are flat, chain after chain."""
 
-    model: Model  # in the data's units, at the caller's starting values
-    observations: Observations
+    template: Template
     settings: dict[str, Any]  # the fitter's arguments
-    population: Population | None  # None for exact inputs
+    scatter: Scatter  # without its priors, which are among the settings
+    population: Distribution | None  # None for exact inputs
     slices: int
-    draws: Draws
+    draws: Values  # of every parameter, and of all that the parts sample
     stats: dict[str, Array]  # each (chains, draws)
     info: dict[str, Any]  # see Posterior.fit_info
 
@@ -40,36 +42,64 @@ class Record:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
+    def model(self) -> Model:
+        return self.template.model
+
+    @property
+    def observations(self) -> Observations:
+        return self.template.observations
+
+    @property
     def size(self) -> int:
         """The number of draws."""
-        return len(self.draws.sigma_68)
+        return int(self.stats["lp"].size)
 
     @cached_property
-    def function(self) -> ModelFunction:
-        observations = self.observations
-        return ModelFunction(self.model, observations.data.inputs, observations.units)
-
-    @cached_property
-    def analysis(self) -> Analysis:
-        data = self.observations.data
-        scaling = Scaling.of(data)
-        relation = make_relation(self.model, self.function, self.observations, scaling)
-        population = self.population and scale_population(self.population, scaling)
-        joint = self.draws.population is not None
-        return Analysis(
-            scaling.apply(data), scaling, relation, population, joint, self.slices
+    def likelihood(self) -> Likelihood:
+        return make_likelihood(
+            self.template, self.scatter, self.population, self.settings, self.slices
         )
+
+    @cached_property
+    def declarations(self) -> dict[str, Declaration]:
+        """All that the posterior reports, by name."""
+        declared = [d for part in self.likelihood.parts for d in part.declarations()]
+        return {d.name: d for d in (*map(Declaration, self.model.param_names), *declared)}
+
+    def quantity(self, name: str) -> Array:
+        """A copy of the draws of a declared name, with its unit."""
+        declaration, output = self.declarations[name], self.observations.units[-1]
+        if name in self.draws:
+            values = self.draws[name].copy()
+        else:
+            owner = next(
+                p for p in self.likelihood.parts if declaration in p.declarations()
+            )
+            values = owner.derive(name, self.draws)
+        if name in self.model.param_names:
+            return attach_unit(values, getattr(self.model, name).unit)
+        if output is None or not declaration.output_power:
+            return values
+        return values << plain_unit(output) ** declaration.output_power
+
+    def quantities(self) -> dict[str, Array]:
+        """Each `quantity`, by name."""
+        return {name: self.quantity(name) for name in self.declarations}
+
+    @cached_property
+    def parameters(self) -> Array:
+        """The draws (S, P) of the model's parameters."""
+        return np.column_stack([self.draws[name] for name in self.model.param_names])
 
     @cached_property
     def central(self) -> Array:
         """The parameter values that stand for the posterior."""
-        relation, inputs = self.analysis.relation, self.observations.data.inputs
-        return central_values(self.function, relation, self.draws.parameters, inputs)
+        return central_values(self.template, self.parameters)
 
     @cached_property
     def fitted_values(self) -> dict[str, FittedValue]:
         """The central values, by name."""
-        units, errors = parameter_units(self.model), self.draws.parameters.std(axis=0)
+        units, errors = parameter_units(self.model), self.parameters.std(axis=0)
         values = map(FittedValue, self.central, units, errors)
         return dict(zip(self.model.param_names, values, strict=True))
 
@@ -77,7 +107,7 @@ class Record:
         """Of the free parameters, and their names."""
         names = self.model.param_names
         free = [name for name in names if name in self.info["rhat"]]
-        columns = self.draws.parameters[:, [names.index(name) for name in free]]
+        columns = self.parameters[:, [names.index(name) for name in free]]
         columns = columns - columns.mean(axis=0)
         return columns.T @ columns / (len(columns) - 1), free
 
@@ -86,24 +116,13 @@ class Record:
         count = self.size if count is None else min(count, self.size)
         return np.arange(count) * self.size // count
 
-    def scaled_draws(self, indices: Array) -> list[Draw]:
-        """Single draws, as `Analysis` takes them."""
-        parameters, sigma_68, nu, population = self.draws
-        scaling = self.analysis.scaling
-
-        def mixture(index: int) -> Any:
-            if population is None:
-                return None
-            return scale_population(Mixture(*(a[index] for a in population)), scaling)
-
+    def scaled_draws(self, indices: Array) -> list[Values]:
+        """Single draws, as the likelihood takes them."""
+        draws = {name: values[indices] for name, values in self.draws.items()}
+        for part in self.likelihood.parts:
+            draws |= part.scale(draws, self.template.scaling)
         return [
-            Draw(
-                parameters[index],
-                sigma_68[index] / scaling.spread[-1],
-                None if nu is None else nu[index],
-                mixture(index),
-            )
-            for index in indices
+            dict(zip(draws, row, strict=True)) for row in zip(*draws.values(), strict=True)
         ]
 
     def rng(
@@ -116,40 +135,34 @@ class Record:
         return np.random.default_rng([start, *purpose.encode()])
 
 
-def make_record(question: Question, inference: Inference) -> Record:
-    """Keep a question and its answer."""
-    observations, diagnostics = question.observations, inference.diagnostics
-    divergences = int(np.sum(inference.stats.get("diverging", 0)))
-    mixed = diagnostics.rhat.max() < MAX_RHAT and diagnostics.worst_ess >= MIN_ESS
-    population = question.population
+def make_record(call: Call, samples: Samples) -> Record:
+    """Keep a call and its outcome."""
+    observations, chains = call.observations, samples.chain_diagnostics
+    divergences = int(np.sum(samples.stats.get("diverging", 0)))
+    mixed = chains.rhat.max() < MAX_RHAT and chains.worst_ess >= MIN_ESS
+    one_mode, population = samples.model_diagnostics.rivals is None, call.population
     info = {
-        "converged": bool(mixed and not divergences and inference.findings.rivals is None),
+        "converged": bool(mixed and not divergences and one_mode),
         "divergences": divergences,
         **{
-            kind: dict(zip(inference.varying, values.tolist(), strict=True))
-            for kind, values in diagnostics._asdict().items()
+            kind: dict(zip(samples.diagnosed, values.tolist(), strict=True))
+            for kind, values in chains._asdict().items()
         },
-        "sampler": question.sampling.sampler,
-        "thinning": inference.thinning,
-        "seed": question.sampling.seed,
+        "sampler": call.options.sampler,
+        "thinning": samples.thinning,
+        "seed": call.options.seed,
         "n_points": observations.data.size,
         "n_dropped": len(observations.used) - observations.data.size,
         "n_limits": int(np.count_nonzero(observations.data.limit)),
         "n_components": len(population.weights) if isinstance(population, Mixture) else 0,
     }
-    settings = vars(question.settings).copy()
-    if settings.pop("normal"):
-        del settings["nu"]
-    record = Record(
-        question.model,
-        observations.kept(),
-        settings,
+    return Record(
+        call.template,
+        call.settings,
+        type(call.likelihood.scatter)(),
         population,
-        inference.slices,
-        inference.draws,
-        inference.stats,
+        samples.slices,
+        samples.draws,
+        samples.stats,
         info,
     )
-    analysis = replace(question.analysis, slices=inference.slices)
-    vars(record).update(function=question.function, analysis=analysis)
-    return record

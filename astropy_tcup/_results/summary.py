@@ -1,16 +1,13 @@
 """Summary tables."""
 
-from typing import Any
-
 import numpy as np
 from astropy import units as u
 from astropy.table import MaskedColumn, Table
 
 from .._core.data import Array
+from .record import Record
 
 __all__ = ["digits_format", "latex_table", "summary_table"]
-
-_SYMBOLS = {"sigma_68": r"$\sigma_{68}$", "nu": r"$\nu$"}
 
 
 def digits_format(values: Array, errors: Array | float) -> str:
@@ -20,8 +17,9 @@ def digits_format(values: Array, errors: Array | float) -> str:
     return f".{int(np.clip(digits, 3, 15))}g"
 
 
-def summary_table(draws: dict[str, Array], info: dict[str, Any]) -> Table:
+def summary_table(record: Record) -> Table:
     """See `Posterior.summary`."""
+    draws, info = record.quantities(), record.info
     values = np.array([np.asarray(column) for column in draws.values()])
     low, median, high = np.quantile(values, [0.16, 0.5, 0.84], axis=1)
     varies = high > low
@@ -39,27 +37,29 @@ def summary_table(draws: dict[str, Array], info: dict[str, Any]) -> Table:
         table[name].format = digits_format(median, (high - low) / 2)
     table["std"].format = ".3g"
 
-    # The outlier fraction falls steadily with nu, so their ranks are equally mixed.
-    sources = ["nu" if name == "outlier_fraction" else name for name in draws]
+    # A derived quantity has the ranks of its source, so they are equally mixed.
+    sources = [d.derived_from or d.name for d in record.declarations.values()]
     for kind, style in (("rhat", ".3f"), ("ess_bulk", ".0f"), ("ess_tail", ".0f")):
         column = np.array([info[kind].get(name, np.nan) for name in sources])
         table[kind] = MaskedColumn(column, mask=np.isnan(column), format=style)
     return table
 
 
-def latex_table(summary: Table, draws: dict[str, Array]) -> Table:
+def latex_table(summary: Table, record: Record) -> Table:
     """The summary as a journal prints it."""
     rows = [
         (
-            _SYMBOLS.get(row["name"], row["name"].replace("_", " ")),
+            record.declarations[row["name"]].symbol or row["name"].replace("_", " "),
             _interval(row["median"], row["p16"], row["p84"]),
-            f"{u.Quantity(draws[row['name']], subok=True).unit:latex_inline}"
-            if row["unit"]
-            else "",
+            _typeset(getattr(record.quantity(row["name"]), "unit", u.one)),
         )
         for row in summary
     ]
     return Table(rows=rows, names=["Parameter", "Value", "Unit"])
+
+
+def _typeset(unit: u.UnitBase) -> str:
+    return f"{unit:latex_inline}" if str(unit) else ""
 
 
 def _interval(median: float, low: float, high: float) -> str:

@@ -11,8 +11,6 @@ from ._style import Layer, layers, pyplot, with_unit
 
 __all__ = ["corner", "trace"]
 
-_SYMBOLS = {"sigma_68": r"$\sigma_{68}$", "nu": r"$\nu$"}
-
 
 @shielded()
 def corner(
@@ -124,7 +122,8 @@ def _columns(fits: list[Layer], names: Sequence[str] | None) -> tuple[list[str],
     if names is None:
         names = [n for n in first if all(n in f.record.info["rhat"] for f in fits)]
     units = [getattr(first[name], "unit", None) for name in names]
-    labels = [with_unit(_SYMBOLS.get(n, n), v) for n, v in zip(names, units, strict=True)]
+    symbols = [fits[0].record.declarations[name].symbol or name for name in names]
+    labels = list(map(with_unit, symbols, units))
 
     def column(layer: Layer, name: str, unit: Any) -> Any:
         draws = layer.posterior[name]

@@ -159,7 +159,7 @@ def _grid(data: Data) -> Array:
 def _curves(layer: Layer, inputs: Array) -> Array:
     record = layer.record
     with np.errstate(all="ignore"):
-        return record.function(record.draws.parameters[record.spaced(_DRAWS)], inputs)
+        return record.template.function(record.parameters[record.spaced(_DRAWS)], inputs)
 
 
 def _central(layer: Layer) -> Callable[[Array], Array]:
@@ -167,7 +167,7 @@ def _central(layer: Layer) -> Callable[[Array], Array]:
 
     def model(inputs: Array) -> Array:
         with np.errstate(all="ignore"):
-            return layer.record.function(parameters, inputs)[0]
+            return layer.record.template.function(parameters, inputs)[0]
 
     return model
 
@@ -181,10 +181,10 @@ def _bands(ax: Any, layer: Layer, across: Array, curves: Array) -> None:
 def _scatter_band(
     ax: Any, layer: Layer, across: Array, centre: Array, error: Array | float = 0.0
 ) -> None:
-    width = np.hypot(np.median(layer.record.draws.sigma_68), error)
+    width = np.hypot(np.median(layer.record.scatter.width(layer.record.draws)), error)
     band = (across, centre - width, centre + width)
     ax.fill_between(*band, color=layer.color, alpha=0.13, lw=0, zorder=2)
-    style = "--" if layer.record.draws.nu is None else "-"
+    style = "-" if layer.record.scatter.heavy_tailed else "--"
     ax.plot(across, centre, style, color=layer.color, lw=1.5, label=layer.label, zorder=2.5)
 
 

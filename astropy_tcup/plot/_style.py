@@ -35,10 +35,10 @@ def layers(fits: Any, color: str | None = None) -> list[Layer]:
     result: list[Layer] = []
     for label, fitted in named:
         record = record_of(fitted)
-        normal = record.draws.nu is None
+        own = _PALETTE[not record.scatter.heavy_tailed]
         taken = [layer.color for layer in result]
-        spare = [c for c in (_PALETTE[normal], *_PALETTE[2:], *_PALETTE) if c not in taken]
-        name = ("n-cup" if normal else "t-cup") if label is None else str(label)
+        spare = [c for c in (own, *_PALETTE[2:], *_PALETTE) if c not in taken]
+        name = record.scatter.label if label is None else str(label)
         result.append(Layer(name, Posterior(record), record, color or (spare or ["k"])[0]))
     if not result:
         raise ValueError("fitted is an empty dict: there is nothing to plot.")

@@ -1,8 +1,8 @@
-"""Data, relation and population together: the source of every object's components."""
+"""Each object's likelihood, in NumPy, from the data and the parts of the model."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
 
@@ -10,65 +10,54 @@ from ..data import Array, Data, Scaling
 from ..measurement.components import (
     Components,
     Lines,
-    Mixture,
     Offsets,
-    condition,
     measured_components,
     offsets,
 )
-from ..measurement.slices import Tabulated, slice_by_population, slice_evenly
-from ..population.fixed import Population
-from ..relation.linear import Curve, Relation
-from ..scatter.quadrature import node_terms
+from ..measurement.slices import slice_evenly
+from ..part import Part, Values
+from ..population.fixed import TABULATED_SLICES, Population, apply_population
+from ..population.tabulated import Tabulated
+from ..relation import Curve, Relation
+from ..scatter.base import Scatter, normal_log_likelihood
 
-__all__ = ["Analysis", "Draw", "true_values"]
+__all__ = ["Likelihood"]
 
-_POPULATION_SLICES = 16
 _CURVE_SLICES = (8, 16, 32, 64, 128, 256)
 _CURVE_TOLERANCE = 0.003  # mean error in an object's log likelihood
 _CHUNK = 20_000  # components in memory at a time
 
 
-class Draw(NamedTuple):
-    """One point of the posterior. The parameters alone are in the data's units."""
-
-    parameters: Array  # (P,)
-    sigma_68: float
-    nu: float | None  # None for normal scatter
-    population: Mixture | None = None  # if it is sampled
-
-
-def true_values(
-    measured: Components, population: Population, slices: int = 0
-) -> Components:
-    """Combine measurements with a population of true inputs."""
-    if isinstance(population, Tabulated):
-        count = max(slices, _POPULATION_SLICES)
-        return slice_by_population(measured, population, count).normalised()
-    return condition(measured, population).normalised()
-
-
 @dataclass(frozen=True)
-class Analysis:
-    """Everything is scaled."""
+class Likelihood:
+    """Everything is scaled, but for the relation's parameters.
+
+    Its methods take the values at one point of the posterior.
+    """
 
     data: Data
     scaling: Scaling
+    names: tuple[str, ...]  # of the relation's parameters
     relation: Relation
-    population: Population | None  # None if the inputs are exact
-    joint: bool = False  # the population is sampled, and the one here is its start
+    scatter: Scatter
+    population: Population
     slices: int = 0  # for a curve's noisy input
 
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        """All but the relation, whose quantities are the user's own parameters."""
+        return self.scatter, self.population
+
     def components(self, rows: slice = slice(None)) -> Components:
-        """The part that does not depend on any sampled parameter."""
-        features = self.relation.features[:, rows]
-        noisy = self.population is not None
-        parts = measured_components(self.data.take(rows), features, noisy)
-        if self.population is not None and not self.joint:
-            parts = true_values(parts, self.population, self.slices)
-        if self.slices and not isinstance(self.population, Tabulated):
-            parts = slice_evenly(parts, self.data.noisy_inputs[0], self.slices)
-        return parts
+        """As far as they do not depend on any sampled quantity."""
+        features, fixed = self.relation.features[:, rows], self.population.fixed
+        noisy = self.population.noisy
+        components = measured_components(self.data.take(rows), features, noisy)
+        if fixed is not None:
+            components = apply_population(components, fixed, self.slices)
+        if self.slices and not isinstance(fixed, Tabulated):
+            components = slice_evenly(components, self.data.noisy_inputs[0], self.slices)
+        return components
 
     def chunks(self, most: int = _CHUNK) -> Iterator[tuple[slice, Components]]:
         """The components of a few objects at a time."""
@@ -77,33 +66,54 @@ class Analysis:
             rows = slice(start, start + length)
             yield rows, self.components(rows)
 
-    def at(self, draw: Draw, parts: Components) -> tuple[Components, Lines, Offsets]:
-        """Finish the components for one draw, and apply the relation."""
-        lines = Lines(*(a[0] for a in self.relation.lines(draw.parameters[None], parts)))
-        if draw.population is not None:
-            parts = true_values(parts, draw.population)
+    def at(
+        self, values: Values, components: Components
+    ) -> tuple[Components, Lines, Offsets]:
+        """Finish the components, and apply the relation."""
+        parameters = np.array([[values[name] for name in self.names]])
+        lines = Lines(*(a[0] for a in self.relation.lines(parameters, components)))
+        if (mixture := self.population.sampled(values)) is not None:
+            components = apply_population(components, mixture)
             if isinstance(self.relation, Curve):
-                copies = (len(draw.population.weights), 1)
-                lines = Lines(*(np.tile(a, copies) for a in lines))
-        return parts, lines, offsets(parts, lines)
+                lines = Lines(*(np.tile(a, (len(mixture.weights), 1)) for a in lines))
+        return components, lines, offsets(components, lines)
 
-    def log_likelihood(self, draw: Draw, rows: slice, parts: Components) -> Array:
+    def terms(self, values: Values, rows: slice, distances: Offsets) -> tuple[Array, Array]:
+        """The log likelihood and the scatter's variance at each node: (nodes, C, N).
+
+        An object's likelihood is the sum over the first two axes.
+        """
+        log_weight, residual, variance = distances
+        limit, shape = self.data.limit[rows], self.scatter.prepare(values)
+        limits = np.flatnonzero(limit)
+        log_prior, scatter = self.scatter.mixture(
+            shape, residual, variance, limits.size > 0, np
+        )
+        total = variance + scatter
+        terms = normal_log_likelihood(residual, total, censored=False)
+        if limits.size:
+            margin = limit[limits] * residual[:, limits]
+            terms[..., limits] = normal_log_likelihood(margin, total[..., limits], True)
+        terms += log_weight
+        terms += log_prior
+        return terms, np.broadcast_to(scatter, terms.shape)
+
+    def log_likelihood(self, values: Values, rows: slice, components: Components) -> Array:
         """Of each object's scaled output, given its measured inputs."""
-        distances = self.at(draw, parts)[2]
-        terms, _ = node_terms(distances, self.data.limit[rows], draw.sigma_68, draw.nu)
+        terms, _ = self.terms(values, rows, self.at(values, components)[2])
         peak = terms.max(axis=(0, 1))
         return peak + np.log(np.exp(terms - peak).sum(axis=(0, 1)))
 
-    def resolved(self, draw: Draw) -> tuple["Analysis", bool]:
-        """With enough slices to follow the curve near this draw, and if any were."""
-        if not isinstance(self.relation, Curve) or self.population is None:
+    def resolved(self, values: Values) -> tuple[Self, bool]:
+        """With enough slices to follow the curve near these values, and if any were."""
+        if not isinstance(self.relation, Curve) or not self.population.noisy:
             return self, True
         rows = slice(None, None, max(1, self.data.size // 300))
         before, chosen = None, self
-        least = _POPULATION_SLICES if isinstance(self.population, Tabulated) else 0
+        least = TABULATED_SLICES if isinstance(self.population.fixed, Tabulated) else 0
         for count in (count for count in _CURVE_SLICES if count >= least):
             finer = replace(self, slices=count)
-            after = finer.log_likelihood(draw, rows, finer.components(rows))
+            after = finer.log_likelihood(values, rows, finer.components(rows))
             if before is not None:
                 change = np.minimum(np.abs(after - before), 1.0)
                 if change.mean() < _CURVE_TOLERANCE:

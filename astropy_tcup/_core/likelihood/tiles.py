@@ -12,14 +12,14 @@ import numpy as np
 from ..data import AnyArray, Array
 from ..measurement.components import Components
 
-__all__ = ["NEGLIGIBLE", "Group", "make_groups"]
+__all__ = ["Tiles", "make_tiles"]
 
 _SMALL = 640  # objects, up to which short tiles waste less than long ones save
-#: t tails are too heavy for a component of less weight than this to matter.
-NEGLIGIBLE = 1e-12
+#: With heavy tails, a component of less weight than this cannot matter.
+_NEGLIGIBLE = 1e-12
 
 
-class Group(NamedTuple):
+class Tiles(NamedTuple):
     """The detections or the limits of a data set, as T tiles of B objects."""
 
     components: Components  # with T in the place of C, and B of N
@@ -29,21 +29,22 @@ class Group(NamedTuple):
     n_blocks: AnyArray
 
 
-def make_groups(
-    components: Components, limit: Array, distance: Array, least: float, roomy: bool
-) -> tuple[Group, ...]:
+def make_tiles(
+    components: Components, limit: Array, distance: Array, heavy_tailed: bool, roomy: bool
+) -> tuple[Tiles, ...]:
     """Split, sort and pad normalised components.
 
     ``distance`` is each object's rough distance from the relation. A tile is left out
-    if no weight in it is above ``least``. ``roomy`` pads to one of a few shapes.
+    if no weight in it could matter. ``roomy`` pads to one of a few shapes.
     """
+    least = _NEGLIGIBLE if heavy_tailed else 1e-300
     order = np.argsort(-components.log_weight, axis=0, kind="stable")
     needed = np.maximum((components.log_weight > np.log(least)).sum(axis=0), 1)
     # Objects that need the same components and nodes share a block.
     ranking = np.lexsort((distance, needed))
     length = 40 if len(limit) <= _SMALL else 160
 
-    groups = []
+    result = []
     for censored in (False, True):
         rows = ranking[(limit[ranking] != 0) == censored]
         if not (size := len(rows)):
@@ -57,8 +58,8 @@ def make_groups(
         rank = np.pad(np.arange(edges[-1]) - edges[:-1].repeat(depth), padding)
         objects = blocks[block]
         at = order[rank[:, None], objects], objects
-        groups.append(
-            Group(
+        result.append(
+            Tiles(
                 Components(*(a[..., *at] for a in components)),
                 (np.arange(capacity * length) < size).reshape(-1, length).astype(float),
                 limit[objects].astype(float) if censored else None,
@@ -66,7 +67,7 @@ def make_groups(
                 np.int64(len(blocks)),
             )
         )
-    return tuple(groups)
+    return tuple(result)
 
 
 def _capacity(n_tiles: int) -> int:

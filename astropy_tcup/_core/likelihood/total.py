@@ -13,74 +13,64 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..data import AnyArray
-from ..measurement.components import (
-    IMPOSSIBLE,
-    Components,
-    Lines,
-    Mixture,
-    condition,
-    offsets,
-)
-from ..scatter.fused_student import (
-    Student,
-    normal_log_likelihood,
-    student,
-    t_log_likelihood,
-)
-from .tiles import Group
+from ..measurement.components import IMPOSSIBLE, Components, Lines, offsets
+from ..part import Values
+from ..population.gaussians import Mixture, condition
+from ..scatter import Scatter
+from .tiles import Tiles
 
 __all__ = ["log_likelihood"]
 
 
-class _Unknowns(NamedTuple):
+class _Point(NamedTuple):
+    """What the gradient is taken by."""
+
     coefficients: AnyArray | None  # None for a curve
-    scatter: Student | AnyArray  # for normal scatter, its standard deviation
+    shape: Any  # of the scatter
     population: Mixture | None
 
 
 def log_likelihood(
-    group: Group,
-    relation: jax.Array | Lines,
-    sigma_68: jax.Array,
-    nu: jax.Array | None,
+    tiles: Tiles,
     population: Mixture | None,
+    relation: jax.Array | Lines,
+    scatter: Scatter,
+    values: Values,
 ) -> jax.Array:
     """``relation`` is a linear one's coefficients, or a curve's line for each tile.
 
-    ``nu=None`` is normal scatter. A population given here is one that is being sampled.
+    A population given here is one that is being sampled.
     """
-    scatter = sigma_68 if nu is None else student(sigma_68, nu)
+    shape = scatter.prepare(values, jnp)
     if isinstance(relation, Lines):
-        return _sum(_Unknowns(None, scatter, population), group, relation)
-    return _sum(_Unknowns(relation, scatter, population), group, None)
+        return _sum(_Point(None, shape, population), scatter, tiles, relation)
+    return _sum(_Point(relation, shape, population), scatter, tiles, None)
 
 
 def _tile(
-    group: Group, lines: Lines | None, index: jax.Array, unknowns: _Unknowns
+    scatter: Scatter, tiles: Tiles, lines: Lines | None, index: jax.Array, point: _Point
 ) -> jax.Array:
     """Log of weight x likelihood, for one component of each object."""
 
     def pick(array: jax.Array) -> jax.Array:
         return lax.dynamic_index_in_dim(array, index, -2, allow_negative_indices=False)
 
-    components = Components(*map(pick, group.components))
-    if unknowns.population is not None:
-        components = condition(components, unknowns.population, jnp)
+    components = Components(*map(pick, tiles.components))
+    if point.population is not None:
+        components = condition(components, point.population, jnp)
     if lines is None:
-        assert unknowns.coefficients is not None
-        line = Lines(unknowns.coefficients[:, None])
+        assert point.coefficients is not None
+        line = Lines(point.coefficients[:, None])
     else:
         line = Lines(*map(pick, lines))
     log_weight, residual, variance = offsets(components, line, jnp)
-    if group.limit is not None:
-        residual = residual * pick(group.limit)
+    if tiles.limit is not None:
+        residual = residual * pick(tiles.limit)
 
-    censored, scatter = group.limit is not None, unknowns.scatter
-    if isinstance(scatter, Student):
-        terms = t_log_likelihood(residual, variance, scatter, censored)
-    else:
-        terms = normal_log_likelihood(residual, variance + scatter**2, censored)
-    terms = terms + log_weight
+    censored = tiles.limit is not None
+    terms = log_weight + scatter.log_likelihood(
+        point.shape, residual, variance, censored, jnp
+    )
     if len(terms) == 1:
         return terms[0]
     peak = lax.stop_gradient(terms.max(axis=0))
@@ -88,18 +78,18 @@ def _tile(
 
 
 def _accumulate(
-    unknowns: _Unknowns, group: Group, lines: Lines | None, gradient: bool
+    point: _Point, scatter: Scatter, tiles: Tiles, lines: Lines | None, gradient: bool
 ) -> tuple[jax.Array, Any]:
-    ones = jnp.ones(group.counted.shape[1])
-    copies = jax.tree.map(lambda a: jnp.asarray(a)[..., None] * ones, unknowns)
+    ones = jnp.ones(tiles.counted.shape[1])
+    copies = jax.tree.map(lambda a: jnp.asarray(a)[..., None] * ones, point)
     no_slopes = jax.tree.map(jnp.zeros_like, copies) if gradient else None
 
     def add_tile(index: jax.Array, running: Any) -> Any:
         peak, total, slopes = running
         if gradient:
-            term, pull_back = jax.vjp(partial(_tile, group, lines, index), copies)
+            term, pull_back = jax.vjp(partial(_tile, scatter, tiles, lines, index), copies)
         else:
-            term = _tile(group, lines, index, copies)
+            term = _tile(scatter, tiles, lines, index, copies)
         # A running log-sum-exp over the components.
         smaller = jnp.exp(-jnp.abs(term - peak))
         old, new = jnp.where(term > peak, smaller, 1), jnp.where(term > peak, 1, smaller)
@@ -108,26 +98,26 @@ def _accumulate(
         return jnp.maximum(term, peak), total * old + new, slopes
 
     def add_block(block: jax.Array, sums: Any) -> Any:
-        first, last = lax.dynamic_slice_in_dim(group.edges, block, 2)
+        first, last = lax.dynamic_slice_in_dim(tiles.edges, block, 2)
         empty = (IMPOSSIBLE * ones, 0 * ones, no_slopes)
         peak, total, slopes = lax.fori_loop(first, last, add_tile, empty)
-        counted = lax.dynamic_index_in_dim(group.counted, block, keepdims=False)
+        counted = lax.dynamic_index_in_dim(tiles.counted, block, keepdims=False)
         share = counted / total
         return (
             sums[0] + counted * (peak + jnp.log(total)),
             jax.tree.map(lambda a, b: a + b * share, sums[1], slopes),
         )
 
-    sums = lax.fori_loop(0, group.n_blocks, add_block, (0 * ones, no_slopes))
+    sums = lax.fori_loop(0, tiles.n_blocks, add_block, (0 * ones, no_slopes))
     return jax.tree.map(lambda a: a.sum(axis=-1), sums)
 
 
 @jax.custom_vjp
-def _sum(unknowns: _Unknowns, group: Group, lines: Lines | None) -> jax.Array:
-    return _accumulate(unknowns, group, lines, gradient=False)[0]
+def _sum(point: _Point, scatter: Scatter, tiles: Tiles, lines: Lines | None) -> jax.Array:
+    return _accumulate(point, scatter, tiles, lines, gradient=False)[0]
 
 
 _sum.defvjp(
     partial(_accumulate, gradient=True),
-    lambda slopes, weight: (jax.tree.map(lambda a: a * weight, slopes), None, None),
+    lambda slopes, weight: (jax.tree.map(lambda a: a * weight, slopes), None, None, None),
 )

@@ -1,4 +1,4 @@
-"""Draw each object's true values from their exact conditionals."""
+"""Values each object's true values from their exact conditionals."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,15 +8,15 @@ from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from ..data import Array
 from ..measurement.components import Components
-from ..scatter.quadrature import log_s68, node_terms
-from .pointwise import Analysis, Draw
+from ..part import Values
+from .pointwise import Likelihood
 
-__all__ = ["Objects", "choose", "draw_normal", "summarise_objects"]
+__all__ = ["TrueValues", "choose", "draw_normal", "summarise_true_values"]
 
 _VALUES_IN_MEMORY = 2e7
 
 
-class Objects(NamedTuple):
+class TrueValues(NamedTuple):
     """Scaled. The rows are the noisy inputs, the true output, then its offset."""
 
     median: Array  # (K + 2, N)
@@ -24,23 +24,25 @@ class Objects(NamedTuple):
     outlier_probability: Array  # (N,)
 
 
-def summarise_objects(
-    analysis: Analysis, draws: Sequence[Draw], rng: np.random.Generator
-) -> Objects:
+def summarise_true_values(
+    likelihood: Likelihood, draws: Sequence[Values], rng: np.random.Generator
+) -> TrueValues:
     """One conditional draw of every object for each posterior draw."""
     pieces = []
-    most = int(_VALUES_IN_MEMORY / len(draws) / (len(analysis.data.values) + 1))
-    for rows, parts in analysis.chunks(most):
-        values = np.empty((len(draws), len(parts.cov) + 1, parts.values.shape[-1]))
+    most = int(_VALUES_IN_MEMORY / len(draws) / (len(likelihood.data.values) + 1))
+    for rows, components in likelihood.chunks(most):
+        values = np.empty(
+            (len(draws), len(components.cov) + 1, components.values.shape[-1])
+        )
         chance = np.zeros(values.shape[-1])
         for index, draw in enumerate(draws):
-            values[index], beyond = _draw(analysis, draw, rows, parts, rng)
+            values[index], beyond = _draw(likelihood, draw, rows, components, rng)
             chance += beyond / len(draws)
         low, median, high = np.quantile(
             values, ndtr([-1, 0, 1]), axis=0, overwrite_input=True
         )
         pieces.append((median, (high - low) / 2, np.minimum(chance, 1.0)))
-    return Objects(*(np.concatenate(a, axis=-1) for a in zip(*pieces, strict=True)))
+    return TrueValues(*(np.concatenate(a, axis=-1) for a in zip(*pieces, strict=True)))
 
 
 def choose(log_weight: Array, rng: np.random.Generator) -> Array:
@@ -62,16 +64,16 @@ def draw_normal(cov: Array, rng: np.random.Generator) -> Array:
 
 
 def _draw(
-    analysis: Analysis,
-    draw: Draw,
+    likelihood: Likelihood,
+    draw: Values,
     rows: slice,
-    parts: Components,
+    components: Components,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """True values and offsets, and the chance of an offset beyond 3 t scales."""
-    parts, lines, distances = analysis.at(draw, parts)
-    limit = analysis.data.limit[rows]
-    terms, scatters = node_terms(distances, limit, draw.sigma_68, draw.nu)
+    """True values and offsets, and the chance that an offset is an outlier's."""
+    components, lines, distances = likelihood.at(draw, components)
+    limit = likelihood.data.limit[rows]
+    terms, scatters = likelihood.terms(draw, rows, distances)
     _, n_components, size = terms.shape
     node, component = np.divmod(choose(terms.reshape(-1, size), rng), n_components)
 
@@ -79,7 +81,7 @@ def _draw(
         whole = np.broadcast_to(array, (*array.shape[:-2], n_components, size))
         return whole[..., component, np.arange(size)]
 
-    scatter, cov = scatters[node], chosen(parts.cov)
+    scatter, cov = scatters[node, component, np.arange(size)], chosen(components.cov)
     listed, variance = chosen(distances.residual), chosen(distances.variance)
     total, residual = scatter + variance, listed.copy()
     if (censored := limit != 0).any():
@@ -88,7 +90,7 @@ def _draw(
         log_share = log_ndtr(listed[censored] / width) - rng.exponential(size=len(width))
         residual[censored] = width * ndtri_exp(log_share)
 
-    # Draw the noise and the offset from their priors, then correct them so that they
+    # Values the noise and the offset from their priors, then correct them so that they
     # add up to the residual (Matheron's rule).
     slopes = chosen(lines.coefficients)[len(lines.coefficients) - len(cov) + 1 :]
     lever = np.vstack([-slopes, np.ones(size)])
@@ -96,10 +98,10 @@ def _draw(
     offset, bend = np.sqrt([scatter, chosen(lines.variance)]) * rng.normal(size=(2, size))
     correction = (residual - offset - bend - (lever * noise).sum(axis=0)) / total
     noise += (cov * lever).sum(axis=1) * correction
-    true = chosen(parts.values[-len(cov) :]) - noise
+    true = chosen(components.values[-len(cov) :]) - noise
     true[-1] += residual - listed
 
-    threshold = 3 * draw.sigma_68 / (1 if draw.nu is None else np.exp(log_s68(draw.nu)))
+    threshold = likelihood.scatter.outlier_threshold(draw)
     mean = residual * scatter / total
     spread = np.sqrt(variance * scatter / total) + 1e-12 * threshold
     beyond = ndtr((mean - threshold) / spread) + ndtr((-mean - threshold) / spread)

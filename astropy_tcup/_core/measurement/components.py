@@ -13,12 +13,9 @@ __all__ = [
     "IMPOSSIBLE",
     "Components",
     "Lines",
-    "Mixture",
     "Offsets",
-    "condition",
     "measured_components",
     "offsets",
-    "whiten",
 ]
 
 #: The log of zero, kept finite so that gradients are too.
@@ -39,14 +36,6 @@ class Components(NamedTuple):
     def normalised(self) -> "Components":
         total = logsumexp(self.log_weight, axis=0)
         return self._replace(log_weight=self.log_weight - total)
-
-
-class Mixture(NamedTuple):
-    """A population of true inputs, as M Gaussians."""
-
-    weights: AnyArray  # (M,)
-    means: AnyArray  # (K, M)
-    covs: AnyArray  # (K, K, M)
 
 
 class Lines(NamedTuple):
@@ -86,59 +75,6 @@ def measured_components(data: Data, features: Array, noisy: bool) -> Components:
         correlation = data.correlation[rows, rows]
     cov = correlation[:, :, None] * width[:, None] * width[None]
     return Components(np.maximum(log_weight, IMPOSSIBLE), values, cov)
-
-
-def whiten(
-    cov: AnyArray, vectors: AnyArray, xp: ModuleType = np
-) -> tuple[AnyArray, AnyArray]:
-    """Return inv(cholesky(cov)) @ vectors and log det cov, batched over last axes.
-
-    ``cov`` is (K, K, ...) and ``vectors`` is (K, V, ...). Elimination across the
-    whole batch is many times faster than a LAPACK call for each small matrix.
-    """
-    rows, log_det = [], 0.0
-    for _ in range(len(cov)):
-        root = xp.sqrt(cov[0, 0])
-        row, column = vectors[0] / root, cov[1:, 0] / root
-        log_det = log_det + 2 * xp.log(root)
-        cov = cov[1:, 1:] - column[:, None] * column[None]
-        vectors = vectors[1:] - column[:, None] * row[None]
-        rows.append(row)
-    return xp.stack(rows), log_det
-
-
-def condition(measured: Components, population: Mixture, xp: ModuleType = np) -> Components:
-    """Update each component by each Gaussian of the population.
-
-    The population's index varies slowest in the result. The weights are not
-    normalised: they sum to the density of the measured inputs.
-    """
-    n_inputs, n_gaussians = population.means.shape[:2]
-    # The population may have a last axis too, with a copy for each object.
-    weights, means, covs = (
-        a.reshape(*a.shape[:ndim], 1, -1)
-        for a, ndim in zip(population, (1, 2, 3), strict=True)
-    )
-    shape = (n_gaussians, *measured.log_weight.shape)
-    values = xp.broadcast_to(measured.values[:, None], (len(measured.values), *shape))
-    noise = xp.broadcast_to(measured.cov[:, :, None], (*measured.cov.shape[:2], *shape))
-    exact, noisy = values[: -n_inputs - 1], values[-n_inputs - 1 :]
-
-    distance = noisy[:-1] - means
-    white, log_det = whiten(
-        noise[:-1, :-1] + covs,
-        xp.concatenate([distance[:, None], noise[:-1]], axis=1),
-        xp,
-    )
-    distance, gain = white[:, 0], white[:, 1:]
-    log_weight = measured.log_weight + xp.log(weights)
-    log_weight = log_weight - (log_det + (distance**2).sum(axis=0)) / 2
-    # Written as corrections to the noise, so that an exact value stays exact.
-    values = xp.concatenate([exact, noisy - (gain * distance[:, None]).sum(axis=0)])
-    cov = noise - sum(row[:, None] * row[None] for row in gain)
-    return Components(
-        *(a.reshape(*a.shape[:-3], -1, shape[-1]) for a in (log_weight, values, cov))
-    )
 
 
 def offsets(components: Components, lines: Lines, xp: ModuleType = np) -> Offsets:

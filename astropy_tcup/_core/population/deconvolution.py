@@ -1,19 +1,36 @@
 """Extreme deconvolution (Bovy, Hogg & Roweis 2011), with the size chosen by BIC."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from ..data import Array
-from ..measurement.components import Mixture, whiten
+from ..data import Array, Data, Scaling
+from ..measurement.components import measured_components
+from ..measurement.split_normal import split_normal_moments
+from .gaussians import Mixture, whiten
 
-__all__ = ["MAX_COMPONENTS", "deconvolve"]
+__all__ = ["MAX_COMPONENTS", "deconvolve", "fit_population"]
 
 MAX_COMPONENTS = 9
 # In units of the inputs' spread. Without it, a Gaussian can collapse onto one exact
 # point and win the BIC with an infinite likelihood.
 _MIN_VARIANCE = 1e-4
 _PATIENCE = 2  # sizes to try past the best so far
+
+
+def _gaussian_inputs(data: Data) -> tuple[Array, Array]:
+    """Inputs (K, N) and error covariances (K, K, N), with lopsided errors matched."""
+    shift, width = split_normal_moments(data.minus, data.plus)
+    matched = replace(data, values=data.values + shift, minus=width, plus=width)
+    components = measured_components(matched, matched.inputs, noisy=True)
+    return matched.inputs, components.cov[:-1, :-1, 0]
+
+
+def fit_population(data: Data, scaling: Scaling, size: int | None) -> Mixture:
+    """Extreme deconvolution of the inputs. Both ends are in the data's units."""
+    mixture = deconvolve(*_gaussian_inputs(scaling.apply(data)), size)
+    return mixture.restored(scaling)
 
 
 def deconvolve(inputs: Array, noise: Array, size: int | None = None) -> Mixture:

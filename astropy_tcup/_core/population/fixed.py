@@ -1,49 +1,46 @@
-"""The population of true inputs: its kinds, its scaling, and its fit."""
+"""The population of true inputs, where it is deconvolved or known beforehand."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 
-from ..data import Array, Data, Scaling
-from ..measurement.components import Mixture, measured_components
-from ..measurement.slices import Tabulated
-from ..measurement.split_normal import split_normal_moments
-from .deconvolution import deconvolve
+from ..measurement.components import Components
+from ..part import Part, Values
+from ..runtime.trees import host_only
+from .gaussians import Mixture, condition
+from .tabulated import Tabulated, slice_by_population
 
-__all__ = [
-    "Population",
-    "fit_population",
-    "gaussian_inputs",
-    "scale_population",
-    "unscale_mixture",
-]
+__all__ = ["TABULATED_SLICES", "Distribution", "Population", "apply_population"]
 
-Population = Mixture | Tabulated
+Distribution = Mixture | Tabulated
+#: The fewest slices that follow a tabulated population.
+TABULATED_SLICES = 16
 
 
-def gaussian_inputs(data: Data) -> tuple[Array, Array]:
-    """Inputs (K, N) and error covariances (K, K, N), with lopsided errors matched."""
-    shift, width = split_normal_moments(data.minus, data.plus)
-    matched = replace(data, values=data.values + shift, minus=width, plus=width)
-    components = measured_components(matched, matched.inputs, noisy=True)
-    return matched.inputs, components.cov[:-1, :-1, 0]
+@dataclass(frozen=True)
+class Population(Part):
+    """With no distribution, the true inputs are known from their measurements alone."""
+
+    distribution: Distribution | None = host_only(default=None)
+    noisy: bool = host_only(default=False)  # whether any input has an error
+
+    @property
+    def fixed(self) -> Distribution | None:
+        """The distribution to apply once, before any sampling."""
+        return self.distribution
+
+    def sampled(self, values: Values) -> Mixture | None:
+        """The distribution to apply at one point of the posterior."""
+        return None
+
+    def typical(self) -> Values:
+        """Values for `sampled`, before there are any draws."""
+        return {}
 
 
-def fit_population(data: Data, scaling: Scaling, size: int | None) -> Mixture:
-    """Extreme deconvolution of the inputs. Both ends are in the data's units."""
-    mixture = deconvolve(*gaussian_inputs(scaling.apply(data)), size)
-    return unscale_mixture(mixture, scaling)
-
-
-def unscale_mixture(mixture: Mixture, scaling: Scaling) -> Mixture:
-    """Take a mixture, or draws of one, to the data's units."""
-    centre, spread = scaling.centre[:-1, None], scaling.spread[:-1, None]
-    covs = mixture.covs * spread * spread[:, None]
-    return Mixture(mixture.weights, mixture.means * spread + centre, covs)
-
-
-def scale_population(population: Population, scaling: Scaling) -> Population:
-    """Take a population from the data's units."""
-    centre, spread = scaling.centre[:-1, None], scaling.spread[:-1, None]
-    if isinstance(population, Tabulated):
-        return population._replace(grid=(population.grid - centre[0]) / spread[0])
-    covs = population.covs / spread / spread[:, None]
-    return Mixture(population.weights, (population.means - centre) / spread, covs)
+def apply_population(
+    measured: Components, distribution: Distribution, slices: int = 0
+) -> Components:
+    """What is known of objects' true values, from their measurements and population."""
+    if isinstance(distribution, Tabulated):
+        count = max(slices, TABULATED_SLICES)
+        return slice_by_population(measured, distribution, count).normalised()
+    return condition(measured, distribution).normalised()

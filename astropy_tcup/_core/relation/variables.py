@@ -1,164 +1,126 @@
-"""Well-scaled variables for a relation's free parameters, with priors and starts."""
+"""The relation's unknowns: well-scaled variables for its free parameters."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from ..coordinates import UNBOUNDED
-from ..data import Array, Data
-from ..model import Affine
-from .curve_starts import rough_curves, sensitivity, solve_amplitudes
-from .linear import Curve, Linear, Parameters, Relation, cancelling
-from .linear_starts import rough_fits
+from ..data import AnyArray, Array
+from ..part import RoughFit, Unknown, Values
+from ..runtime.trees import compiled_in, host_only
+from ..transforms import UNBOUNDED, confine
+from ..user_prior import UserPrior
+from .curve import Function
+from .parameters import Parameters
 
-__all__ = ["Variables", "make_variables"]
+__all__ = ["Affine", "Variables"]
 
-_CURVE_PRIOR_WIDTH = 10.0
-_CURVE_TOLERANCE = 1e-6  # of a Jacobian that comes from finite differences
+_NAME = "relation.variables"
 
 
-class Variables(NamedTuple):
+class Affine(NamedTuple):
+    """The map ``base + matrix @ variables``, for variables on the last axis."""
+
+    base: AnyArray
+    matrix: AnyArray
+
+    def __call__(self, variables: AnyArray) -> AnyArray:
+        return self.base + (self.matrix * variables[..., None, :]).sum(axis=-1)
+
+
+@dataclass(frozen=True)
+class Variables(Unknown):
     """D variables, one for each free parameter."""
 
-    owners: Array  # (D,), the index of each one's parameter
-    parameters: Affine  # to all P parameters, in the data's units
-    coefficients: Affine | None  # of a linear relation, with no loss of digits
-    default_prior: Affine  # to unit normals
-    default_owners: Array  # the index of the parameter behind each of those
-    bounds: Array  # (2, D)
-    starts: list[Array]  # each (D,), the most promising first
-    widths: Array  # (D,), a rough posterior width for unit noise
-    degenerate: tuple[str, ...] = ()  # parameters whose effects can cancel exactly
+    to_parameters: Affine  # to all P, in the data's units
+    to_coefficients: Affine | None  # of a linear relation, with no loss of digits
+    to_standard: Affine  # to the numbers that have the default prior
+    bounds: AnyArray | None  # (2, D), or None if there are none
+    user_priors: tuple[tuple[int, UserPrior], ...] = compiled_in()  # by parameter
+    parameters: Parameters = host_only()
+    owners: Array = host_only()  # (D,), the index of each one's parameter
+    standard_owners: Array = host_only()  # the same for the standard numbers
+    starts: list[Array] = host_only()  # each (D,), the most promising first
+    widths: Array = host_only()  # (D,), a rough posterior width for unit noise
+    curve: Function | None = host_only(default=None)
+    degenerate: tuple[str, ...] = host_only(default=())  # whose effects cancel exactly
 
+    @property
+    def size(self) -> int:
+        return int(self.to_parameters.matrix.shape[1])
 
-def make_variables(
-    relation: Relation, parameters: Parameters, data: Data, std: float, robust: bool
-) -> Variables:
-    """``data`` is scaled, and ``std`` is the standard deviation of its output."""
-    if isinstance(relation, Linear):
-        return _for_linear(relation, parameters, data, std, robust)
-    return _for_curve(relation, parameters, data, std, robust)
+    @property
+    def diagnosed(self) -> tuple[str, ...]:
+        return tuple(np.array(self.parameters.names)[self.parameters.free].tolist())
 
+    def prior(self, values: Values) -> None:
+        """For a plane, the standard numbers are the paper's intercept and slopes."""
+        from numpyro import distributions as dist
+        from numpyro import sample
 
-def _for_linear(
-    relation: Linear, parameters: Parameters, data: Data, std: float, robust: bool
-) -> Variables:
-    """Unconstrained parameters mix into orthonormal variables; the rest keep apart."""
-    effect = relation.metric @ relation.matrix
-    has_prior = np.array([prior is not None for prior in parameters.priors])
-    constrained = has_prior | np.isfinite(parameters.bounds).any(axis=0)
-    # A constant term goes first, which keeps the factorisation exact for inputs
-    # that are far from zero.
-    order = np.lexsort((effect[1:].any(axis=0), has_prior, constrained))
-    index = order[parameters.free[order]]
-    n_plain, n_default = np.sum(~constrained[index]), np.sum(~has_prior[index])
-    _refuse_collinear(relation, parameters)
-    axes, triangle = np.linalg.qr(effect[:, index])
+        variables = values[_NAME]
+        sample("coefficients", dist.Normal(0.0, 2.0), obs=self.to_standard(variables))
+        for index, prior in self.user_priors:
+            value = self.to_parameters(variables)[index]
+            sample(f"parameter {index}", prior.distribution, obs=value)
 
-    origin = np.where(parameters.free, 0.0, parameters.values)
-    fixed_part = relation.metric @ (relation.matrix @ origin + relation.base)
-    origin[index] = -solve_triangular(triangle, axes.T @ fixed_part)
-    base = relation.matrix @ origin + relation.base
+    def constrain(self, raw: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
+        if self.bounds is None:
+            return {_NAME: raw}, 0.0
+        variables, log_jacobian = confine(raw, self.bounds, xp)
+        return {_NAME: variables}, log_jacobian
 
-    shape = np.diag(np.linalg.norm(triangle[n_plain:], axis=0))
-    shape[:n_plain] = triangle[:n_plain]
-    mixing = solve_triangular(shape, np.eye(len(index)))
-    design = relation.features.T @ (relation.matrix[:, index] @ mixing)
-    target = data.output - base @ relation.features
-    bounds = (parameters.bounds - origin)[:, index] * np.diag(shape)
-    bounds[:, :n_plain] = [[-np.inf], [np.inf]]
-    fits = rough_fits(design, target, data.errors[-1], robust)
-    starts = [np.clip(fit, *bounds) for fit in fits]
+    def start(self, rough: RoughFit) -> tuple[Array, Array]:
+        return rough.variables, np.hypot(rough.scatter, rough.error) * self.widths
 
-    # Bounds are rounded off over one unit, which should be about the posterior's width.
-    misfit = np.abs(target - design @ starts[0])
-    noise = np.median(np.hypot(misfit, data.errors[-1])) + 1e-9
-    unit = np.where(constrained[index], 4 * noise / np.sqrt(data.size), 1.0)
-    mixing = mixing * unit
-    matrix = np.zeros((len(origin), len(index)))
-    matrix[index] = mixing
-    coefficients = Affine(base, relation.matrix @ matrix)
-    project = axes[:, :n_default].T / (2 * std)
-    default_prior = Affine(
-        project @ (relation.metric @ base - relation.origin),
-        project @ relation.metric @ coefficients.matrix,
-    )
-    return Variables(
-        index,
-        Affine(origin, matrix),
-        coefficients,
-        default_prior,
-        index[:n_default],
-        np.clip(bounds / unit, -UNBOUNDED, UNBOUNDED),
-        [start / unit for start in starts],
-        1 / (unit * np.sqrt(data.size)),
-    )
+    def line(self, values: Values) -> AnyArray:
+        """The coefficients of a linear relation."""
+        assert self.to_coefficients is not None
+        return self.to_coefficients(values[_NAME])
 
+    def all_parameters(self, values: Values) -> Array:
+        """(..., P), in the data's units, with the tied ones not yet filled in."""
+        parameters, free = self.to_parameters(values[_NAME]), self.parameters.free
+        bounds = self.parameters.bounds[:, free]
+        parameters[..., free] = np.clip(parameters[..., free], *bounds)
+        return parameters
 
-def _refuse_collinear(relation: Linear, parameters: Parameters) -> None:
-    names = np.array(parameters.names)[parameters.free]
-    if culprits := names[relation.collinear(parameters.free)].tolist():
-        raise ValueError(
-            f"The terms of {', '.join(culprits)} are collinear on these inputs, so no "
-            "data could tell them apart. Fix one of them or lower the degree. For a "
-            "polynomial far from zero, set its domain, or use Chebyshev1D."
+    def restore(self, values: Values) -> Values:
+        """Draws of every parameter by its name, in the data's units."""
+        parameters = self.all_parameters(values)
+        if self.curve is not None:
+            parameters = self.curve.tie(parameters)
+        return dict(zip(self.parameters.names, parameters.T, strict=True))
+
+    def named(self, variables: Array) -> Values:
+        """As `restore`, for one set of variables (D,)."""
+        return {k: v[0] for k, v in self.restore({_NAME: variables[None]}).items()}
+
+    def typical(self, values: Values) -> Values:
+        """As `named`, for the median of some draws."""
+        return self.named(np.median(values[_NAME], axis=0))
+
+    def diagnose(self, values: Values) -> dict[str, Any]:
+        draws, standard = values[_NAME], self.to_standard
+        # To first order, the prior's force shifts the mean by this many posterior sigmas.
+        force = standard(draws.mean(axis=0)) @ standard.matrix / 2**2
+        return {
+            "prior_pull": float(np.std(draws @ force)),
+            "unconstrained": self._unconstrained(draws),
+        }
+
+    def _unconstrained(self, draws: Array) -> tuple[str, ...]:
+        """Parameters whose posterior is not much narrower than their default prior."""
+        share = (draws @ self.to_standard.matrix.T).std(axis=0) / 2
+        # A curve's default prior is far wider than any measured parameter could be.
+        loose = set(self.standard_owners[share > (0.8 if self.curve is None else 0.2)])
+        if self.curve is not None and self.bounds is not None:
+            span = np.ptp(self.bounds, axis=0)
+            flat = (draws.std(axis=0) > 0.8 * span / np.sqrt(12)) & (span < UNBOUNDED)
+            loose |= {i for i in self.owners[flat] if self.parameters.priors[i] is None}
+        return tuple(
+            name
+            for index, name in enumerate(self.parameters.names)
+            if index in loose or name in self.degenerate
         )
-
-
-def _for_curve(
-    curve: Curve, parameters: Parameters, data: Data, std: float, robust: bool
-) -> Variables:
-    """Each variable is one parameter, shifted and stretched."""
-    index = np.flatnonzero(parameters.free)
-    bounds = parameters.bounds[:, index]
-    guess = np.clip(parameters.values[index], *bounds)
-
-    def filled(free: Array) -> Array:
-        values = np.tile(parameters.values, (len(free), 1))
-        values[:, index] = free
-        return values
-
-    def evaluate(free: Array) -> Array:
-        return curve.at_data(filled(free))
-
-    def unscaled(free: Array) -> Array:
-        return curve.function(curve.function.tie(filled(free)), curve.inputs)
-
-    output = data.output * curve.scaling.spread[-1] + curve.scaling.centre[-1]
-    guesses = solve_amplitudes(unscaled, guess, bounds, output, data.errors[-1])
-    guess = guesses[0]
-    undefined = np.isnan(evaluate(guess[None])[0])
-    # A noisy input may have been measured outside the curve's domain.
-    if undefined.all() or (undefined & ~data.plus[:-1].any(axis=0)).any():
-        raise ValueError(
-            f"The model is not finite at {undefined.sum()} of the inputs with its "
-            "present parameter values, which are the starting guess."
-        )
-    fits = rough_curves(evaluate, guesses, bounds, data.output, data.errors[-1], robust)
-    reach, effect = sensitivity(evaluate, fits[0], bounds)
-    misfit = np.abs(data.output - evaluate(fits[0][None])[0])
-    noise = np.nanmedian(np.hypot(misfit, data.errors[-1])) + 1e-9
-    unit = np.minimum(reach * 4 * noise / np.sqrt(data.size), np.ptp(bounds, axis=0) / 4)
-
-    # How far each parameter can go while the others make up for it, as an intercept
-    # far from the data can, before the curve moves by the output's spread.
-    undo = np.linalg.pinv(effect * reach / np.sqrt(data.size), rcond=_CURVE_TOLERANCE)
-    leeway = std * reach * np.maximum(np.linalg.norm(undo, axis=1), 1)
-    width = _CURVE_PRIOR_WIDTH * np.max(np.abs([guess, fits[0], leeway]), axis=0)
-    has_prior = np.array([parameters.priors[i] is not None for i in index], bool)
-    normal = ~has_prior & ~np.isfinite(bounds).all(axis=0)
-    matrix = np.zeros((len(parameters.values), len(index)))
-    matrix[index] = np.diag(unit)
-    names = np.array(parameters.names)[index[~has_prior]]
-    return Variables(
-        index,
-        Affine(filled(fits[0][None])[0], matrix),
-        None,
-        Affine(((fits[0] - guess) / width)[normal], np.diag(unit / width)[normal]),
-        index[normal],
-        np.clip((bounds - fits[0]) / unit, -UNBOUNDED, UNBOUNDED),
-        [(fit - fits[0]) / unit for fit in fits],
-        np.full(len(index), 1 / (4 * noise)),
-        tuple(names[cancelling(effect[:, ~has_prior], _CURVE_TOLERANCE)].tolist()),
-    )

@@ -4,15 +4,15 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 
+from .jax_internals import as_one_function
 from .numpyro_internals import isolated
 from .shield import float64
+from .trees import register_trees
 
 __all__ = ["Compiled", "on_device"]
 
@@ -33,20 +33,24 @@ _OPTIONS = {
 
 def on_device(arrays: Any) -> Any:
     """Copy a tree of arrays to JAX once, so that later calls need not."""
+    register_trees()
     with float64():
         return jax.device_put(jax.tree.map(np.asarray, arrays))
 
 
 class Compiled:
-    """``function(static, *args)``, compiled in the background for these shapes."""
+    """``function(*args)``, compiled in the background for these shapes.
 
-    def __init__(self, function: Callable[..., Any], static: Hashable, *args: Any) -> None:
+    What the arguments have `compiled_in` is part of their tree, and so of the key.
+    """
+
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
         leaves, tree = jax.tree.flatten(args)
-        key = (function, static, tree, tuple(np.shape(leaf) for leaf in leaves))
+        key = (function, tree, tuple(np.shape(leaf) for leaf in leaves))
         with float64(), _tracing:
             if key not in _cache:
                 with isolated():
-                    _cache[key] = _start(partial(function, static), args)
+                    _cache[key] = _start(function, args)
                 if len(_cache) > _CACHE_SIZE:
                     _cache.popitem(last=False)
             _cache.move_to_end(key)
@@ -58,11 +62,8 @@ class Compiled:
 
 
 def _start(function: Callable[..., Any], args: tuple[Any, ...]) -> Future[Any]:
-    def as_one_function(*args: Any) -> Any:
-        # XLA would otherwise dispatch each small operation separately, which costs
-        # more than the arithmetic.
-        result = jax.jit(function)(*args)
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    def whole(*args: Any) -> Any:
+        return as_one_function(jax.jit(function)(*args))
 
     def finish(lowered: Any) -> Any:
         with float64():
@@ -76,6 +77,6 @@ def _start(function: Callable[..., Any], args: tuple[Any, ...]) -> Future[Any]:
                 return plain.compile()
 
     pool = ThreadPoolExecutor(1)
-    future = pool.submit(finish, jax.jit(as_one_function).lower(*args))
+    future = pool.submit(finish, jax.jit(whole).lower(*args))
     pool.shutdown(wait=False)
     return future

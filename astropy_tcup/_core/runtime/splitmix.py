@@ -6,12 +6,14 @@ momentum, from NumPy's generator.
 """
 
 import math
+from functools import cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.random import define_prng_impl
+
+from .jax_internals import define_generator
 
 __all__ = ["wrap_key"]
 
@@ -32,17 +34,19 @@ def _split(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     return jnp.stack([bits >> _U(32), bits], axis=-1).astype(np.uint32)
 
 
-_SPLITMIX = define_prng_impl(
-    key_shape=(2,),
-    seed=lambda seed: _split(jnp.array([0, seed], np.uint32), ()),
-    split=_split,
-    random_bits=lambda key, width, shape: _stream(key, shape).astype(f"uint{width}"),
-    fold_in=lambda key, data: _split(key ^ jnp.asarray(data, np.uint32), ()),
-    name="splitmix64",
-    tag="splitmix64",
-)
+@cache
+def _generator() -> Any:
+    return define_generator(
+        key_shape=(2,),
+        seed=lambda seed: _split(jnp.array([0, seed], np.uint32), ()),
+        split=_split,
+        random_bits=lambda key, width, shape: _stream(key, shape).astype(f"uint{width}"),
+        fold_in=lambda key, data: _split(key ^ jnp.asarray(data, np.uint32), ()),
+        name="splitmix64",
+        tag="splitmix64",
+    )
 
 
 def wrap_key(words: jax.Array) -> Any:
-    """A key from two 32-bit words."""
-    return jax.random.wrap_key_data(words, impl=_SPLITMIX)
+    """A key from two 32-bit words, for JAX's default generator if it takes no other."""
+    return jax.random.wrap_key_data(words, impl=_generator() or "threefry2x32")

@@ -8,24 +8,24 @@ from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
 from ..data import Array
-from .samples import Diagnostics
+from .samples import ChainDiagnostics
 
-__all__ = ["Diagnose", "Run", "diagnose"]
+__all__ = ["Chains", "Diagnose", "diagnose_chains"]
 
 #: Positions (chains, draws, D), and the walkers in each chain, to diagnostics.
-Diagnose = Callable[[Array, int], Diagnostics]
+Diagnose = Callable[[Array, int], ChainDiagnostics]
 
 
-class Run(NamedTuple):
+class Chains(NamedTuple):
     """What a sampler returns."""
 
     positions: Array  # (chains, draws, D)
     stats: dict[str, Array]  # each (chains, draws), named as in ArviZ
-    diagnostics: Diagnostics
+    diagnostics: ChainDiagnostics
     thinning: int
 
 
-def diagnose(draws: Array, walkers: int = 1) -> Diagnostics:
+def diagnose_chains(draws: Array, walkers: int = 1) -> ChainDiagnostics:
     """Diagnose draws of shape (chains, draws, quantities).
 
     With ``walkers`` above 1, each chain is an independent ensemble, stored step by
@@ -39,7 +39,9 @@ def diagnose(draws: Array, walkers: int = 1) -> Diagnostics:
         bulk, *tails = (
             _ess(a.astype(float), walkers) for a in (scores, draws <= low, draws <= high)
         )
-    return Diagnostics(np.where(np.isnan(rhat), np.inf, rhat), bulk, np.minimum(*tails))
+    return ChainDiagnostics(
+        np.where(np.isnan(rhat), np.inf, rhat), bulk, np.minimum(*tails)
+    )
 
 
 def _normal_scores(draws: Array) -> Array:

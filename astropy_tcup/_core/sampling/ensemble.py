@@ -8,7 +8,7 @@ import numpy as np
 from ..._extras import require
 from ..data import Array
 from ..runtime.threads import Workers
-from .chain_diagnostics import Diagnose, Run
+from .chain_diagnostics import Chains, Diagnose
 from .modes import Mode
 from .samples import MIN_ESS
 
@@ -25,7 +25,7 @@ def sample_ensembles(
     warmup: int | None,
     diagnose: Diagnose,
     workers: Workers,
-) -> Run:
+) -> Chains:
     """Sample; if that falls short, carry on with more thinning.
 
     Each chain of the result is one ensemble, stored step by step.
@@ -54,7 +54,7 @@ def sample_ensembles(
             break
         thinning, kept = 2 * thinning, kept[:, steps % 2 + 1 :: 2]
         workers.plan(len(rngs) * (steps - kept.shape[1]) * thinning)
-    return Run(positions, {"lp": levels}, diagnostics, thinning)
+    return Chains(positions, {"lp": levels}, diagnostics, thinning)
 
 
 class _Ensemble:

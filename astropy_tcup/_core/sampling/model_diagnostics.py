@@ -1,50 +1,46 @@
-"""What a finished run shows about the fit, beyond its diagnostics."""
+"""What a finished run shows about the fit, beyond the chains' mixing."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import softmax
 
-from ..coordinates import UNBOUNDED
 from ..data import Array
-from ..likelihood.pointwise import Analysis, Draw
-from ..measurement.components import Components, Mixture
-from ..relation.linear import Curve
-from .density import Target
+from ..likelihood.pointwise import Likelihood
+from ..measurement.components import Components
+from ..part import Values
+from ..population.fixed import Population
+from ..population.gaussians import Mixture
+from ..relation import Curve
 from .modes import Mode, nearest_mode
-from .samples import Findings
+from .samples import ModelDiagnostics
+from .starts import Setup
 
-__all__ = ["examine"]
+__all__ = ["diagnose_model"]
 
 
-def examine(target: Target, modes: list[Mode], positions: Array) -> Findings:
+def diagnose_model(setup: Setup, modes: list[Mode], positions: Array) -> ModelDiagnostics:
     """``positions`` is (chains, draws, D)."""
-    values = target.values(positions.reshape(-1, target.size))
-    variables, analysis = values["variables"], target.analysis
+    regression, likelihood = setup.regression, setup.likelihood
+    variables, relation = regression.variables, likelihood.relation
+    values = regression.values(positions.reshape(-1, positions.shape[-1]))
 
     rivals = None
     if len(modes) > 1:
-        visited = nearest_mode(modes, positions[..., : variables.shape[1]])
+        visited = nearest_mode(modes, positions[..., : variables.size])
         if any(len(np.unique(chain)) < len(modes) for chain in visited):
-            rivals = target.draws(np.array([mode.centre for mode in modes])).parameters
-
-    # To first order, the prior's force shifts the mean by this many posterior sigmas.
-    prior = target.variables.default_prior
-    force = prior(variables.mean(axis=0)) @ prior.matrix
+            rivals = [variables.typical(regression.values(m.centre[None])) for m in modes]
 
     share = 0.0
-    sloped = isinstance(analysis.relation, Curve) or analysis.relation.matrix[1:].any()
-    if sloped and isinstance(analysis.population, Mixture) and not analysis.joint:
-        typical = target.variables.parameters(np.median(variables, axis=0))
-        draw = Draw(typical, float(np.median(values["sigma_68"])), None)
-        share = max(_unknown_share(target.components), _explained_share(analysis, draw))
-    return Findings(
-        rivals,
-        _unconstrained(target, variables),
-        float(np.std(variables @ force)),
-        bool(np.median(values["sigma_68"]) < 3 * target.ranges.sigma_floor),
-        target.resolved,
-        share,
+    sloped = isinstance(relation, Curve) or relation.matrix[1:].any()
+    if sloped and isinstance(likelihood.population.fixed, Mixture):
+        width = float(np.median(likelihood.scatter.width(values)))
+        explained = _explained_share(likelihood, variables.typical(values), width)
+        share = max(_unknown_share(setup.components), explained)
+
+    own = {k: v for u in regression.unknowns for k, v in u.diagnose(values).items()}
+    return ModelDiagnostics(
+        rivals=rivals, resolved=setup.resolved, noise_share=share, **own
     )
 
 
@@ -63,40 +59,20 @@ def _unknown_share(components: Components) -> float:
     return float(np.linalg.eigvals(np.linalg.pinv(total) @ within).real.max())
 
 
-def _explained_share(analysis: Analysis, draw: Draw) -> float:
+def _explained_share(likelihood: Likelihood, values: Values, width: float) -> float:
     """The share of a residual's variance that trusting the population takes away.
 
     This is large for clumps narrower than the errors, however far apart they are.
     """
 
-    def variances(analysis: Analysis) -> Array:
+    def variances(likelihood: Likelihood) -> Array:
         pieces = []
-        for _, parts in analysis.chunks():
-            log_weight, residual, variance = analysis.at(draw, parts)[2]
+        for _, components in likelihood.chunks():
+            log_weight, residual, variance = likelihood.at(values, components)[2]
             weight = softmax(log_weight, axis=0)
             spread = residual - (weight * residual).sum(axis=0)
             pieces.append((weight * (variance + spread**2)).sum(axis=0))
-        return np.concatenate(pieces) + draw.sigma_68**2
+        return np.concatenate(pieces) + width**2
 
-    # Until a draw supplies one, a joint analysis applies no population.
-    return float(
-        np.mean(1 - variances(analysis) / variances(replace(analysis, joint=True)))
-    )
-
-
-def _unconstrained(target: Target, draws: Array) -> tuple[str, ...]:
-    """Parameters whose posterior is not much narrower than their default prior."""
-    variables, parameters = target.variables, target.parameters
-    curved = isinstance(target.analysis.relation, Curve)
-    # A curve's default prior is far wider than any measured parameter could be.
-    share = (draws @ variables.default_prior.matrix.T).std(axis=0)
-    loose = set(variables.default_owners[share > (0.2 if curved else 0.8)])
-    if curved:
-        span = np.ptp(variables.bounds, axis=0)
-        flat = (draws.std(axis=0) > 0.8 * span / np.sqrt(12)) & (span < UNBOUNDED)
-        loose |= {i for i in variables.owners[flat] if parameters.priors[i] is None}
-    return tuple(
-        name
-        for index, name in enumerate(parameters.names)
-        if index in loose or name in variables.degenerate
-    )
+    untrusting = replace(likelihood, population=Population(noisy=True))
+    return float(np.mean(1 - variances(likelihood) / variances(untrusting)))

@@ -11,17 +11,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.infer.hmc import hmc
-from numpyro.infer.util import ParamInfo
 
 from ..data import Array
 from ..measurement.components import IMPOSSIBLE
-from ..model import Problem, Structure, log_posterior
-from ..runtime.compilation import Compiled
+from ..model import Regression
+from ..runtime.compilation import Compiled, on_device
+from ..runtime.numpyro_internals import nuts_transition
 from ..runtime.splitmix import wrap_key
 from ..runtime.threads import Workers
-from .chain_diagnostics import Diagnose, Run
-from .density import Target
+from .chain_diagnostics import Chains, Diagnose
 from .modes import Mode
 
 __all__ = ["Nuts"]
@@ -39,14 +37,13 @@ _STATS = ("lp", "energy", "acceptance_rate", "n_steps", "diverging", "step_size"
 
 
 def _advance(
-    structure: Structure,
     state: tuple[jax.Array, ...],
     frame: tuple[jax.Array, jax.Array],
     noise: tuple[jax.Array, ...],
     plan: jax.Array,
-    problem: Problem,
+    regression: Regression,
 ) -> Any:
-    """Run ``plan[0]`` iterations, with shallow trees if ``plan[1]``.
+    """Chains ``plan[0]`` iterations, with shallow trees if ``plan[1]``.
 
     An iteration whose gain is not zero also tunes the step size.
     """
@@ -54,38 +51,21 @@ def _advance(
     momenta, keys, gains = noise
 
     def potential(white: jax.Array) -> jax.Array:
-        return -log_posterior(structure, centre + (matrix * white).sum(-1), problem)
+        return -regression.log_posterior(centre + (matrix * white).sum(-1), jnp)
 
-    initialise, transition = hmc(potential, algo="NUTS")
-    blank = initialise(
-        ParamInfo(*state[:3]),
-        # NumPyro takes the first depth while its counter is below num_warmup.
-        num_warmup=1,
-        max_tree_depth=(_SHALLOW_DEPTH, _DEPTH),
-        adapt_step_size=False,
-        adapt_mass_matrix=False,
-        trajectory_length=None,
-        rng_key=wrap_key(keys[0]),
+    transition = nuts_transition(
+        potential, state[:3], (_SHALLOW_DEPTH, _DEPTH), wrap_key(keys[0])
     )
 
     def iterate(index: jax.Array, carry: Any) -> Any:
-        (white, energy, force, step), records = carry
-        new = transition(
-            blank._replace(
-                i=1 - plan[1],
-                z=white,
-                potential_energy=energy,
-                z_grad=force,
-                r=momenta[index],
-                rng_key=wrap_key(keys[index]),
-                adapt_state=blank.adapt_state._replace(step_size=step),
-            )
+        (*point, step), records = carry
+        point, stats = transition(
+            point, momenta[index], step, wrap_key(keys[index]), plan[1]
         )
-        stats = (new.energy, new.accept_prob, new.num_steps, new.diverging, step)
-        record = jnp.hstack([new.z, -new.potential_energy, *stats])
-        step = step * jnp.exp(gains[index] * (new.accept_prob - _ACCEPTANCE))
+        record = jnp.hstack([point[0], -point[1], *stats, step])
+        step = step * jnp.exp(gains[index] * (stats.acceptance_rate - _ACCEPTANCE))
         records = jax.lax.dynamic_update_index_in_dim(records, record, index, 0)
-        return (new.z, new.potential_energy, new.z_grad, step), records
+        return (*point, step), records
 
     records = jnp.zeros((_BATCH, len(centre) + len(_STATS)))
     return jax.lax.fori_loop(0, plan[0], iterate, (state, records))
@@ -101,23 +81,24 @@ class _Chain:
 
 
 class Nuts:
-    """A sampler for one problem. Making it starts the compilation."""
+    """A sampler for one fit. Making it starts the compilation."""
 
-    def __init__(self, target: Target, workers: Workers) -> None:
-        self._problem, self._size, self._workers = target.problem, target.size, workers
+    def __init__(self, regression: Regression, workers: Workers) -> None:
+        self._regression, self._workers = on_device(regression), workers
+        self._size = sum(unknown.size for unknown in regression.unknowns)
         self._shallow = False
         self._still = tuple(
             np.zeros_like(a) for a in self._noise(np.random.default_rng(0), np.zeros(0))
         )
         arguments = self._standstill(np.zeros(self._size))
-        self._advance = Compiled(_advance, target.structure, *arguments)
+        self._advance = Compiled(_advance, *arguments)
 
     def _standstill(self, position: Array) -> tuple[Any, ...]:
         """Arguments for one step of length zero, from a state too bad to keep."""
         zeros = np.zeros(self._size)
         state = (zeros, np.float64(-IMPOSSIBLE), zeros, np.float64(0))
         frame = (position, np.eye(self._size))
-        return state, frame, self._still, np.array([1, 0]), self._problem
+        return state, frame, self._still, np.array([1, 0]), self._regression
 
     def gradient(self, positions: Array) -> tuple[Array, Array]:
         """Log densities and their gradients, at no cost of a second compilation."""
@@ -131,7 +112,7 @@ class Nuts:
         draws: int,
         warmup: int | None,
         diagnose: Diagnose,
-    ) -> Run:
+    ) -> Chains:
         """Sample; if that falls short, try again with smaller steps or thinning."""
         chains = []
         for index, rng in enumerate(rngs):
@@ -172,7 +153,7 @@ class Nuts:
             for chain in chains:
                 chain.step *= 0.5 if diverged else 1.0
             self._workers.plan(len(chains) * draws * thinning)
-        return Run(positions, stats, diagnostics, thinning)
+        return Chains(positions, stats, diagnostics, thinning)
 
     def _tune(self, chains: list[_Chain], teams: list[list[_Chain]], length: int) -> Array:
         """Robbins-Monro tuning of the step size, averaged over each team."""
@@ -202,7 +183,7 @@ class Nuts:
             began = time.perf_counter()
             window = tuple(part[done : done + _BATCH] for part in noise)
             state, batch = self._advance(
-                state, frame, window, np.array([count, self._shallow]), self._problem
+                state, frame, window, np.array([count, self._shallow]), self._regression
             )
             pace = count / (time.perf_counter() - began + 1e-9)
             chain.batch = int(np.clip(pace * _BATCH_SECONDS, 1, _BATCH))

@@ -3,56 +3,55 @@
 import numpy as np
 
 from ..data import Array
-from ..likelihood.pointwise import Analysis
-from ..relation.linear import Parameters
+from ..likelihood.pointwise import Likelihood
+from ..relation.parameters import Parameters
 from ..runtime.shield import float64
 from ..runtime.threads import Workers
-from .chain_diagnostics import diagnose
-from .density import Target
+from .chain_diagnostics import diagnose_chains
+from .density import Density
 from .ensemble import sample_ensembles
-from .model_diagnostics import examine
+from .model_diagnostics import diagnose_model
 from .modes import find_modes
 from .nuts import Nuts
-from .options import Sampling, Scatter
-from .samples import Diagnostics, Inference
+from .options import SamplerOptions
+from .samples import ChainDiagnostics, Samples
+from .starts import set_up
 
-__all__ = ["infer"]
+__all__ = ["sample_posterior"]
 
 
 @float64()
-def infer(
-    analysis: Analysis, parameters: Parameters, scatter: Scatter, sampling: Sampling
-) -> Inference:
+def sample_posterior(
+    likelihood: Likelihood, parameters: Parameters, options: SamplerOptions
+) -> Samples:
     """Draw from the posterior."""
-    target = Target(analysis, parameters, scatter)
-    n_variables = target.layout.n_variables
-    varying = [*np.array(parameters.names)[parameters.free].tolist(), "sigma_68"]
-    varying += ["nu"] * target.layout.free_nu
+    setup = set_up(likelihood, parameters)
+    regression, scaling = setup.regression, likelihood.scaling
+    diagnosed = tuple(name for u in regression.unknowns for name in u.diagnosed)
 
-    def assess(positions: Array, walkers: int) -> Diagnostics:
-        # The population is left out: its Gaussians may swap labels harmlessly.
-        draws = target.draws(positions)
-        nu = [draws.nu] if target.layout.free_nu else []
-        table = np.array([*draws.parameters.T[parameters.free], draws.sigma_68, *nu]).T
-        return diagnose(table.reshape(*positions.shape[:2], -1), walkers)
+    def diagnose(positions: Array, walkers: int) -> ChainDiagnostics:
+        draws = regression.draws(positions, scaling)
+        table = np.array([draws[name] for name in diagnosed]).T
+        return diagnose_chains(table.reshape(*positions.shape[:2], -1), walkers)
 
-    rngs = np.random.default_rng(sampling.seed).spawn(sampling.chains)
-    plan = (rngs, sampling.draws, sampling.warmup, assess)
-    with Workers(sampling.progress) as workers:
-        if sampling.sampler == "nuts":
-            nuts = Nuts(target, workers)
-            modes = find_modes(nuts.gradient, target.starts, n_variables)
-            run = nuts.sample(modes, *plan)
+    rngs = np.random.default_rng(options.seed).spawn(options.chains)
+    plan = (rngs, options.draws, options.warmup, diagnose)
+    with Workers(options.progress) as workers:
+        if options.sampler == "nuts":
+            nuts = Nuts(regression, workers)
+            modes = find_modes(nuts.gradient, setup.starts, regression.variables.size)
+            chains = nuts.sample(modes, *plan)
         else:
-            modes = find_modes(target.differences, target.starts, n_variables)
-            run = sample_ensembles(target.log_density, modes, *plan, workers)
+            density = Density(setup)
+            modes = find_modes(density.gradient, setup.starts, regression.variables.size)
+            chains = sample_ensembles(density, modes, *plan, workers)
 
-    return Inference(
-        target.draws(run.positions),
-        run.stats,
-        tuple(varying),
-        run.diagnostics,
-        run.thinning,
-        target.analysis.slices,
-        examine(target, modes, run.positions),
+    return Samples(
+        regression.draws(chains.positions, scaling),
+        chains.stats,
+        chains.thinning,
+        setup.likelihood.slices,
+        diagnosed,
+        chains.diagnostics,
+        diagnose_model(setup, modes, chains.positions),
     )

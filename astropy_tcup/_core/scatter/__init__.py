@@ -1,1 +1,6 @@
-"""The intrinsic scatter about the relation."""
+"""The intrinsic scatter about the relation. A kind is one subclass of `Scatter`."""
+
+from . import normal, student  # noqa: F401  (each enters itself in FAMILIES)
+from .base import FAMILIES, Scatter
+
+__all__ = ["FAMILIES", "Scatter"]

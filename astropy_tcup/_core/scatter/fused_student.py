@@ -1,63 +1,34 @@
-"""One tile's log likelihood in JAX: the quadrature of `student`, with its gradient.
+"""A second form of `Student.log_likelihood`, for compiled code: one loop over the nodes.
 
-A tile takes only as many nodes as its worst residual needs. Such a loop has no
-reverse-mode derivative, so the derivative is written out and summed in the same pass.
+The plain form holds every node at once, so compiled code would have to take the most
+that any tile could need. This one takes only as many as the tile's worst residual needs,
+which docs/speed.rst shows to be far faster. Such a loop has no reverse-mode derivative,
+so the derivative is written out and summed in the same pass. The tests hold the two
+forms to each other, and both to scipy's quadrature.
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import erfc, log_ndtr
+from jax.scipy.special import erfc
 
-from ..data import AnyArray
-from .quadrature import lattice, log_s68
+from .base import LOG_ROOT_2PI
+from .quadrature import Shape, lattice
 
-__all__ = ["Student", "normal_log_likelihood", "student", "t_log_likelihood"]
+__all__ = ["log_likelihood"]
 
-_LOG_ROOT_2PI = np.log(2 * np.pi) / 2
 _Sums = tuple[jax.Array, ...]
 
 
-class Student(NamedTuple):
-    """t scatter. Within a tile, each field has an equal copy for each object."""
-
-    log_sigma: AnyArray
-    shape: AnyArray  # nu / 2
-    log_norm: AnyArray  # of the gamma and normal densities
-
-
-def student(sigma_68: jax.Array, nu: jax.Array) -> Student:
-    """The form that the quadrature needs."""
-    shape = nu / 2
-    # Stirling's series at shape + 4, good to 1e-8. JAX's own log gamma is a library
-    # call, which would stop XLA from making one function of the sampler.
-    far = shape + 4
-    series = (1 / 12 - (1 / 360 - 1 / (1260 * far**2)) / far**2) / far
-    steps = shape * (shape + 1) * (shape + 2) * (shape + 3)
-    log_gamma = (far - 0.5) * jnp.log(far) - far + _LOG_ROOT_2PI + series - jnp.log(steps)
-    log_norm = shape * (jnp.log(shape) - 1) - log_gamma - _LOG_ROOT_2PI
-    return Student(jnp.log(sigma_68) - log_s68(nu, jnp), shape, log_norm)
-
-
-def normal_log_likelihood(
-    residual: jax.Array, variance: jax.Array, censored: bool
+def log_likelihood(
+    shape: Shape, residual: jax.Array, variance: jax.Array, censored: bool
 ) -> jax.Array:
-    """Log density at the residual, or if censored the log probability below it."""
-    if censored:
-        return log_ndtr(residual * lax.rsqrt(variance))
-    return -(residual**2 / variance + jnp.log(variance)) / 2 - _LOG_ROOT_2PI
-
-
-def t_log_likelihood(
-    residual: jax.Array, variance: jax.Array, scatter: Student, censored: bool
-) -> jax.Array:
-    """As `normal_log_likelihood`, with t scatter added."""
-    log_sum = _log_sum(censored, residual, variance, scatter.log_sigma, scatter.shape)
-    value = log_sum + scatter.log_norm
+    """See `Scatter.log_likelihood`."""
+    log_sum = _log_sum(censored, residual, variance, shape.log_sigma, shape.half_nu)
+    value = log_sum + shape.log_norm - LOG_ROOT_2PI
     if not censored:
         return value
     # The sum is the tail beyond |residual|, which is at most a half.
@@ -83,8 +54,7 @@ def _integrate(
     scatter, shape = jnp.exp(2 * log_sigma.ravel()[0]), shape.ravel()[0]
     square, nu = residual**2, 2 * shape
     surprise = square / (variance + scatter)
-    far = jnp.max(square + variance) / scatter
-    first, step, count = lattice(nu, far, jnp.max(surprise), censored, jnp)
+    first, step, count = lattice(nu, scatter, square, variance, censored, jnp)
 
     # Terms are taken relative to the higher of the two peaks, to stay in range.
     outlier_tau = nu / (nu + square / scatter)

@@ -7,22 +7,15 @@ peak near tau = 1 and an outlier's peak near (nu + 1) / (nu + residual**2 / sigm
 """
 
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, log_ndtr, ndtr, stdtr, stdtrit
+from scipy.special import ndtr, stdtrit
 
-from ..data import AnyArray, Array
-from ..measurement.components import Offsets
+from ..data import AnyArray
+from .base import LOG_ROOT_2PI
 
-__all__ = [
-    "MAX_NU",
-    "MIN_NU",
-    "draw_scatter",
-    "lattice",
-    "log_s68",
-    "node_terms",
-    "outlier_fraction",
-]
+__all__ = ["MAX_NU", "MIN_NU", "Shape", "lattice", "log_s68", "nodes", "shape_of"]
 
 MIN_NU = 0.1
 MAX_NU = 1e6
@@ -45,20 +38,43 @@ def log_s68(nu: AnyArray, xp: ModuleType = np) -> AnyArray:
     return total / nu
 
 
-def outlier_fraction(nu: Array) -> Array:
-    """The share of objects more than 3 t scales from the relation."""
-    return 2 * stdtr(nu, -3)
+class Shape(NamedTuple):
+    """A t distribution, in the form that the rule needs."""
+
+    log_sigma: AnyArray
+    half_nu: AnyArray
+    log_norm: AnyArray  # of the gamma density of log tau, at tau = 1
+
+
+def shape_of(sigma_68: AnyArray, nu: AnyArray, xp: ModuleType = np) -> Shape:
+    """The t distribution whose central 68.27 % lies within ``sigma_68``."""
+    half = nu / 2
+    # Stirling's series at nu / 2 + 4, good to 1e-8. JAX's own log gamma is a library
+    # call, which would stop XLA from making one function of the sampler.
+    far = half + 4
+    series = (1 / 12 - (1 / 360 - 1 / (1260 * far**2)) / far**2) / far
+    steps = half * (half + 1) * (half + 2) * (half + 3)
+    log_gamma = (far - 0.5) * xp.log(far) - far + LOG_ROOT_2PI + series - xp.log(steps)
+    log_norm = half * (xp.log(half) - 1) - log_gamma
+    return Shape(xp.log(sigma_68) - log_s68(nu, xp), half, log_norm)
 
 
 def lattice(
-    nu: AnyArray, far: AnyArray, surprise: AnyArray, tail: bool, xp: ModuleType = np
+    nu: AnyArray,
+    scatter: AnyArray,
+    square: AnyArray,
+    variance: AnyArray,
+    tail: bool,
+    xp: ModuleType = np,
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The first node, the spacing and the number of nodes, going down in log tau.
 
-    ``far`` is the largest (residual**2 + variance) / sigma**2, and ``surprise`` the
-    largest residual**2 / (variance + sigma**2). ``tail`` is for a distribution
-    function, whose integrand falls more slowly towards tau = 0 than a density's.
+    ``scatter`` is sigma**2, and ``square`` the squared residuals. ``tail`` is for a
+    distribution function, whose integrand falls more slowly towards tau = 0 than a
+    density's.
     """
+    far = xp.max(square + variance) / scatter
+    surprise = xp.max(square / (variance + scatter))
 
     def reach(depth: AnyArray) -> AnyArray:
         # An upper bound on the u > 0 at which exp(-u) - 1 + u = depth.
@@ -79,39 +95,16 @@ def lattice(
     return first * step, step, xp.ceil(first - bottom / step + 0.5)
 
 
-def node_terms(
-    offsets: Offsets, limit: Array, sigma_68: float, nu: float | None
-) -> tuple[Array, Array]:
-    """Log likelihood (nodes, C, N) and scatter variance (nodes,), node by node.
-
-    The likelihood is the sum over the first two axes. ``nu=None`` is normal scatter.
-    """
-    log_weight, residual, variance = offsets
-    scatter, log_prior = np.array([sigma_68**2]), np.zeros(1)
-    if nu is not None:
-        scatter = scatter / np.exp(2 * log_s68(nu))
-        far = np.max(residual**2 + variance) / scatter[0]
-        surprise = np.max(residual**2 / (variance + scatter))
-        first, step, count = lattice(nu, far, surprise, bool(limit.any()))
-        log_tau, shape = first - step * np.arange(count), nu / 2
-        log_prior = shape * (log_tau - np.exp(log_tau) + np.log(shape))
-        log_prior += np.log(step) - gammaln(shape)
-        scatter = scatter * np.exp(-log_tau)
-
-    total = variance + scatter[:, None, None]
-    terms = -(residual**2 / total + np.log(2 * np.pi * total)) / 2
-    if (rows := np.flatnonzero(limit)).size:
-        margin = limit[rows] * residual[:, rows]
-        terms[..., rows] = log_ndtr(margin / np.sqrt(total[..., rows]))
-    terms += log_weight
-    terms += log_prior[:, None, None]
-    return terms, scatter
-
-
-def draw_scatter(
-    sigma_68: AnyArray, nu: AnyArray, shape: tuple[int, ...], rng: np.random.Generator
-) -> Array:
-    """Random offsets from the relation. ``nu=None`` is normal scatter."""
-    if nu is None:
-        return sigma_68 * rng.standard_normal(shape)
-    return sigma_68 * np.exp(-log_s68(nu)) * rng.standard_t(nu, shape)
+def nodes(
+    shape: Shape, residual: AnyArray, variance: AnyArray, tail: bool, xp: ModuleType = np
+) -> tuple[AnyArray, AnyArray]:
+    """See `Scatter.mixture`. Their number depends on the residuals."""
+    scatter = xp.exp(2 * shape.log_sigma)
+    first, step, count = lattice(
+        2 * shape.half_nu, scatter, residual**2, variance, tail, xp
+    )
+    log_tau = (first - step * xp.arange(count))[:, None, None]
+    tau = xp.exp(log_tau)
+    return shape.half_nu * (log_tau - tau + 1) + shape.log_norm + xp.log(
+        step
+    ), scatter / tau

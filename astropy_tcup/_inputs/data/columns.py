@@ -149,9 +149,9 @@ def unwrap(name: str, given: Any) -> tuple[Array, Array, Any]:
             "random subset."
         )
     if values.dtype == object:
-        blank = [v is None or (pandas and v is pandas.NA) for v in values.flat]
+        blank = [v is None or v is getattr(pandas, "NA", None) for v in values.flat]
         if not all(blank):
-            values = np.where(np.reshape(blank, values.shape).astype(bool), np.nan, values)
+            values = np.where(np.reshape(blank, values.shape), np.nan, values)
         values = np.array(values.tolist())
     if not isinstance(unit, u.UnitBase | u.FunctionUnitBase):
         unit = None

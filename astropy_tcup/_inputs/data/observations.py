@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 from astropy.coordinates import SpectralQuantity
-from astropy.modeling import Model
 from astropy.modeling.fitting import NonFiniteValueError
 from astropy.time import TimeDelta
 
@@ -17,9 +16,7 @@ from ..._core.data import Array, Data
 from ..._warn import warn
 from ...exceptions import DataWarning
 from ...uncertainty import AsymmetricError
-from ..model.adapter import own_equivalencies
-from ..model.units import expected_input_units
-from .arguments import axis_names, bind, check_model
+from .arguments import Signature, bind
 from .columns import Column, first_rows, read_column, refuse_rows
 from .conversions import convert_input, is_rescaling
 from .errors import combine_errors, fill_blank_errors, read_errors, stretch
@@ -71,17 +68,15 @@ class Observations:
 
 
 def read_observations(
-    model: Model, positional: Sequence[Any], keywords: dict[str, Any]
+    model: Signature, positional: Sequence[Any], keywords: dict[str, Any]
 ) -> Observations:
     """The data of a fit."""
-    check_model(model)
-    axes = axis_names(model)
-    given = bind(axes, positional, keywords, _OPTIONS)
-    return read_axes(model, given, axes, [*expected_input_units(model), None])
+    given = bind(model.axes, positional, keywords, _OPTIONS)
+    return read_axes(model, given, model.axes, [*model.input_units, None])
 
 
 def read_axes(
-    model: Model, given: dict[str, Any], axes: tuple[str, ...], wanted: Sequence[Any]
+    model: Signature, given: dict[str, Any], axes: tuple[str, ...], wanted: Sequence[Any]
 ) -> Observations:
     """Read the named axes and their errors, converting to the wanted units."""
     raw = [read_column(axis, given[axis]) for axis in axes]
@@ -111,7 +106,7 @@ def read_axes(
 
     equivalencies = _equivalencies(model, given, axes)
     minus, plus, correlation = combine_errors(errors, values, equivalencies, used)
-    convert = partial(convert_input, model=type(model).__name__)
+    convert = partial(convert_input, model=model.name)
     converted, units, slopes = zip(
         *map(convert, values, wanted, equivalencies), strict=True
     )
@@ -145,7 +140,7 @@ def read_axes(
         tuple(
             c.values[used] if c.unit is None else c.values[used] << c.unit for c in inputs
         ),
-        dict(zip(model.inputs, equivalencies, strict=False)),
+        dict(zip(model.names[: model.n_inputs], equivalencies, strict=False)),
         any(isinstance(given[column.name], TimeDelta) for column in inputs),
         "weights" in errors,
     )
@@ -205,10 +200,10 @@ def _indexes(given: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 def _equivalencies(
-    model: Model, given: dict[str, Any], axes: tuple[str, ...]
+    model: Signature, given: dict[str, Any], axes: tuple[str, ...]
 ) -> list[list[Any]]:
     """For each axis: the caller's, the model's, and a spectral coordinate's own."""
-    names = [*model.inputs, *model.outputs][: len(axes)]
+    names = list(model.names[: len(axes)])
     passed = given.get("equivalencies", [])
     if not isinstance(passed, Mapping | list):
         raise TypeError(
@@ -221,11 +216,10 @@ def _equivalencies(
         raise ValueError(
             f"equivalencies names {sorted(unknown)}, but the model has {names}."
         )
-    own = own_equivalencies(model)
     return [
         [
             *(passed.get(name) or []),
-            *(own.get(name) or []),
+            *(model.equivalencies.get(name) or []),
             *(u.spectral() if isinstance(given[axis], SpectralQuantity) else []),
         ]
         for name, axis in zip(names, axes, strict=False)

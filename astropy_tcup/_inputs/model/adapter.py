@@ -25,6 +25,7 @@ from .astropy_internals import (
     set_hooks,
     set_parameter,
 )
+from .parameters import convert_parameters, suitable_units
 
 __all__ = [
     "ARITHMETIC",
@@ -139,13 +140,13 @@ class UnitAdapter:
 
     def inverse(self) -> Any:
         """The model's inverse, from the output's unit to the input's."""
-        from .units import adopt_units
-
-        twin = self._twin()
-        inverse = native_inverse(twin)
+        inverse, units = native_inverse(self._twin()), self.units[::-1]
         if inverse is not NotImplemented:
             vars(inverse).pop("posterior", None)
-            adopt_units(inverse, [attach_unit(np.ones(1), self.units[1])], self.units[0])
+            remove_adapters(inverse)
+            if self.mode == "numbers":
+                convert_parameters(inverse, suitable_units(inverse, units), units)
+            UnitAdapter(inverse, units, parameter_units(inverse), self.mode).install()
         return inverse
 
     def _twin(self) -> Model:

@@ -9,10 +9,10 @@ from astropy.modeling import CompoundModel, Model, Parameter, models
 from astropy.modeling.polynomial import PolynomialBase
 
 from ..._core.data import Array
-from ..._core.relation.linear import Parameters
+from ..._core.relation.parameters import Parameters
 from ..data.conversions import is_logarithmic, is_rescaling, plain_unit
 from .astropy_internals import claimed_units, set_parameter
-from .priors import rescaled, support
+from .priors import read_prior, rescaled
 
 __all__ = [
     "convert_parameters",
@@ -27,10 +27,9 @@ def read_parameters(model: Model) -> Parameters:
     """Values, constraints and priors."""
     parameters = [getattr(model, name) for name in model.param_names]
     free = np.array([not (p.fixed or p.tied) for p in parameters])
-    priors = tuple(parameter.prior for parameter in parameters)
-    bounds = []
+    bounds, priors = [], []
     for name, parameter, is_free in zip(model.param_names, parameters, free, strict=True):
-        low, high = _ends(parameter)
+        (low, high), prior = _ends(parameter), None
         if is_free and not low < high:
             raise ValueError(
                 f"The bounds of {name}, {parameter.bounds}, leave no room. To hold it at "
@@ -39,15 +38,18 @@ def read_parameters(model: Model) -> Parameters:
         if parameter.prior is not None:
             if not is_free:
                 raise ValueError(f"{name} has a prior, but is fixed or tied. Remove one.")
-            first, last = support(f"{name}.prior", parameter.prior)
-            low, high = max(low, first), min(high, last)
+            prior = read_prior(f"{name}.prior", parameter.prior)
+            low, high = max(low, prior.support[0]), min(high, prior.support[1])
             if not low < high:
                 raise ValueError(f"The prior of {name} is zero throughout its bounds.")
         if parameter.fixed and not np.isfinite(parameter.value):
             raise ValueError(f"{name} is fixed at {parameter.value}.")
         bounds.append((low, high))
+        priors.append(prior)
     values = np.array(model.parameters)
-    return Parameters(tuple(model.param_names), values, free, np.transpose(bounds), priors)
+    return Parameters(
+        tuple(model.param_names), values, free, np.transpose(bounds), tuple(priors)
+    )
 
 
 def _ends(parameter: Parameter) -> tuple[float, float]:

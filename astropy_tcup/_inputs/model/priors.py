@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.user_prior import UserPrior
 from ..settings import is_distribution
 from .recipes import decode_prior, encode_prior
 
-__all__ = ["in_double_precision", "rescaled", "support"]
+__all__ = ["in_double_precision", "read_prior", "rescaled", "support"]
 
 
 def support(name: str, prior: Any) -> tuple[float, float]:
@@ -22,6 +23,11 @@ def support(name: str, prior: Any) -> tuple[float, float]:
         float(getattr(prior.support, "lower_bound", -np.inf)),
         float(getattr(prior.support, "upper_bound", np.inf)),
     )
+
+
+def read_prior(name: str, prior: Any) -> UserPrior:
+    """A distribution as the core takes it."""
+    return UserPrior.of(prior, support(name, prior))
 
 
 def in_double_precision(prior: Any) -> Any:

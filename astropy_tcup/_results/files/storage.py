@@ -10,6 +10,7 @@ from astropy.modeling import Model
 
 from ..._core.runtime.shield import shielded
 from ..._extras import require
+from ..._version import __version__
 from ..posterior import record_of
 from .tree import FORMAT_VERSION, decode, encode
 
@@ -41,8 +42,6 @@ def save(fitted: Model, path: str | os.PathLike[str], *, overwrite: bool = False
     ValueError
         If ASDF cannot hold the model, as with ``custom_model`` or tied parameters.
     """
-    from ... import __version__
-
     record, target = record_of(fitted), Path(path).expanduser()
     asdf = _asdf("save()")
     exists = FileExistsError(f"{target} exists. Pass overwrite=True to replace it.")

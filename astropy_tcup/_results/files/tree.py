@@ -11,9 +11,11 @@ import numpy as np
 from astropy.modeling import CompoundModel, Model, models
 
 from ..._core.data import Data
-from ..._core.measurement.components import Mixture
-from ..._core.measurement.slices import Tabulated
-from ..._core.sampling.samples import Draws
+from ..._core.part import Values
+from ..._core.population.gaussians import Mixture
+from ..._core.population.joint import mixture_in, mixture_values
+from ..._core.population.tabulated import Tabulated
+from ..._core.scatter import FAMILIES, Scatter
 from ..._inputs.data.observations import Observations
 from ..._inputs.model.adapter import adapter_of, native_copy, submodels
 from ..._inputs.model.astropy_internals import (
@@ -22,6 +24,7 @@ from ..._inputs.model.astropy_internals import (
     set_parameter,
 )
 from ..._inputs.model.recipes import decode_prior, encode_prior
+from ..._inputs.model.template import Template
 from ...models import Hyperplane
 from ..fitted import fitted_model
 from ..record import Record
@@ -36,12 +39,11 @@ from .units import (
 __all__ = ["FORMAT_VERSION", "decode", "encode"]
 
 FORMAT_VERSION = 2
-_PRIORS = ("nu", "sigma_prior", "x_prior")
 
 
 def encode(fitted: Model, record: Record) -> dict[str, Any]:
     """The tree for a fitted model."""
-    model, observations, draws = record.model, record.observations, record.draws
+    model, observations = record.model, record.observations
     if tied := [name for name in model.param_names if model.tied[name]]:
         raise ValueError(
             f"ASDF cannot hold this model: {', '.join(tied)} is tied by a Python "
@@ -55,10 +57,6 @@ def encode(fitted: Model, record: Record) -> dict[str, Any]:
                 set_parameter(part, name, getattr(part, name).value, None)
     if type(model) is Hyperplane:
         structure = {"hyperplane": model.n_inputs}
-    settings = {
-        name: encode_prior(value) if name in _PRIORS else value
-        for name, value in record.settings.items()
-    }
     tree = {
         "model": structure,
         "submodels": [_encode_submodel(part) for part in submodels(model)],
@@ -73,13 +71,10 @@ def encode(fitted: Model, record: Record) -> dict[str, Any]:
             "factors": observations.factors,
             **vars(observations.data),
         },
-        "settings": settings,
+        "settings": {name: encode_prior(value) for name, value in record.settings.items()},
         "population": record.population and record.population._asdict(),
         "slices": record.slices,
-        "draws": {
-            **draws._asdict(),
-            "population": draws.population and draws.population._asdict(),
-        },
+        **_encode_draws(record),
         "sample_stats": record.stats,
         "fit_info": record.info,
     }
@@ -113,21 +108,16 @@ def decode(tree: dict[str, Any]) -> Model:
         for part, entry in zip(submodels(model), tree["submodels"], strict=True):
             _decode_submodel(part, entry)
 
-    population, draws = tree["population"], dict(tree["draws"])
-    if population is not None:
+    if (population := tree["population"]) is not None:
         population = (Tabulated if "grid" in population else Mixture)(**population)
-    draws["population"] = draws["population"] and Mixture(**draws["population"])
-    settings = {
-        name: decode_prior(value) if name in _PRIORS else value
-        for name, value in tree["settings"].items()
-    }
+    scatter, draws = _decode_draws(tree, model.param_names)
     record = Record(
-        model,
-        observations,
-        settings,
+        Template(model, observations),
+        {name: decode_prior(value) for name, value in tree["settings"].items()},
+        scatter,
         population,
         tree["slices"],
-        Draws(**draws),
+        draws,
         dict(tree["sample_stats"]),
         dict(tree["fit_info"]),
     )
@@ -135,6 +125,40 @@ def decode(tree: dict[str, Any]) -> Model:
     for entry in tree["parameters"]:
         getattr(fitted, entry["name"]).value = entry["value"]
     return fitted
+
+
+def _encode_draws(record: Record) -> dict[str, Any]:
+    """Each part's draws go by their names, and the model's parameters in one array."""
+    population = mixture_in(record.draws)
+    apart = {*record.model.param_names, *(mixture_values(population) if population else ())}
+    draws = {
+        "parameters": record.parameters,
+        "population": population and population._asdict(),
+        "nu": None,
+        **{name: values for name, values in record.draws.items() if name not in apart},
+    }
+    family = record.scatter.family
+    return {
+        "draws": draws,
+        **({} if family == _usual_family(draws) else {"scatter": family}),
+    }
+
+
+def _decode_draws(tree: dict[str, Any], names: tuple[str, ...]) -> tuple[Scatter, Values]:
+    family = tree.get("scatter") or _usual_family(tree["draws"])
+    draws = {name: values for name, values in tree["draws"].items() if values is not None}
+    parameters, population = draws.pop("parameters"), draws.pop("population", None)
+    draws |= zip(names, parameters.T, strict=True)
+    if population is not None:
+        draws |= mixture_values(Mixture(**population))
+    if family not in FAMILIES:
+        raise ValueError(f"its scatter is of the kind {family!r}, which is not defined")
+    return FAMILIES[family](), draws
+
+
+def _usual_family(draws: dict[str, Any]) -> str:
+    """A file names its scatter only if it is not one of these two."""
+    return "normal" if draws["nu"] is None else "student"
 
 
 def _encode_submodel(part: Model) -> dict[str, Any]:

@@ -15,9 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from astropy_tcup import AsymmetricError, TcupFitter
-from astropy_tcup._inputs.data.observations import read_observations
 
-from ...helpers import line
+from ...helpers import line, observe
 
 X, Y = np.array([1.0, 2, 4, 7, 9]), np.array([3.0, 5, 8, 16, 18])
 ERR = np.array([1.0, 2, 1, 4, 2])
@@ -25,7 +24,7 @@ MASK = np.array([False, True, False, False, False])
 
 
 def read(*data, model=None, **keywords):
-    return read_observations(model or Linear1D(), data, keywords)
+    return observe(model or Linear1D(), *data, **keywords)
 
 
 def assert_same(first, second):

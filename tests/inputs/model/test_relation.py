@@ -10,7 +10,7 @@ from astropy.modeling.models import Linear1D
 from scipy import stats
 
 from astropy_tcup import NcupFitter, TcupFitter
-from astropy_tcup._core.user_prior import Prior
+from astropy_tcup._core.user_prior import UserPrior
 
 from ...helpers import assert_agree, assert_same_posterior, grid_quantiles, line
 
@@ -157,7 +157,7 @@ def test_only_library_priors_share_a_compilation():
         pass
 
     def keys(make):
-        return {Prior.of(make(1.0)), Prior.of(make(1.0)), Prior.of(make(2.0))}
+        return {UserPrior.of(make(value), (0, 1)) for value in (1.0, 1.0, 2.0)}
 
     assert len(keys(dist.Normal)) == len(keys(lambda a: dist.TruncatedNormal(low=a))) == 2
     assert len(keys(Own)) == 3

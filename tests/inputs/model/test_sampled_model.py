@@ -14,13 +14,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from astropy_tcup import Hyperplane, NcupFitter, TcupFitter, load, save
-from astropy_tcup._core.data import Scaling
-from astropy_tcup._core.relation.linear import Curve
-from astropy_tcup._inputs.data.observations import read_observations
-from astropy_tcup._inputs.model.function import ModelFunction
-from astropy_tcup._inputs.model.relation import adapt, make_relation
+from astropy_tcup._core.relation import Curve
+from astropy_tcup._inputs.model.template import Template, adapt
 
-from ...helpers import assert_agree, assert_recovers, line, rough_fit
+from ...helpers import assert_agree, assert_recovers, line, observe, rough_fit
 
 X = np.linspace(1, 10, 40)
 NOISE = np.random.default_rng(0).normal(size=40)
@@ -106,10 +103,8 @@ def custom(function, **keywords):
 )
 def test_linearity_is_decided_by_what_a_model_computes(model, exact, noisy):
     for xerr, expected in ((0, exact), (0.1, noisy)):
-        observations = read_observations(model, (X + 0.1, X + NOISE, xerr), {})
-        template, data = adapt(model.copy(), observations), observations.data
-        function = ModelFunction(template, data.inputs, observations.units)
-        relation = make_relation(template, function, observations, Scaling.of(data))
+        observations = observe(model, X + 0.1, X + NOISE, xerr)
+        relation = Template(adapt(model.copy(), observations), observations).relation
         if isinstance(relation, Curve):
             assert expected == "curve"
         else:
@@ -292,7 +287,7 @@ def test_a_chain_gives_each_parameter_its_unit():
 def test_units_pass_along_a_chain(model, expected):
     inputs = (X,) * model.n_inputs
     with_units = [x * u.s for x in inputs]
-    adapted = adapt(model.copy(), read_observations(model, (*with_units, X * u.m), {}))
+    adapted = adapt(model.copy(), observe(model, *with_units, X * u.m))
     assert ", ".join(str(getattr(adapted, n).unit) for n in model.param_names) == expected
     np.testing.assert_allclose(adapted(*with_units).to_value(u.m), model(*inputs))
 

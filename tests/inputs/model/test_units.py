@@ -7,10 +7,9 @@ from astropy.modeling import models
 from astropy.modeling.models import Linear1D, Planar2D
 
 from astropy_tcup import TcupFitter
-from astropy_tcup._inputs.data.observations import read_observations
-from astropy_tcup._inputs.model.relation import adapt
+from astropy_tcup._inputs.model.template import adapt
 
-from ...helpers import assert_agree, line
+from ...helpers import assert_agree, line, observe
 
 X, Y, XERR, YERR = line()
 
@@ -87,5 +86,5 @@ def test_a_logarithmic_input_converts_and_insists_on_a_unit():
 def test_a_model_without_units_adopts_the_datas(model, units):
     bare = (X,) * model.n_inputs
     inputs = [x * units[0] for x in bare]
-    adapted = adapt(model.copy(), read_observations(model, (*inputs, Y * units[1]), {}))
+    adapted = adapt(model.copy(), observe(model, *inputs, Y * units[1]))
     np.testing.assert_allclose(adapted(*inputs).to_value(units[1]), model(*bare))

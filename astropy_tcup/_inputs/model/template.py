@@ -1,11 +1,16 @@
-"""An astropy model as a relation."""
+"""A user's model, read once: in the data's units, as a function and as a relation."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from astropy.modeling import CompoundModel, Model
 from astropy.modeling.fitting import ModelsError
 
 from ..._core.data import Array, Scaling
-from ..._core.relation.linear import Curve, Linear, Relation, basis, plane
+from ..._core.relation import Curve, Linear, Relation
+from ..._core.relation.linear import basis, plane
 from ..data.observations import Observations
 from .adapter import ARITHMETIC, attach_unit, submodels
 from .astropy_internals import set_covariance
@@ -14,7 +19,31 @@ from .linearity import is_linear, is_plane
 from .priors import in_double_precision
 from .units import adopt_units
 
-__all__ = ["adapt", "make_relation"]
+__all__ = ["Template", "adapt"]
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """Our own copy of a model, and all that is worked out from it."""
+
+    model: Model  # after `adapt`, at the caller's starting values
+    observations: Observations
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"model": self.model, "observations": self.observations}
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        return Scaling.of(self.observations.data)
+
+    @cached_property
+    def function(self) -> ModelFunction:
+        observations = self.observations
+        return ModelFunction(self.model, observations.data.inputs, observations.units)
+
+    @cached_property
+    def relation(self) -> Relation:
+        return _make_relation(self.model, self.function, self.observations, self.scaling)
 
 
 def adapt(model: Model, observations: Observations) -> Model:
@@ -47,7 +76,7 @@ def _fill_domains(model: Model, observations: Observations) -> None:
             setattr(model, name, (float(values.min()), float(values.max())))
 
 
-def make_relation(
+def _make_relation(
     model: Model, function: ModelFunction, observations: Observations, scaling: Scaling
 ) -> Relation:
     """The quickest kind of relation that is right for this model and these errors."""

@@ -18,10 +18,10 @@ from astropy_tcup import (
     save,
 )
 
-from ..helpers import line
+from ...helpers import line
 
 X, Y, XERR, YERR = line()
-VERSION_1 = Path(__file__).parents[1] / "data" / "version1.asdf"
+VERSION_1 = Path(__file__).parents[2] / "data" / "version1.asdf"
 
 
 def logarithms():

@@ -4,13 +4,11 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from astropy_tcup._core.measurement.components import Components, Mixture, condition
-from astropy_tcup._core.measurement.slices import (
-    Tabulated,
-    slice_by_population,
-    slice_evenly,
-)
+from astropy_tcup._core.measurement.components import Components
+from astropy_tcup._core.measurement.slices import slice_evenly
 from astropy_tcup._core.measurement.split_normal import split_normal_mixture
+from astropy_tcup._core.population.gaussians import Mixture, condition
+from astropy_tcup._core.population.tabulated import Tabulated, slice_by_population
 
 
 def one_object(values, cov):

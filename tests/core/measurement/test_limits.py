@@ -7,7 +7,7 @@ from scipy import stats
 from astropy_tcup import NcupFitter, TcupFitter
 from benchmarks.recipes import censored
 
-from .helpers import assert_agree, assert_recovers, grid_quantiles
+from ...helpers import assert_agree, assert_recovers, grid_quantiles
 
 
 @pytest.mark.parametrize("share", [0.3, 0.6])

@@ -12,7 +12,7 @@ from numpyro.infer import MCMC, NUTS
 from astropy_tcup import TcupFitter
 from benchmarks.recipes import s68
 
-from .helpers import assert_agree
+from ..helpers import assert_agree
 
 WEIGHTS, MEANS, WIDTHS = np.array([0.6, 0.4]), np.array([-1.0, 1.5]), np.array([0.6, 0.8])
 XERR, YERR, CORR = 0.5, 0.4, 0.4

@@ -8,7 +8,7 @@ from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter
 from astropy_tcup._results.export import log_likelihoods
 from benchmarks.recipes import log_fluxes
 
-from .helpers import line
+from ...helpers import line
 
 
 def split_normal(offset, minus, plus):

@@ -9,7 +9,7 @@ from scipy import stats
 from astropy_tcup import NcupFitter, NoisyInputWarning, TcupFitter
 from benchmarks.recipes import clumps, noisy_input
 
-from .helpers import assert_agree, assert_recovers, assert_same_posterior, line
+from ...helpers import assert_agree, assert_recovers, assert_same_posterior, line
 
 
 def test_joint_population_matches_importance_sampling():
@@ -48,7 +48,7 @@ def test_spare_gaussians_swap_labels_without_a_warning():
     model, data, truth = noisy_input(np.random.default_rng(1), 1.0)
     fitted = TcupFitter(x_prior="joint", n_components=2)(model, **data)
     assert_recovers(fitted, **truth)
-    means = fitted.posterior._record.draws.population.means[:, 0]
+    means = fitted.posterior._record.draws["population.means"][:, 0]
     assert 0.1 < np.mean(means[:, 0] > means[:, 1]) < 0.9
     assert np.isfinite(fitted.posterior.objects(draws=20)["x_true"]).all()
     assert fitted.posterior.predict([0.5], 0.47, draws=500).std() > 0.4

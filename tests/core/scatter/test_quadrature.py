@@ -1,32 +1,40 @@
-"""Both forms of the quadrature, in JAX and in NumPy, against scipy."""
+"""Both forms of the quadrature, plain and fused, against scipy and each other."""
 
 import itertools
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from scipy.special import logsumexp
 
-from astropy_tcup._core.measurement.components import Offsets
 from astropy_tcup._core.runtime.shield import float64
-from astropy_tcup._core.scatter.fused_student import student, t_log_likelihood
-from astropy_tcup._core.scatter.quadrature import log_s68, node_terms, outlier_fraction
+from astropy_tcup._core.scatter import Scatter
+from astropy_tcup._core.scatter.normal import Normal
+from astropy_tcup._core.scatter.quadrature import log_s68
+from astropy_tcup._core.scatter.student import Student
 from benchmarks.recipes import s68
 
-from ..helpers import quad_log_likelihood
+from ...helpers import quad_log_likelihood
 
 NUS = [0.5, 1, 2.5, 6, 30, 1000]
+
+
+def evaluate(point, censored, xp, form, scatter):
+    residual, variance, sigma_68, nu = point
+    shape = scatter.prepare({"sigma_68": sigma_68, "nu": nu}, xp)
+    return form(scatter, shape, residual[None, None], variance[None, None], censored, xp)[
+        0, 0
+    ]
 
 
 @partial(jax.jit, static_argnums=1)
 @jax.value_and_grad
 def _in_jax(point, censored):
-    residual, variance, sigma_68, nu = point[:, None]
-    return t_log_likelihood(residual, variance, student(sigma_68, nu), censored)[0]
+    return evaluate(point, censored, jnp, Student.log_likelihood, Student())
 
 
 def in_jax(*point, censored=False):
@@ -36,8 +44,9 @@ def in_jax(*point, censored=False):
 
 
 def in_numpy(residual, variance, sigma_68, nu, censored=False):
-    offsets = Offsets(*np.array([0, residual, variance], float).reshape(3, 1, 1))
-    return logsumexp(node_terms(offsets, np.array([int(censored)]), sigma_68, nu)[0])
+    scatter = Normal() if nu is None else Student()
+    point = np.array([residual, variance, sigma_68, nu], float)
+    return evaluate(point, censored, np, Scatter.log_likelihood, scatter)
 
 
 def cases(nu):
@@ -112,6 +121,26 @@ def test_density_is_even_and_scales_as_a_density(residual, variance, sigma, nu, 
     assert stretched == pytest.approx(expected, abs=1e-4)
 
 
+@given(st.floats(-1e4, 1e4), st.floats(0, 100), st.floats(1e-3, 10), st.floats(0.5, 1000))
+def test_the_two_forms_agree(residual, variance, sigma, nu):
+    point = (residual, variance, sigma, nu)
+    assert in_jax(*point)[0] == pytest.approx(in_numpy(*point), abs=1e-8)
+    # For a limit that is met, the fused form takes the other tail from 1.
+    limit = pytest.approx(
+        in_numpy(*point, censored=True), abs=1e-6 if residual <= 0 else 1e-3
+    )
+    assert in_jax(*point, censored=True)[0] == limit
+
+
+@pytest.mark.parametrize("censored", [False, True])
+@pytest.mark.parametrize("scatter", [Normal(), Student()])
+def test_the_plain_form_runs_in_either_namespace(scatter, censored):
+    point, form = np.array([-3, 0.5, 0.7, 2.5]), Scatter.log_likelihood
+    with float64():
+        found = float(evaluate(jnp.array(point), censored, jnp, form, scatter))
+    assert found == pytest.approx(evaluate(point, censored, np, form, scatter), abs=1e-10)
+
+
 @given(st.floats(np.log(0.1), np.log(1e6)))
 def test_s68_is_the_t_quantile(log_nu):
     assert log_s68(np.exp(log_nu)) == pytest.approx(np.log(s68(np.exp(log_nu))), abs=1e-6)
@@ -122,7 +151,9 @@ def test_published_constants():
         np.exp(log_s68(np.array([3, 1]))), [1.1969, 1.8373], atol=1e-4
     )
     np.testing.assert_allclose(
-        outlier_fraction(np.array([3, 1e6])), [0.058, 0.0027], rtol=0.01
+        Student().derive("outlier_fraction", {"nu": np.array([3, 1e6])}),
+        [0.058, 0.0027],
+        rtol=0.01,
     )
 
 

@@ -19,15 +19,13 @@ from astropy_tcup import (
     plot,
     save,
 )
-from astropy_tcup._core.likelihood.pointwise import Draw
-from astropy_tcup._inputs.call import pose
-from astropy_tcup._inputs.data.observations import read_observations
+from astropy_tcup._inputs.call import read_call
 from astropy_tcup._inputs.model.function import ModelFunction
 from astropy_tcup._inputs.settings import Settings
 from astropy_tcup._results.export import log_likelihoods
 from benchmarks.recipes import s68
 
-from .helpers import assert_agree, assert_recovers, line
+from ...helpers import assert_agree, assert_recovers, line
 
 
 @pytest.fixture(scope="module")
@@ -192,9 +190,9 @@ def test_a_sharper_curve_gets_more_slices(x_prior):
     def slices(width):
         model = models.Gaussian1D(1, 0, width)
         data = (rng.normal(true, 0.5), rng.normal(model(true), 0.02), 0.5, 0.02)
-        observations = read_observations(model, data, {})
-        question = pose(model, observations, Settings(normal=True, x_prior=x_prior))
-        analysis, resolved = question.analysis.resolved(Draw(model.parameters, 0.01, None))
-        return analysis.slices if resolved else np.inf
+        call = read_call(model, data, {}, Settings("normal", x_prior=x_prior), {})
+        values = dict(zip(model.param_names, model.parameters, strict=True), sigma_68=0.01)
+        likelihood, resolved = call.likelihood.resolved(values)
+        return likelihood.slices if resolved else np.inf
 
     assert slices(20) <= 16 < slices(0.5) < slices(0.02) == np.inf

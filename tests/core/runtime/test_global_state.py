@@ -18,7 +18,7 @@ from scipy import special
 from astropy_tcup import NcupFitter, TcupFitter, load, plot, save
 from astropy_tcup._core.runtime import compilation, jax_internals
 
-from .helpers import assert_recovers, line
+from ...helpers import assert_recovers, line
 
 X, Y, XERR, YERR = line()
 CLUMP = 40 * (np.arange(30) % 2)

@@ -1,0 +1,122 @@
+"""A population of Gaussians that is sampled along with the relation."""
+
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+
+from ..data import AnyArray, Array, Scaling
+from ..part import RoughFit, Unknown, Values
+from ..runtime.trees import compiled_in, host_only
+from .fixed import Population
+from .gaussians import Mixture
+
+__all__ = ["Gaussians", "JointPopulation", "mixture_in", "mixture_values"]
+
+# No parameter of a model can have a dot in its name.
+_NAMES = tuple(f"population.{field}" for field in Mixture._fields)
+
+
+def mixture_values(mixture: Mixture) -> Values:
+    """A mixture, or draws of one, by name."""
+    return dict(zip(_NAMES, mixture, strict=True))
+
+
+def mixture_in(values: Values) -> Mixture | None:
+    """The inverse of `mixture_values`."""
+    return Mixture(*(values[name] for name in _NAMES)) if _NAMES[0] in values else None
+
+
+@dataclass(frozen=True)
+class JointPopulation(Population):
+    """Its ``distribution`` is only where the sampler starts.
+
+    Its draws are kept, but not reported or diagnosed: Gaussians swap labels harmlessly.
+    """
+
+    @property
+    def fixed(self) -> None:
+        return None
+
+    def sampled(self, values: Values) -> Mixture:
+        return Mixture(*(values[name] for name in _NAMES))
+
+    def typical(self) -> Values:
+        assert isinstance(self.distribution, Mixture)
+        return mixture_values(self.distribution)
+
+    def unknowns(self, rough: RoughFit) -> tuple[Unknown, ...]:
+        assert isinstance(self.distribution, Mixture)
+        mean, std = rough.scaling.mean[:-1, None], rough.scaling.std[:-1, None]
+        return (Gaussians(mean, std, len(self.distribution.weights), self.distribution),)
+
+    def restore(self, values: Values, scaling: Scaling) -> Values:
+        return mixture_values(self.sampled(values).restored(scaling))
+
+    def scale(self, draws: Values, scaling: Scaling) -> Values:
+        return mixture_values(self.sampled(draws).scaled(scaling))
+
+
+@dataclass(frozen=True)
+class Gaussians(Unknown):
+    """Widths are the diagonal of each Cholesky factor; tilts lie below it."""
+
+    mean: AnyArray  # (K, 1), of the inputs: the paper's origin
+    std: AnyArray  # (K, 1), the paper's units
+    count: int = compiled_in()
+    guess: Mixture = host_only()
+
+    diagnosed = ()
+
+    @property
+    def size(self) -> int:
+        n_inputs = len(self.mean)
+        return self.count * (n_inputs + 1) * (n_inputs + 2) // 2 - 1
+
+    def prior(self, values: Values) -> None:
+        """Weak, in the paper's units, and the same for every Gaussian."""
+        from numpyro import distributions as dist
+        from numpyro import sample
+
+        weights, means, _ = (values[name] for name in _NAMES)
+        rows = np.tril_indices(len(self.mean), -1)[0]
+        widths, tilts = values["population.widths"], values["population.tilts"]
+        sample("weights", dist.Dirichlet(np.full(self.count, 2.0)), obs=weights)
+        sample("means", dist.Normal(0.0, 2.0), obs=(means - self.mean) / self.std)
+        # This has no density at zero width, where the slope would be undefined.
+        sample("widths", dist.Gamma(2.0, rate=1.0), obs=widths / self.std)
+        sample("tilts", dist.Normal(0.0, 1.0), obs=tilts / self.std[rows])
+
+    def constrain(self, raw: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
+        count, n_inputs = self.count, len(self.mean)
+        odds = xp.exp(xp.concatenate([raw[..., : count - 1], 0 * raw[..., :1]], axis=-1))
+        weights = odds / odds.sum(axis=-1, keepdims=True)
+        table = raw[..., count - 1 :].reshape(*raw.shape[:-1], -1, count)
+        means, tilts = table[..., :n_inputs, :], table[..., 2 * n_inputs :, :]
+        log_widths = table[..., n_inputs : 2 * n_inputs, :]
+        widths = xp.exp(log_widths)
+
+        rows, columns = _triangle(n_inputs)
+        slots = np.zeros((n_inputs, n_inputs, len(rows), 1))
+        slots[rows, columns, np.arange(len(rows))] = 1
+        entries = xp.concatenate([widths, tilts], axis=-2)
+        factor = (slots * entries[..., None, None, :, :]).sum(axis=-2)
+        covs = (factor[..., :, None, :, :] * factor[..., None, :, :, :]).sum(axis=-2)
+        values = mixture_values(Mixture(weights, means, covs))
+        values |= {"population.widths": widths, "population.tilts": tilts}
+        return values, xp.log(weights).sum() + log_widths.sum()
+
+    def start(self, rough: RoughFit) -> tuple[Array, Array]:
+        """Near the guess, with no Gaussian collapsed."""
+        n_inputs = len(self.mean)
+        factor = np.linalg.cholesky(self.guess.covs.T + 0.01 * np.eye(n_inputs))
+        entries = factor[:, *_triangle(n_inputs)].T
+        entries[:n_inputs] = np.log(entries[:n_inputs])
+        logits = np.log(self.guess.weights + 0.01)
+        position = np.concatenate([logits[:-1] - logits[-1], *self.guess.means, *entries])
+        return position, np.full(self.size, 2 / np.sqrt(rough.size))
+
+
+def _triangle(size: int) -> tuple[Array, Array]:
+    rows, columns = np.tril_indices(size, -1)
+    return np.append(np.arange(size), rows), np.append(np.arange(size), columns)

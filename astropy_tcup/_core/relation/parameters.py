@@ -1,0 +1,19 @@
+"""The parameters of a relation, and their constraints."""
+
+from dataclasses import dataclass
+
+from ..data import Array
+from ..user_prior import UserPrior
+
+__all__ = ["Parameters"]
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """A model's P parameters, in the data's units."""
+
+    names: tuple[str, ...]
+    values: Array  # (P,), the caller's
+    free: Array  # (P,), neither fixed nor tied
+    bounds: Array  # (2, P), infinite for none; within the support of any prior
+    priors: tuple[UserPrior | None, ...]  # None for the default

@@ -1,0 +1,105 @@
+"""Set the model up around rough fits, which become the starts of the search for modes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data import Array
+from ..likelihood.pointwise import Likelihood
+from ..likelihood.tiles import make_tiles
+from ..measurement.components import Components
+from ..model import Regression
+from ..part import RoughFit, Unknown, Values, constrain
+from ..relation.curve import Curve
+from ..relation.parameters import Parameters
+from ..relation.parametrisation import make_variables
+from ..relation.variables import Variables
+
+__all__ = ["Setup", "set_up"]
+
+
+class Setup(NamedTuple):
+    """All that comes before sampling."""
+
+    regression: Regression
+    starts: list[tuple[Array, Array]]  # positions and rough widths, the best first
+    likelihood: Likelihood  # with enough slices for a curve
+    resolved: bool  # whether any number of slices was enough
+    components: Components  # of every object
+
+
+def set_up(likelihood: Likelihood, parameters: Parameters) -> Setup:
+    """Find rough fits, ask each part for its unknowns, and pack the objects."""
+    scatter, population = likelihood.scatter, likelihood.population
+    variables = make_variables(
+        likelihood.relation,
+        parameters,
+        likelihood.data,
+        likelihood.scaling.std[-1],
+        scatter.heavy_tailed,
+    )
+    fits, distance = _rough_fits(likelihood, variables)
+    best = fits[0]
+    unknowns = (variables, *scatter.unknowns(best), *population.unknowns(best))
+    starts = [_start(unknowns, rough) for rough in fits]
+
+    # The narrower the scatter, the more a curve's slices matter.
+    values = constrain(unknowns, starts[0][0])[0] | _guess(
+        likelihood, variables, best.variables
+    )
+    likelihood, resolved = likelihood.resolved(scatter.with_width(values, best.scatter / 4))
+    components = likelihood.components()
+    tiles = make_tiles(
+        components,
+        likelihood.data.limit,
+        distance,
+        scatter.heavy_tailed,
+        roomy=not isinstance(likelihood.relation, Curve),
+    )
+    regression = Regression(unknowns, scatter, population, tiles)
+    return Setup(regression, starts, likelihood, resolved, components)
+
+
+def _start(unknowns: tuple[Unknown, ...], rough: RoughFit) -> tuple[Array, Array]:
+    positions, widths = zip(*(unknown.start(rough) for unknown in unknowns), strict=True)
+    return np.concatenate(positions), np.concatenate(widths)
+
+
+def _guess(likelihood: Likelihood, variables: Variables, start: Array) -> Values:
+    return variables.named(start) | likelihood.population.typical()
+
+
+def _rough_fits(
+    likelihood: Likelihood, variables: Variables
+) -> tuple[list[RoughFit], Array]:
+    """One for each start of the relation, and each object's distance from the first."""
+    scaling = likelihood.scaling
+    offset = np.abs(scaling.centre / scaling.spread).max()
+    floor = float(max(1e-10, 4 * np.finfo(float).eps * offset))
+    misfits = [
+        _misfit(likelihood, _guess(likelihood, variables, v)) for v in variables.starts
+    ]
+    distance, error, scatter = misfits[0]
+    error = max(min(error, 10 * scaling.std[-1]), max(scatter, floor) / 100)
+    fits = [
+        RoughFit(start, max(scatter, floor), error, floor, likelihood.data.size, scaling)
+        for start, (_, _, scatter) in zip(variables.starts, misfits, strict=True)
+    ]
+    return fits, distance
+
+
+def _misfit(likelihood: Likelihood, values: Values) -> tuple[Array, float, float]:
+    """Each object's distance from a relation, its typical error, and a scatter."""
+    distances, errors = [], []
+    for _, components in likelihood.chunks():
+        log_weight, residual, variance = likelihood.at(values, components)[2]
+        best = log_weight.argmax(axis=0), np.arange(log_weight.shape[1])
+        distances.append(np.abs(residual[best]))
+        errors.append(np.sqrt(variance[best]))
+    distance, error = np.concatenate(distances), np.concatenate(errors)
+    noise = float(np.quantile(error, 0.25))
+    if likelihood.scatter.heavy_tailed:
+        total = (1.48 * np.median(distance)) ** 2 - np.median(error) ** 2
+    else:
+        total = np.mean(distance**2 - error**2)
+    return distance, noise, np.sqrt(max(total, noise**2 / np.sqrt(len(error))))

@@ -1,0 +1,71 @@
+"""Check that a model can be fitted, and say what data it takes."""
+
+from typing import Any
+
+from astropy.modeling import Model
+from astropy.modeling.fitting import ModelsError, UnsupportedConstraintError
+
+from ..._core.scatter import FAMILIES
+from ...models import Hyperplane
+from ..data.arguments import Signature
+from .adapter import own_equivalencies
+from .units import expected_input_units
+
+__all__ = ["read_signature"]
+
+MAX_INPUTS = 50
+MAX_PARAMETERS = 200
+
+
+def read_signature(model: Any) -> Signature:
+    """The arguments and units that this model takes."""
+    _check(model)
+    return Signature(
+        type(model).__name__,
+        _axis_names(model),
+        (*model.inputs, *model.outputs),
+        tuple(expected_input_units(model)),
+        own_equivalencies(model),
+    )
+
+
+def _check(model: Any) -> None:
+    """Refuse, by name, what no fit can honour."""
+    if not isinstance(model, Model):
+        hint = f" Write {model.__name__}()." if isinstance(model, type) else ""
+        raise TypeError(f"model must be an astropy model instance, not {model!r}.{hint}")
+    name = type(model).__name__
+    # astropy cannot say whether the result of fix_inputs is fittable.
+    if not getattr(model, "fittable", False) or not model.param_names:
+        raise ModelsError(f"model: {name} is not fittable.")
+    if model.n_outputs != 1:
+        raise ModelsError(f"model: {name} has {model.n_outputs} outputs; it needs one.")
+    if len(model) != 1 or len(model.parameters) != len(model.param_names):
+        raise ModelsError(
+            "model: model sets and array-valued parameters are not supported. Fit "
+            "each data set in a loop, or with parallel_fit_dask."
+        )
+    for kind, count, most in (
+        ("inputs", model.n_inputs, MAX_INPUTS),
+        ("parameters", len(model.param_names), MAX_PARAMETERS),
+    ):
+        if count > most:
+            raise ModelsError(f"model: {name} has {count} {kind}; the limit is {most}.")
+    for constraint in ("eqcons", "ineqcons"):
+        if getattr(model, constraint):
+            raise UnsupportedConstraintError(
+                f"model: {constraint} is not supported. Use fixed, bounds or tied."
+            )
+    declared = (d.name for family in FAMILIES.values() for d in family().declarations())
+    for reserved in (*declared, "posterior"):
+        if reserved in model.param_names:
+            raise ModelsError(
+                f"model: the result needs the name {reserved!r}; rename that parameter."
+            )
+
+
+def _axis_names(model: Model) -> tuple[str, ...]:
+    """The argument names of the inputs, and then of the output."""
+    if model.n_inputs <= 2 and not isinstance(model, Hyperplane):
+        return ("x", "y", "z")[: model.n_inputs + 1]
+    return (*(f"x{index}" for index in range(model.n_inputs)), "y")

@@ -1,0 +1,33 @@
+"""Random numbers, compilation and forks."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from astropy_tcup._core.runtime import compilation, forks
+from astropy_tcup._core.runtime.compilation import Compiled
+from astropy_tcup._core.runtime.shield import float64
+from astropy_tcup._core.runtime.splitmix import wrap_key
+
+
+def test_splitmix_gives_the_published_sequence_and_fair_flips():
+    with float64():
+        key = wrap_key(jnp.array([0, 1234567], np.uint32))
+        bits = jax.random.bits(key, (2,), np.uint64).tolist()
+        uniform = jax.vmap(jax.random.uniform)(jax.random.split(key, 5000))
+    assert bits == [6457827717110365317, 3203168211198807973]
+    assert stats.kstest(np.asarray(uniform), "uniform").pvalue > 0.01
+
+
+def test_compiles_without_options_that_xla_refuses(monkeypatch):
+    monkeypatch.setattr(compilation, "_OPTIONS", {"xla_no_such_option": 1})
+    doubled = Compiled(lambda value: 2 * value, np.ones(3))
+    assert doubled(np.full(3, 1e100)).tolist() == [2e100] * 3
+
+
+def test_a_forked_process_is_refused_and_does_not_hang(monkeypatch):
+    monkeypatch.setattr(forks, "_owner", -1)
+    with pytest.raises(RuntimeError, match="spawn"), float64():
+        pass
