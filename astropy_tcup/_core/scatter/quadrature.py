@@ -96,14 +96,17 @@ def lattice(
 
 
 def nodes(
-    shape: Shape, residual: AnyArray, variance: AnyArray, tail: bool, xp: ModuleType = np
+    shape: Shape,
+    residual: AnyArray,
+    variance: AnyArray,
+    tail: bool,
+    xp: ModuleType = np,
+    count: int | None = None,
 ) -> tuple[AnyArray, AnyArray]:
-    """See `Scatter.mixture`. Their number depends on the residuals."""
-    scatter = xp.exp(2 * shape.log_sigma)
-    first, step, count = lattice(
-        2 * shape.half_nu, scatter, residual**2, variance, tail, xp
-    )
-    log_tau = (first - step * xp.arange(count))[:, None, None]
+    """See `Scatter.mixture`. Unless it is given, their count depends on the residuals."""
+    nu, scatter = 2 * shape.half_nu, xp.exp(2 * shape.log_sigma)
+    first, step, needed = lattice(nu, scatter, residual**2, variance, tail, xp)
+    log_tau = first - step * xp.arange(count or needed)[:, None, None]
     tau = xp.exp(log_tau)
     return shape.half_nu * (log_tau - tau + 1) + shape.log_norm + xp.log(
         step
