@@ -1,9 +1,16 @@
 """Set-up for the tests, and for the examples in the docs and docstrings."""
 
+import gc
+import os
+
 import matplotlib as mpl
 import pytest
 from hypothesis import settings
 
+# The test workers already fill the cores, and inherit this.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tracing makes many short-lived objects, beside a large heap of compiled programs.
+gc.set_threshold(50_000, 20, 20)
 mpl.use("Agg")
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True)
 settings.load_profile("quick")

@@ -1,7 +1,6 @@
 """From a call's arguments to checked, unit-free observations."""
 
-import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -9,18 +8,15 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 from astropy.coordinates import SpectralQuantity
-from astropy.modeling.fitting import NonFiniteValueError
 from astropy.time import TimeDelta
 
 from ..._core.data import Array, Data
-from ..._warn import warn
-from ...exceptions import DataWarning
-from ...uncertainty import AsymmetricError
 from .arguments import Signature, bind
-from .columns import Column, first_rows, read_column, refuse_rows
+from .columns import read_column, refuse_rows
 from .conversions import convert_input, is_rescaling
 from .errors import combine_errors, fill_blank_errors, read_errors, stretch
 from .flags import read_limits
+from .rows import check_indexes, finite_rows, usable_rows
 
 __all__ = ["Observations", "read_axes", "read_observations"]
 
@@ -93,16 +89,9 @@ def read_axes(
     upper, lower = read_limits(given, like)
     if (upper | lower).any():
         errors = fill_blank_errors(errors, axes, upper | lower)
-    _check_indexes(given)
-
-    used = ~_any_by_row(c.mask for c in values)
-    used &= ~_any_by_row(c.weightless for c in (*values, *errors.values()))
-    listed = used & np.isfinite([c.values for c in values]).all(axis=0)
-    used &= ~_any_by_row(c.mask for c in (*values, *errors.values()))
+    check_indexes(given)
     lenient = bool(given.get("filter_non_finite")) if fitting else None
-    for column in (*values, *errors.values()):
-        used = _finite(column.name, column.values, used, lenient)
-    _check_lost_limits(errors, listed & ~used & (upper | lower))
+    used = usable_rows(values, errors, upper | lower, lenient)
 
     equivalencies = _equivalencies(model, given, axes)
     minus, plus, correlation = combine_errors(errors, values, equivalencies, used)
@@ -116,7 +105,7 @@ def read_axes(
         correlation = correlation * np.sign(factor) * np.sign(factor)[:, None]
     for axis, *parts in zip(axes, converted, minus, plus, strict=True):
         name = f"{axis}, once converted to the model's unit,"
-        used = _finite(name, np.transpose(parts), used, lenient)
+        used = finite_rows(name, np.transpose(parts), used, lenient)
 
     refuse_rows(used & upper & lower, "upper_limit and lower_limit are both true")
     limit = upper.astype(np.int8) - lower
@@ -144,59 +133,6 @@ def read_axes(
         any(isinstance(given[column.name], TimeDelta) for column in inputs),
         "weights" in errors,
     )
-
-
-def _any_by_row(marks: Iterable[Array]) -> Array:
-    return np.any([mark.any(axis=tuple(range(1, mark.ndim))) for mark in marks], axis=0)
-
-
-def _finite(name: str, values: Array, used: Array, lenient: bool | None) -> Array:
-    """``lenient`` is None where the caller has no way to ask for it."""
-    bad = _any_by_row([~np.isfinite(values)]) & used
-    if bad.any() and not lenient:
-        other = "leave them out"
-        if lenient is not None:
-            other = "pass filter_non_finite=True to drop them"
-        raise NonFiniteValueError(
-            f"{name} is NaN or infinite in {first_rows(bad)}. Mask those rows, or {other}."
-        )
-    return used & ~bad
-
-
-def _check_lost_limits(errors: dict[str, Column], lost: Array) -> None:
-    """Catalogues often leave every error of a limit blank, the inputs' too."""
-    for name, column in errors.items():
-        if (rows := lost & _any_by_row([column.mask | np.isnan(column.values)])).any():
-            warn(
-                DataWarning(
-                    f"{name} is blank for the limits in {first_rows(rows)}, so they are "
-                    "dropped, which biases the fit. To keep them, fill in a typical "
-                    "error, or zero for an exact value."
-                )
-            )
-
-
-def _check_indexes(given: dict[str, Any]) -> None:
-    """pandas would pair rows by their index, and we pair them by position."""
-    indexes = list(_indexes(given))
-    for name, index in indexes[1:]:
-        if not index.equals(indexes[0][1]):
-            warn(
-                DataWarning(
-                    f"{indexes[0][0]} and {name} have different pandas indexes, but rows "
-                    "are paired by position. Align them with reindex, or if the "
-                    "positions are right, pass .to_numpy()."
-                )
-            )
-
-
-def _indexes(given: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    pandas = sys.modules.get("pandas")
-    for name, value in given.items():
-        if isinstance(value, AsymmetricError):
-            yield from _indexes({f"{name}.{k}": v for k, v in vars(value).items()})
-        elif pandas and isinstance(value, pandas.Series | pandas.DataFrame):
-            yield name, value.index
 
 
 def _equivalencies(
