@@ -1,9 +1,8 @@
 """The fitters. Every astropy.modeling user imports this file, so JAX waits for a fit."""
 
-import sys
 import threading
 from dataclasses import fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 from astropy.modeling.core import Model
@@ -35,17 +34,24 @@ class _CupFitter(Fitter):
     @property
     def fit_info(self) -> dict[str, Any]:
         """About the last fit; see `Posterior.fit_info`."""
-        # parallel_fit_dask reads this first, while its model still has its units.
-        if (caller := sys._getframe(1)).f_code.co_name == "parallel_fit_dask":
-            from ._inputs.model.callers import parallel_conversions
-
-            self._parallel = parallel_conversions(caller.f_locals)
         fitter, info = getattr(_this_thread, "last", (None, {}))
         return info if fitter is self else self._fit_info
 
     @fit_info.setter
     def fit_info(self, info: dict[str, Any]) -> None:
         self._fit_info, _this_thread.last = info, (self, info)
+
+    @property
+    def __dask_graph__(self) -> NoReturn:
+        """dask asks this of each argument as it builds a graph. A fitter has none.
+
+        It is our one moment inside `parallel_fit_dask` before the workers get a copy.
+        """
+        from ._inputs.model.callers import parallel_conversions
+
+        if (conversions := parallel_conversions()) is not None:
+            self._parallel = conversions
+        raise AttributeError("A fitter is not a dask collection.")
 
     def _given(self) -> dict[str, Any]:
         return {

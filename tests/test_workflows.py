@@ -170,6 +170,20 @@ def test_parallel_fit_dask_converts_priors_and_bounds(scheduler):
         assert intercept == pytest.approx(direct.intercept.value, abs=0.01)
 
 
+def test_parallel_fit_dask_with_a_guess_for_each_row_and_then_no_units():
+    x, fitter = np.linspace(0, 5, 30), NcupFitter()
+    cube = np.random.default_rng(0).normal(np.tile(x, (2, 1)), 0.2)
+    guesses = models.Linear1D([900, 950] * u.mJy / u.um, [0, 0] * u.mJy)
+    for model, slope, data, world in (
+        (guesses, 1000.0, cube * u.Jy, x * u.um),
+        (models.Linear1D(), 1.0, cube, x),
+    ):
+        model.slope.prior = dist.Normal(slope, slope / 1000)
+        given = {"data": data, "world": (world,), "fitting_axes": 1, "scheduler": "threads"}
+        fitted = parallel_fit_dask(model=model, fitter=fitter, **given)
+        np.testing.assert_allclose(fitted.slope.value, 1, atol=2e-3)
+
+
 @pytest.mark.parametrize(("unit", "per_jansky"), [(1, 1), (u.mJy, 1000)])
 def test_fit_continuum_honours_a_prior(unit, per_jansky):
     model = models.Chebyshev1D(1, domain=(4000, 8000), c0=10 * unit, c1=0 * unit)

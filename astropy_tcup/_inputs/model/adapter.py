@@ -77,7 +77,7 @@ def own_equivalencies(model: Model) -> dict[str, Any]:
 
 
 def submodels(model: Model) -> list[Model]:
-    """The model and all that it is made of, each after its own parts."""
+    """The model and all that it is made of, each after those inside it."""
     if not isinstance(model, CompoundModel):
         return [model]
     parts = [part for part in (model.left, model.right) if isinstance(part, Model)]
@@ -154,10 +154,8 @@ class UnitAdapter:
         model = self.model
         if self.mode not in ("numbers", "plain"):
             return model
-        twin, parameters = (
-            native_copy(model),
-            [getattr(model, n) for n in model.param_names],
-        )
+        twin = native_copy(model)
+        parameters = [getattr(model, name) for name in model.param_names]
         values = self.parameters([attach_unit(p.value, p.unit) for p in parameters])
         for name, value in zip(model.param_names, values, strict=True):
             set_parameter(
@@ -234,13 +232,13 @@ def _as_flux(brightness: u.Quantity, output: Any, spectral: u.Quantity) -> Array
 
 
 def adapter_of(model: Model) -> UnitAdapter | None:
-    """The adapter on this model itself, and not on its parts."""
+    """The adapter on this model itself, and not on a submodel."""
     adapter: UnitAdapter | None = get_hook(model)
     return adapter
 
 
 def remove_adapters(model: Model) -> None:
-    """Leave astropy to evaluate the model, and its parts, in its own way."""
+    """Leave astropy to evaluate the model and its submodels in its own way."""
     for part in submodels(model):
         set_hooks(part, None, None)
         if isinstance(listed := vars(part).get(_EQUIVALENCIES), Equivalencies):

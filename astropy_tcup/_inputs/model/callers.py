@@ -33,21 +33,22 @@ def _frame(package: str, function: str, depth: int = 12) -> FrameType | None:
     return None
 
 
-def parallel_conversions(scope: dict[str, Any]) -> Conversions:
-    """What `parallel_fit_dask`, with these arguments, will do to the parameters."""
-    try:
-        model, output = scope["model"], scope["data_unit"] or scope["data"].unit
-        units = model.input_units or dict.fromkeys(model.inputs, u.one)
-        data = {name: 1 * units[name] for name in model.inputs}
-        ends = []
-        for value in (0.0, 1.0):
-            probe = model.copy()
-            for name in model.param_names:
-                getattr(probe, name).value = value
-            bare = probe.without_units_for_data(**data, **{model.outputs[0]: 1 * output})
-            ends.append(bare.parameters.tolist())
-    except Exception:  # there are no units, or astropy is about to refuse them itself
+def parallel_conversions() -> Conversions | None:
+    """What the `parallel_fit_dask` that we are inside, if any, did to the parameters."""
+    frame = _frame("astropy.modeling", "parallel_fit_dask")
+    if frame is None or frame.f_back is None:
+        return None
+    # Its own model is stripped by now, but its decorator still holds the user's.
+    model = frame.f_back.f_locals.get("kwargs", {}).get("model")
+    if model is None or (data := frame.f_locals.get("rename_data")) is None:
         return {}
+    ends = []
+    for value in (0.0, 1.0):
+        probe = model.copy()
+        for name in model.param_names:
+            getattr(probe, name).value = value
+        bare = probe.without_units_for_data(**data)
+        ends.append([float(getattr(bare, name).value) for name in model.param_names])
     return {
         name: (one - zero, zero)
         for name, zero, one in zip(model.param_names, *ends, strict=True)
