@@ -63,6 +63,7 @@ def save(fitted: Model, path: str | os.PathLike[str], *, overwrite: bool = False
             except (
                 asdf.exceptions.AsdfSerializationError,
                 asdf.ValidationError,
+                KeyError,  # for an operator that it does not know, such as a convolution
                 TypeError,
             ) as error:
                 raise ValueError(

@@ -135,6 +135,8 @@ def test_a_convolution_of_models():
         convolve_models(models.Gaussian1D(2, 5.2, 0.7), kernel), X, y, yerr=0.01
     )
     assert_recovers(fitted, amplitude_0=3, mean_0=5, stddev_0=0.5)
+    with pytest.raises(ValueError, match="ASDF cannot hold"):
+        save(fitted, "fit.asdf")
 
 
 def test_a_model_that_changes_under_the_fit_is_an_error(monkeypatch):
