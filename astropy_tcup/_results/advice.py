@@ -89,7 +89,7 @@ def _error_excess(record: Record) -> float | None:
     rows = (data.limit == 0) & (data.plus[-1] > 0) & np.isfinite(residuals)
     sizes = np.sort(np.abs(residuals[rows]) / data.plus[-1, rows])
     # The fit can take as many residuals to zero as it has free parameters.
-    spare = len(sizes) - len(record.covariance()[1])
+    spare = len(sizes) - len(record.free)
     if spare < 1:
         return None
     # Each is a typical residual, and the chance of one so small. The second, from

@@ -9,19 +9,18 @@ from .._inputs.model.template import Template
 __all__ = ["central_values"]
 
 
-def central_values(template: Template, draws: Array) -> Array:
+def central_values(template: Template, draws: Array, sample: Array) -> Array:
     """Each parameter's median, unless those together miss the posterior's curve.
 
     That happens when parameters are almost perfectly correlated, as a polynomial's
     are far from zero: medians that come from different draws do not belong together.
+    The posterior's curve is taken from ``sample``, a few hundred of the draws.
     """
     function, relation = template.function, template.relation
     inputs = template.observations.data.inputs
     medians = function.tie(np.median(draws, axis=0)[None])[0]
     if function.pointwise:
         inputs = inputs[:, np.argsort(inputs[0])[:: max(1, inputs.shape[1] // 25)]]
-    count = min(500, len(draws))
-    sample = draws[np.arange(count) * len(draws) // count]
     with np.errstate(all="ignore"):
         curves = function(np.vstack([sample, medians]), inputs)
         centre, spread = np.median(curves[:-1], axis=0), curves[:-1].std(axis=0)

@@ -33,7 +33,7 @@ def _write(model: Model, record: Record) -> Model:
     for name, fitted in record.fitted_values.items():
         attach_draws(getattr(model, name), _distribution(record.quantity(name)), fitted)
 
-    cov, free = record.covariance()
+    cov, free = record.covariance(), record.free
     set_covariance(model, Covariance(cov, free))
     model.stds = StandardDeviations(cov, free)
     for name, variance in zip(free, np.diag(cov), strict=True):

@@ -76,9 +76,6 @@ class Posterior:
     def __iter__(self) -> Iterator[str]:
         return iter(self.keys())
 
-    def __contains__(self, name: object) -> bool:
-        return name in self.keys()
-
     @shielded()
     def __getitem__(self, name: str) -> Array:
         if name not in self.keys():
@@ -106,7 +103,7 @@ class Posterior:
             The covariance of the free parameters' draws, in the model's order.
         """
         record = self._record
-        return _FitInfo(copy.deepcopy(record.info), param_cov=record.covariance()[0])
+        return _FitInfo(copy.deepcopy(record.info), param_cov=record.covariance())
 
     @property
     def settings(self) -> dict[str, Any]:

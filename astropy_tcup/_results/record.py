@@ -94,7 +94,8 @@ class Record:
     @cached_property
     def central(self) -> Array:
         """The parameter values that stand for the posterior."""
-        return central_values(self.template, self.parameters)
+        sample = self.parameters[self.spaced(500)]
+        return central_values(self.template, self.parameters, sample)
 
     @cached_property
     def fitted_values(self) -> dict[str, FittedValue]:
@@ -103,13 +104,17 @@ class Record:
         values = map(FittedValue, self.central, units, errors)
         return dict(zip(self.model.param_names, values, strict=True))
 
-    def covariance(self) -> tuple[Array, list[str]]:
-        """Of the free parameters, and their names."""
+    @property
+    def free(self) -> list[str]:
+        """The names of the parameters that are neither fixed nor tied."""
+        return [name for name in self.model.param_names if name in self.info["rhat"]]
+
+    def covariance(self) -> Array:
+        """Of the free parameters."""
         names = self.model.param_names
-        free = [name for name in names if name in self.info["rhat"]]
-        columns = self.parameters[:, [names.index(name) for name in free]]
+        columns = self.parameters[:, [names.index(name) for name in self.free]]
         columns = columns - columns.mean(axis=0)
-        return columns.T @ columns / (len(columns) - 1), free
+        return columns.T @ columns / (len(columns) - 1)
 
     def spaced(self, count: int | None) -> Array:
         """The indices of at most ``count`` draws, evenly spread."""
