@@ -13,6 +13,7 @@ from .exceptions import (
     ConvergenceWarning,
     DataWarning,
     NoisyInputWarning,
+    PriorWarning,
     TcupWarning,
     UnconstrainedWarning,
 )
@@ -34,6 +35,7 @@ __all__ = [
     "NcupFitter",
     "NoisyInputWarning",
     "Posterior",
+    "PriorWarning",
     "TcupFitter",
     "TcupWarning",
     "UnconstrainedWarning",

@@ -7,6 +7,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "NoisyInputWarning",
+    "PriorWarning",
     "TcupWarning",
     "UnconstrainedWarning",
 ]
@@ -22,6 +23,10 @@ class ConvergenceWarning(TcupWarning):
 
 class DataWarning(TcupWarning):
     """The data, or a later change to the model, make the result misleading."""
+
+
+class PriorWarning(DataWarning):
+    """A default prior has moved a result."""
 
 
 class NoisyInputWarning(TcupWarning):

@@ -168,11 +168,17 @@ class TcupFitter(_CupFitter):
 
     Parameters
     ----------
+    priors : {"auto", "paper", "wide"}, optional
+        The default priors; see :doc:`/priors`. The paper's expect a tight relation,
+        and the wide ones do not. ``"auto"`` is the paper's for a free line or plane with
+        no limits and a free scatter, and wide for any other fit.
     nu : float or NumPyro distribution, optional
         The shape of the scatter: a number fixes it, and a distribution is its prior.
         The default is the paper's prior.
+    sigma_68 : float or `~astropy.units.Quantity`, optional
+        Fix the scatter at this value. A bare number is in the output's unit.
     sigma_prior : NumPyro distribution, optional
-        The prior on ``sigma_68``, in the output's unit. The default is the paper's.
+        The prior on ``sigma_68``, in the output's unit, in place of the default.
     x_prior : str, NumPyro distribution or astroML ``XDGMM``, optional
         The population of true inputs. ``"xd"``, the paper's choice, deconvolves it
         first and treats it as known. ``"joint"`` samples it along with the relation.
@@ -220,7 +226,9 @@ class TcupFitter(_CupFitter):
     def __init__(
         self,
         *,
+        priors: str = "auto",
         nu: Any = None,
+        sigma_68: Any = None,
         sigma_prior: Any = None,
         x_prior: Any = "xd",
         n_components: int | None = None,
@@ -239,7 +247,8 @@ class NcupFitter(_CupFitter):
     """The twin of `TcupFitter` with normal scatter (n-cup), and so without ``nu``.
 
     Its other arguments, its call and its result are the same. It has no defence
-    against outliers; `compare` says whether the data need one.
+    against outliers; `compare` says whether the data need one. Its ``sigma_68`` may be
+    0, which gives the ordinary chi-square fit.
     """
 
     _family = "normal"
@@ -247,6 +256,8 @@ class NcupFitter(_CupFitter):
     def __init__(
         self,
         *,
+        priors: str = "auto",
+        sigma_68: Any = None,
         sigma_prior: Any = None,
         x_prior: Any = "xd",
         n_components: int | None = None,

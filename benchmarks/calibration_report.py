@@ -60,6 +60,7 @@ def write_report(results: list[dict[str, Any]], folder: Path) -> None:
     publish(_accuracy(of("population"), ["slope"], warned=True), "population", folder)
     publish(_accuracy(of("limits"), ["intercept", "slope"]), "limits", folder)
     publish(_accuracy(of("asymmetric"), ["intercept"]), "asymmetric", folder)
+    publish(_priors(of("priors")), "priors", folder)
     publish(_troubles(fits), "warnings", folder)
     if DATA.is_dir():
         publish(_real_data(), "real_data", folder)
@@ -125,6 +126,38 @@ def _accuracy(fits: Fits, names: Any, warned: bool = False) -> Rows:
     return rows
 
 
+def _priors(fits: Fits) -> Rows:
+    def percent(flags: Any) -> str:
+        return f"{100 * np.mean(flags):.0f}" if len(flags) else ""
+
+    rows = []
+    for (study, method), group in fits.items():
+        covered = {}
+        for name in _names(group):
+            miss = _column(group, name, "points").T - _column(group, name, "truth")
+            covered[name] = miss[0] * miss[4] < 0
+        warned = np.array(["PriorWarning" in fit["warnings"] for fit in group])
+        slopes = [percent(flags) for name, flags in covered.items() if "slope" in name]
+        ratio = _column(group, "sigma_68", "points")[:, 2] / _column(
+            group, "sigma_68", "truth"
+        )
+        rows.append(
+            {
+                "data": study,
+                "fit": method,
+                "intercept": percent(covered["intercept"]),
+                "slopes": ", ".join(slopes),
+                "sigma_68": percent(covered["sigma_68"]),
+                "sigma_68 / truth": f"{np.median(ratio):.2f}",
+                "PriorWarning": percent(warned),
+                "least covered or warned": min(
+                    (percent(flags | warned) for flags in covered.values()), key=int
+                ),
+            }
+        )
+    return rows
+
+
 def _price(fits: Fits) -> Rows:
     rows = []
     for name in ("intercept", "slope") if fits else ():
@@ -153,7 +186,7 @@ def _troubles(fits: Fits) -> Rows:
     for label, group in groups.items():
         row = {"data": label, "fits": len(group)}
         row["diverged"] = sum(fit["divergences"] > 0 for fit in group)
-        for kind in ("Convergence", "Data", "NoisyInput"):
+        for kind in ("Convergence", "Data", "NoisyInput", "Prior"):
             row[f"{kind}Warning"] = sum(
                 f"{kind}Warning" in fit["warnings"] for fit in group
             )

@@ -105,6 +105,39 @@ def censored(rng: Rng, share: float, size: int = 80) -> Simulation:
     return Simulation(model, data, truth)
 
 
+def weak_relation(rng: Rng, size: int, correlation: float = 0.0) -> Simulation:
+    """True values of unit variance, by default with no relation at all."""
+    sigma_68 = float(np.sqrt(1 - correlation**2))
+    x, offset = rng.normal(0, 1, size), rng.normal(0, sigma_68, size)
+    bars = errors(rng, -1.3, size), errors(rng, -1, size)
+    truth = {"intercept": 0, "slope": correlation, "sigma_68": sigma_68}
+    return observed_line(rng, x, offset, *bars, **truth)
+
+
+def mostly_limits(rng: Rng, size: int = 80, share: float = 0.85) -> Simulation:
+    """Only the highest outputs are detected."""
+    x, offset = rng.normal(0, 1, size), rng.normal(0, 1, size)
+    bars = errors(rng, -1.3, size), errors(rng, -1, size)
+    model, data, truth = observed_line(
+        rng, x, offset, *bars, intercept=0, slope=1, sigma_68=1
+    )
+    limit = np.quantile(data["y"], share)
+    data.update(upper_limit=data["y"] < limit, y=np.maximum(data["y"], limit))
+    return Simulation(model, data, truth)
+
+
+def wrong_slope(rng: Rng, size: int = 30) -> Simulation:
+    """The data have a slope of 0.25, and the model holds it at a theory's 1.
+
+    The scatter about that line includes the trend that it misses.
+    """
+    x, offset = rng.normal(0, 1, size), rng.normal(0, 0.25, size)
+    bars = np.zeros(size), errors(rng, -1.3, size)
+    data = observed_line(rng, x, offset, *bars, intercept=0, slope=0.25).data
+    truth = {"intercept": 0, "sigma_68": float(np.hypot(0.75, 0.25))}
+    return Simulation(Linear1D(1, fixed={"slope": True}), data, truth)
+
+
 def log_fluxes(rng: Rng, scatter: float = 0.0, size: int = 100) -> Simulation:
     """Fluxes with errors of 30 % of the relation's value, converted to dex.
 

@@ -183,7 +183,34 @@ def _studies() -> dict[str, Study]:
     for scatter in (0.0, 0.1, 0.2):
         simulate = partial(recipes.log_fluxes, scatter=scatter)
         studies[f"scatter {scatter} dex"] = Study("asymmetric", simulate, sides, 100)
-    return studies
+    return studies | _prior_studies()
+
+
+def _prior_studies() -> dict[str, Study]:
+    def methods(*choices: str) -> dict[str, Method]:
+        return {
+            f"{label}, {priors}": partial(bayes, fitter, priors=priors)
+            for label, fitter in (("t-cup", TcupFitter), ("n-cup", NcupFitter))
+            for priors in choices
+        }
+
+    lines = {
+        f"unrelated, N = {n}": partial(recipes.weak_relation, size=n)
+        for n in (6, 10, 20, 50)
+    }
+    lines["correlation 0.7, N = 20"] = partial(
+        recipes.weak_relation, size=20, correlation=0.7
+    )
+    lines["85 % limits"] = recipes.mostly_limits
+    lines["wrong fixed slope"] = recipes.wrong_slope
+    lines["recipe: t scatter"] = recipes.t_scatter
+    lines["recipe: one outlier"] = recipes.one_outlier
+    lines["recipe: two-input mixture"] = recipes.mixture_plane
+    lines["recipe: Laplace scatter"] = recipes.laplace_scatter
+    return {
+        name: Study("priors", simulate, methods("paper", "wide"), 300)
+        for name, simulate in lines.items()
+    }
 
 
 STUDIES = _studies()

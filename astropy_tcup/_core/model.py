@@ -13,10 +13,12 @@ and for each object::
     measurements ~ Normal(true x and y, errors)         measurement/
 
 The paper samples each object's true values. Here they are integrated out (likelihood/).
+The wide priors replace the first two lines; see docs/priors.rst.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
+from typing import Self
 
 import numpy as np
 import numpyro
@@ -50,6 +52,11 @@ class Regression(Tree):
         assert isinstance(self.unknowns[0], Variables)
         return self.unknowns[0]
 
+    @property
+    def diagnosed(self) -> tuple[str, ...]:
+        """See `Unknown.diagnosed`."""
+        return tuple(name for unknown in self.unknowns for name in unknown.diagnosed)
+
     def model(self, values: Values, curve: tuple[Lines, ...] | None) -> None:
         """The NumPyro model. A curve is evaluated outside it, as lines through tiles."""
         for unknown in self.unknowns:
@@ -67,6 +74,14 @@ class Regression(Tree):
         """The log density of one unbounded position, up to a constant."""
         values, log_jacobian = constrain(self.unknowns, position, xp)
         return log_density(self.model, (values, curve), {}, {})[0] + log_jacobian
+
+    def widened(self) -> Self:
+        """With the wide priors."""
+        return replace(self, unknowns=tuple(u.widened() for u in self.unknowns))
+
+    def log_default(self, values: Values) -> Array:
+        """For many draws, the priors that `widened` changes, up to a constant."""
+        return np.asarray(sum(unknown.log_default(values) for unknown in self.unknowns))
 
     def values(self, positions: Array) -> Values:
         """Scaled values, for positions on the last axis."""

@@ -5,15 +5,16 @@ Everything here is in scaled units (see `Scaling`) unless it says otherwise.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from .data import AnyArray, Array, Scaling
 from .runtime.trees import Tree
 
-__all__ = ["Declaration", "Part", "RoughFit", "Unknown", "Values", "constrain"]
+__all__ = ["Constant", "Declaration", "Part", "RoughFit", "Unknown", "Values", "constrain"]
 
 #: Quantities by name: one point of the posterior, or with a leading axis, many draws.
 Values: TypeAlias = dict[str, AnyArray]
@@ -37,6 +38,8 @@ class RoughFit(NamedTuple):
     floor: float  # a residual well above the rounding error
     size: int  # the number of objects
     scaling: Scaling
+    wide: bool  # the wide priors, and not the paper's
+    reach: float  # their scale, along the output
 
 
 class Unknown(Tree, ABC):
@@ -71,9 +74,41 @@ class Unknown(Tree, ABC):
     def start(self, rough: RoughFit) -> tuple[Array, Array]:
         """Coordinates, and the posterior's rough width along each."""
 
+    def widened(self) -> Self:
+        """With the wide prior in place of the paper's. It needs no new compilation."""
+        return self
+
+    def log_default(self, values: Values) -> Array | float:
+        """The part of `prior` that `widened` changes, in NumPy and up to a constant."""
+        return 0.0
+
+    def conflicts(self, values: Values) -> tuple[str, ...]:
+        """The names whose draws lie where the paper's prior hardly expects them."""
+        return ()
+
     def diagnose(self, values: Values) -> dict[str, Any]:
         """Fields of `ModelDiagnostics` that these draws bear on."""
         return {}
+
+
+@dataclass(frozen=True)
+class Constant(Unknown):
+    """A quantity that is held fixed. It takes no coordinate, and is not compiled in."""
+
+    name: ClassVar[str]
+    value: AnyArray
+
+    size = 0
+    diagnosed = ()
+
+    def prior(self, values: Values) -> None:
+        """A constant has none."""
+
+    def constrain(self, raw: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
+        return {self.name: xp.full(raw.shape[:-1], self.value)}, 0.0
+
+    def start(self, rough: RoughFit) -> tuple[Array, Array]:
+        return np.zeros(0), np.zeros(0)
 
 
 class Part(Tree):

@@ -2,12 +2,20 @@
 
 from types import ModuleType
 
-from .data import AnyArray
+import numpy as np
 
-__all__ = ["UNBOUNDED", "confine", "softplus"]
+from .data import AnyArray, Array
+
+__all__ = ["UNBOUNDED", "confine", "finite_bounds", "softplus"]
 
 #: Stands for a bound that is infinite, so that gradients stay finite.
 UNBOUNDED = 1e300
+
+
+def finite_bounds(bounds: Array) -> Array | None:
+    """Bounds (2, ...) as `confine` takes them, or None if there are none."""
+    bounded = (np.abs(bounds) < UNBOUNDED).any()
+    return np.clip(bounds, -UNBOUNDED, UNBOUNDED) if bounded else None
 
 
 def softplus(value: AnyArray, xp: ModuleType) -> AnyArray:

@@ -1,6 +1,6 @@
 """A call to a fitter, checked and put in the terms of the core."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,20 +11,21 @@ from .._core.data import Array
 from .._core.likelihood.pointwise import Likelihood
 from .._core.population.fixed import Distribution, Population
 from .._core.population.joint import JointPopulation
-from .._core.relation import Curve, Linear
+from .._core.relation import Curve, Linear, Relation
 from .._core.relation.parameters import Parameters
 from .._core.sampling.options import SamplerOptions
-from .._core.scatter import FAMILIES, Scatter
+from .._core.scatter import Scatter
 from .._extras import require
 from .._warn import warn
 from .data.observations import Observations, read_observations
 from .data.screening import check_amount, check_inputs, check_range, suspicions
 from .model.callers import Conversions, restore_constraints
 from .model.parameters import read_parameters
-from .model.priors import in_double_precision, read_prior
+from .model.priors import in_double_precision
 from .model.signature import read_signature
 from .model.template import Template, adapt
-from .settings import Settings, is_distribution
+from .scatter import check_fixed_scatter, read_scatter
+from .settings import Settings
 from .x_prior import read_population
 
 __all__ = ["Call", "make_likelihood", "read_call"]
@@ -53,7 +54,7 @@ def read_call(
     """Raise here, before any compilation, if the fit cannot be done."""
     observations = read_observations(read_signature(model), positional, keywords)
     free = [not (model.fixed[name] or model.tied[name]) for name in model.param_names]
-    check_amount(observations, sum(free))
+    check_amount(observations, sum(free), settings.sigma_68 is None)
     check_range(observations)
 
     copy = model.copy()
@@ -67,8 +68,14 @@ def read_call(
 
     precise = {name: in_double_precision(value) for name, value in vars(settings).items()}
     settings = replace(settings, **precise).seeded()
-    options = _sampler_options(settings, isinstance(relation, Curve), type(model).__name__)
-    scatter, arguments = _read_scatter(settings)
+    priors = settings.priors
+    if priors == "auto":
+        own_kind = _is_free_plane(copy, relation) and not observations.data.limit.any()
+        priors = "paper" if own_kind and settings.sigma_68 is None else "wide"
+    curved = isinstance(relation, Curve)
+    options = _sampler_options(settings, priors, curved, type(model).__name__)
+    scatter, arguments = read_scatter(settings, observations)
+    check_fixed_scatter(scatter, observations, relation, parameters)
     population = None
     if observations.data.noisy_inputs.size:
         population = read_population(settings, observations, template.scaling)
@@ -106,7 +113,18 @@ def _measured_slopes(relation: Linear, parameters: Parameters) -> Array:
     return moves[1:].any(axis=1) & has_intercept
 
 
-def _sampler_options(settings: Settings, curved: bool, name: str) -> SamplerOptions:
+def _is_free_plane(model: Model, relation: Relation) -> bool:
+    """Whether the model can be any line or plane, and nothing else."""
+    if not (isinstance(relation, Linear) and relation.flat):
+        return False
+    free = [name for name in model.param_names if not model.fixed[name]]
+    ends = [end for name in free for end in model.bounds[name] if end is not None]
+    return len(free) == len(relation.matrix) and not np.isfinite(ends).any()
+
+
+def _sampler_options(
+    settings: Settings, priors: str, curved: bool, name: str
+) -> SamplerOptions:
     if curved and settings.sampler == "nuts":
         raise ModelsError(
             f"sampler='nuts' cannot fit this {name}: NUTS needs a line or a plane, or "
@@ -119,23 +137,10 @@ def _sampler_options(settings: Settings, curved: bool, name: str) -> SamplerOpti
     assert isinstance(settings.seed, int | np.integer)
     return SamplerOptions(
         sampler,
+        priors,
         int(settings.chains),
         int(settings.draws),
         None if settings.warmup is None else int(settings.warmup),
         int(settings.seed),
         settings.progress,
     )
-
-
-def _read_scatter(settings: Settings) -> tuple[Scatter, dict[str, Any]]:
-    """The scatter, and the settings without those that only other families take."""
-    arguments = dict(vars(settings))
-    kind = FAMILIES[arguments.pop("family")]
-    own = {field.name for field in fields(kind)}
-    others = {field.name for other in FAMILIES.values() for field in fields(other)} - own
-    options = {
-        name: read_prior(name, value) if is_distribution(value) else value
-        for name, value in arguments.items()
-        if name in own
-    }
-    return kind(**options), {k: v for k, v in arguments.items() if k not in others}

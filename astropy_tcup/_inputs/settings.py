@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from astropy import units as u
 
 __all__ = ["Settings", "is_distribution", "is_xdgmm"]
 
@@ -33,7 +34,9 @@ class Settings:
     """See `TcupFitter`."""
 
     family: str  # of the scatter
+    priors: str = "auto"
     nu: Any = None
+    sigma_68: Any = None
     sigma_prior: Any = None
     x_prior: Any = "xd"
     n_components: int | None = None
@@ -55,12 +58,18 @@ class Settings:
             raise ValueError(
                 f"sampler must be 'auto', 'nuts' or 'emcee', not {self.sampler!r}."
             )
+        if not isinstance(self.priors, str) or self.priors not in ("auto", "paper", "wide"):
+            raise ValueError(
+                f"priors must be 'auto', 'paper' or 'wide', not {self.priors!r}. For a prior "
+                "of your own, set Parameter.prior or sigma_prior."
+            )
         if not isinstance(self.progress, bool | np.bool_ | None):
             raise TypeError(f"progress must be True, False or None, not {self.progress!r}.")
         if self.sigma_prior is not None and not is_distribution(self.sigma_prior):
             raise TypeError(
                 f"sigma_prior must be a NumPyro distribution, not {self.sigma_prior!r}."
             )
+        self._check_sigma_68()
         self._check_nu()
         self._check_population()
 
@@ -80,6 +89,27 @@ class Settings:
             raise TypeError(f"{name} must be an integer, not {value!r}.")
         if not least <= int(value) <= most:
             raise ValueError(f"{name} must be from {least} to {most:,}, not {value}.")
+
+    def _check_sigma_68(self) -> None:
+        if (given := self.sigma_68) is None:
+            return
+        value = given.value if isinstance(given, u.Quantity) else given
+        if type(value) is np.ndarray and not value.ndim:
+            value = value.item()
+        if isinstance(value, bool) or not isinstance(value, Real):
+            hint = " For a prior, use sigma_prior." * is_distribution(given)
+            raise TypeError(
+                f"sigma_68 must be one number, one Quantity or None, not {given!r}.{hint}"
+            )
+        if not 0 <= float(value) < np.inf:
+            raise ValueError(f"sigma_68 must be finite and not negative, not {given}.")
+        if value == 0 and self.family != "normal":
+            raise ValueError(
+                "sigma_68 cannot be 0 in TcupFitter: a scatter of no width has no tails. "
+                "For a chi-square fit, use NcupFitter(sigma_68=0)."
+            )
+        if self.sigma_prior is not None:
+            raise ValueError("sigma_68 fixes the scatter, so it cannot have a sigma_prior.")
 
     def _check_nu(self) -> None:
         if self.nu is None or is_distribution(self.nu):

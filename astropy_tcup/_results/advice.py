@@ -5,22 +5,24 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import bdtrc, chdtr, erf, ndtri
 
-from .._core.sampling.samples import MAX_RHAT, MIN_ESS, ModelDiagnostics
+from .._core.part import Values
+from .._core.sampling.samples import MAX_RHAT, MIN_ESS, ModelDiagnostics, PriorShift
 from .._inputs.x_prior import is_fitted_here
 from ..exceptions import (
     ConvergenceWarning,
     DataWarning,
     NoisyInputWarning,
+    PriorWarning,
     TcupWarning,
     UnconstrainedWarning,
 )
 from .record import Record
+from .summary import digits_format
 
 __all__ = ["doubts"]
 
 #: Set from measured coverage; see docs/population.rst.
 MAX_NOISE_SHARE = 0.1
-_MAX_PRIOR_PULL = 1.0
 _MAX_ERROR_EXCESS = 2.5
 
 
@@ -55,23 +57,22 @@ def doubts(
             "Most points lie exactly on the relation and have no errors, so sigma_68 "
             "and the intervals show only the limit of the arithmetic. Give the errors."
         )
-    if diagnostics.prior_pull > _MAX_PRIOR_PULL:
-        yield DataWarning(
-            f"The default prior moves the relation by about {diagnostics.prior_pull:.1f} "
-            "sigma. It is scaled to the data's spread, which fails for nearly collinear "
-            "inputs, an outlier in an input, or limits on most points. Set "
-            "Parameter.prior to a wider distribution."
-        )
+    # The prior decides all of a fit that the data do not constrain, as was said above.
+    if diagnostics.prior_shift is not None and not diagnostics.unconstrained:
+        yield PriorWarning(_shift(record, diagnostics.prior_shift))
     if not diagnostics.resolved:
         yield DataWarning(
             "The model changes too sharply within the error bars of its input for an "
             "accurate integral over the true values. Treat the result as approximate."
         )
-    if diagnostics.rivals is not None:
-        rivals = "; or ".join(
-            ", ".join(f"{name} = {value:.4g}" for name, value in mode.items())
-            for mode in diagnostics.rivals
+    if diagnostics.passed_over is not None:
+        yield ConvergenceWarning(
+            "This fit is of the feature that the starting guess points to. Another one "
+            f"fits the data better ({_listed(diagnostics.passed_over)}), and is counted "
+            "as scatter here. Add it to the model, or mask it."
         )
+    if diagnostics.rivals is not None:
+        rivals = "; or ".join(map(_listed, diagnostics.rivals))
         yield ConvergenceWarning(
             f"The posterior has {len(diagnostics.rivals)} separate modes: the data support "
             f"competing relations ({rivals}). The chains do not move between them, so "
@@ -80,6 +81,25 @@ def doubts(
         )
     elif not record.info["converged"]:
         yield ConvergenceWarning(_symptoms(record))
+
+
+def _listed(values: Values) -> str:
+    return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+
+
+def _shift(record: Record, shift: PriorShift) -> str:
+    draws = record.quantity(shift.name)
+    median, unit = np.median(np.asarray(draws)), str(getattr(draws, "unit", ""))
+    style = digits_format(np.array([median]), abs(shift.without - median) * 3)
+    wide = record.info["priors"] == "wide"
+    advice = 'Use priors="wide".'
+    if wide:
+        advice = "Give it a prior that you believe, with Parameter.prior or sigma_prior."
+    return (
+        f"The default prior moves {shift.name} by about {shift.sigmas:.1f} sigma: it is "
+        f"{median:{style}}{f' {unit}'.rstrip()}, and would be about {shift.without:{style}} "
+        f"with {'flat' if wide else 'wide'} priors. {advice}"
+    )
 
 
 def _error_excess(record: Record) -> float | None:

@@ -86,6 +86,7 @@ def to_arviz(record: Record, thin: int) -> Any:
         coords={"row": np.flatnonzero(observations.used)},
         dims={name: ["row"] for name in (output, *constants)},
     )
+    result["posterior"].attrs["priors"] = record.info["priors"]
     for name, values in draws.items():
         if hasattr(values, "unit"):
             result["posterior"][name].attrs["units"] = str(values.unit)

@@ -26,6 +26,10 @@ def object_table(record: Record, count: int | None) -> Table:
     draws = record.scaled_draws(record.spaced(count))
     objects = summarise_true_values(likelihood, draws, record.rng("objects"))
 
+    if not record.scatter.width(record.draws).any():  # so nothing is off the relation
+        for column in (objects.median[-1], objects.error[-1], objects.outlier_probability):
+            column[:] = 0.0
+
     drawn = slice(1 - len(objects.median), None)  # exact inputs are left out
     true, error = data.values.copy(), np.zeros_like(data.values)
     true[drawn] = (objects.median[:-1].T * scaling.spread[drawn] + scaling.centre[drawn]).T

@@ -93,6 +93,8 @@ class Posterior:
             Rank-normalised diagnostics, by the name of each free quantity.
         ``divergences``
             The number of draws with a divergent NUTS trajectory.
+        ``priors``
+            ``"paper"`` or ``"wide"``: the default priors that ran.
         ``sampler``, ``thinning``, ``seed``
             ``"nuts"`` or ``"emcee"``, its steps for each draw kept, and its seed.
         ``n_points``, ``n_dropped``, ``n_limits``
@@ -125,6 +127,7 @@ class Posterior:
         `~astropy.table.Table`
             ``name``, ``median``, ``p16``, ``p84``, ``std``, ``unit``, ``rhat``,
             ``ess_bulk`` and ``ess_tail``. A fixed or tied value has masked diagnostics.
+            ``meta["priors"]`` is as in `fit_info`.
         """
         record = self._checked()
         table = summary_table(record)
@@ -221,6 +224,7 @@ class Posterior:
             state += f", of an EARLIER fit ({', '.join(changed)} changed since)"
         table = summary_table(self._record)["name", "median", "p16", "p84", "unit"]
         head = f"{kind}, {info['n_points']} points, {self._record.size} draws, {state}"
+        head += ", wide priors" * (info["priors"] == "wide")
         return "\n".join([f"<Posterior: {head}>", *table.pformat(max_lines=20)])
 
 

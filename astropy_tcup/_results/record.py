@@ -153,6 +153,7 @@ def make_record(call: Call, samples: Samples) -> Record:
             kind: dict(zip(samples.diagnosed, values.tolist(), strict=True))
             for kind, values in chains._asdict().items()
         },
+        "priors": call.options.priors,
         "sampler": call.options.sampler,
         "thinning": samples.thinning,
         "seed": call.options.seed,

@@ -31,7 +31,8 @@ def summary_table(record: Record) -> Table:
             "p84": high,
             "std": values.std(axis=1, ddof=1) * varies,
             "unit": [str(getattr(column, "unit", "")) for column in draws.values()],
-        }
+        },
+        meta={"priors": info["priors"]},
     )
     for name in ("median", "p16", "p84"):
         table[name].format = digits_format(median, (high - low) / 2)

@@ -31,7 +31,7 @@ class Linear:
     features: Array  # (F, N)
     matrix: Array  # (F, P)
     base: Array  # (F,)
-    # The default prior is Normal(0, sd 2) on metric @ coefficients - origin, in
+    # The paper's prior is Normal(0, sd 2) on metric @ coefficients - origin, in
     # units of the output's standard deviation.
     metric: Array  # (R, F)
     origin: Array  # (R,)
@@ -40,6 +40,15 @@ class Linear:
     def at_data(self, parameters: Array) -> Array:
         """Scaled values (S, N) at the measured inputs."""
         return (parameters @ self.matrix.T + self.base) @ self.features
+
+    def over_data(self) -> tuple[Array, Array]:
+        """As ``metric`` and ``origin``, with features that are orthonormal on the data."""
+        if not self.flat:
+            return self.metric, self.origin
+        # A trace of the plain metric keeps it whole if an input never varies alone.
+        rows = self.features.T / np.sqrt(self.features.shape[1])
+        metric = np.linalg.qr(np.vstack([rows, 1e-6 * self.metric]), mode="r")
+        return metric, metric[:, 0] * self.origin[0]
 
     def collinear(self, free: Array) -> Array:
         """Which of these parameters have terms that no data could tell apart."""
@@ -74,7 +83,7 @@ def plane_probes(scaling: Scaling) -> Array:
 
 
 def plane(function: Evaluate, size: int, data: Data, scaling: Scaling) -> Linear:
-    """A relation that is linear in its inputs too. Its default prior is the paper's."""
+    """A relation that is linear in its inputs too."""
     spread, step = scaling.spread[:-1], _long_steps(scaling)
     rows = design(function, size, plane_probes(scaling)).T
     rows[1:] = (rows[1:] - rows[0]) * (spread / step)[:, None]

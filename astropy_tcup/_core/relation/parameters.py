@@ -17,3 +17,8 @@ class Parameters:
     free: Array  # (P,), neither fixed nor tied
     bounds: Array  # (2, P), infinite for none; within the support of any prior
     priors: tuple[UserPrior | None, ...]  # None for the default
+
+    @property
+    def user_priors(self) -> tuple[tuple[int, UserPrior], ...]:
+        """Each with the index of its parameter."""
+        return tuple((i, p) for i, p in enumerate(self.priors) if p is not None)

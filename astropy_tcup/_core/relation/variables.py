@@ -1,8 +1,8 @@
 """The relation's unknowns: well-scaled variables for its free parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,21 +12,12 @@ from ..runtime.trees import compiled_in, host_only
 from ..transforms import UNBOUNDED, confine
 from ..user_prior import UserPrior
 from .curve import Function
+from .default_prior import STANDARD_WIDTH, Affine, DefaultPrior
 from .parameters import Parameters
 
-__all__ = ["Affine", "Variables"]
+__all__ = ["Variables"]
 
 _NAME = "relation.variables"
-
-
-class Affine(NamedTuple):
-    """The map ``base + matrix @ variables``, for variables on the last axis."""
-
-    base: AnyArray
-    matrix: AnyArray
-
-    def __call__(self, variables: AnyArray) -> AnyArray:
-        return self.base + (self.matrix * variables[..., None, :]).sum(axis=-1)
 
 
 @dataclass(frozen=True)
@@ -35,7 +26,7 @@ class Variables(Unknown):
 
     to_parameters: Affine  # to all P, in the data's units
     to_coefficients: Affine | None  # of a linear relation, with no loss of digits
-    to_standard: Affine  # to the numbers that have the default prior
+    default: DefaultPrior
     bounds: AnyArray | None  # (2, D), or None if there are none
     user_priors: tuple[tuple[int, UserPrior], ...] = compiled_in()  # by parameter
     parameters: Parameters = host_only()
@@ -43,8 +34,11 @@ class Variables(Unknown):
     standard_owners: Array = host_only()  # the same for the standard numbers
     starts: list[Array] = host_only()  # each (D,), the most promising first
     widths: Array = host_only()  # (D,), a rough posterior width for unit noise
+    wider: DefaultPrior | None = host_only()  # the wide prior, unless it is the default
+    output_reach: float = host_only()  # the scale of the wide prior on the scatter
     curve: Function | None = host_only(default=None)
     degenerate: tuple[str, ...] = host_only(default=())  # whose effects cancel exactly
+    passed_over: Array | None = host_only(default=None)  # (D,), see `search_curves`
 
     @property
     def size(self) -> int:
@@ -55,15 +49,25 @@ class Variables(Unknown):
         return tuple(np.array(self.parameters.names)[self.parameters.free].tolist())
 
     def prior(self, values: Values) -> None:
-        """For a plane, the standard numbers are the paper's intercept and slopes."""
+        """For the paper's plane, the standard numbers are its intercept and slopes."""
+        from jax import numpy as jnp
         from numpyro import distributions as dist
-        from numpyro import sample
+        from numpyro import factor, sample
 
         variables = values[_NAME]
-        sample("coefficients", dist.Normal(0.0, 2.0), obs=self.to_standard(variables))
+        standard = self.default.to_standard(variables)
+        sample("coefficients", dist.Normal(0.0, STANDARD_WIDTH), obs=standard)
+        if self.default.lean is not None:
+            factor("lean", self.default.log_lean(variables, jnp))
         for index, prior in self.user_priors:
             value = self.to_parameters(variables)[index]
             sample(f"parameter {index}", prior.distribution, obs=value)
+
+    def log_default(self, values: Values) -> Array:
+        return self.default.log_density(values[_NAME])
+
+    def widened(self) -> Self:
+        return self if self.wider is None else replace(self, default=self.wider, wider=None)
 
     def constrain(self, raw: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
         if self.bounds is None:
@@ -102,19 +106,24 @@ class Variables(Unknown):
         return self.named(np.median(values[_NAME], axis=0))
 
     def diagnose(self, values: Values) -> dict[str, Any]:
-        draws, standard = values[_NAME], self.to_standard
-        # To first order, the prior's force shifts the mean by this many posterior sigmas.
-        force = standard(draws.mean(axis=0)) @ standard.matrix / 2**2
+        passed_over = None if self.passed_over is None else self.named(self.passed_over)
         return {
-            "prior_pull": float(np.std(draws @ force)),
-            "unconstrained": self._unconstrained(draws),
+            "unconstrained": self._unconstrained(values[_NAME]),
+            "passed_over": passed_over,
         }
+
+    def pull(self, values: Values) -> Array:
+        """For each draw, the log of what the default prior adds, to first order."""
+        draws, standard = values[_NAME], self.default.to_standard
+        force = standard(draws.mean(axis=0)) @ standard.matrix / STANDARD_WIDTH**2
+        return -draws @ force
 
     def _unconstrained(self, draws: Array) -> tuple[str, ...]:
         """Parameters whose posterior is not much narrower than their default prior."""
-        share = (draws @ self.to_standard.matrix.T).std(axis=0) / 2
-        # A curve's default prior is far wider than any measured parameter could be.
-        loose = set(self.standard_owners[share > (0.8 if self.curve is None else 0.2)])
+        share = (draws @ self.default.to_standard.matrix.T).std(axis=0) / STANDARD_WIDTH
+        # The wider a prior is, the less of it a measured parameter could fill.
+        paper = 0.8 if self.curve is None else 0.2
+        loose = set(self.standard_owners[share > (0.4 if self.wider is None else paper)])
         if self.curve is not None and self.bounds is not None:
             span = np.ptp(self.bounds, axis=0)
             flat = (draws.std(axis=0) > 0.8 * span / np.sqrt(12)) & (span < UNBOUNDED)

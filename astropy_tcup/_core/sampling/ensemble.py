@@ -24,6 +24,7 @@ def sample_ensembles(
     draws: int,
     warmup: int | None,
     diagnose: Diagnose,
+    retry: bool,
     workers: Workers,
 ) -> Chains:
     """Sample; if that falls short, carry on with more thinning.
@@ -43,7 +44,7 @@ def sample_ensembles(
     workers.map(lambda ensemble: ensemble.warm_up(warmup), ensembles)
 
     kept = np.zeros((len(rngs), 0, walkers, size + 1))
-    for retries_left in range(_RETRIES, -1, -1):
+    for retries_left in range(_RETRIES * retry, -1, -1):
         task = partial(_Ensemble.run, steps=steps - kept.shape[1], thinning=thinning)
         kept = np.concatenate([kept, workers.map(task, ensembles)], axis=1)
         flat = kept.reshape(len(rngs), -1, size + 1)[:, :draws]

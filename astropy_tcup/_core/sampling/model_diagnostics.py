@@ -13,13 +13,15 @@ from ..population.fixed import Population
 from ..population.gaussians import Mixture
 from ..relation import Curve
 from .modes import Mode, nearest_mode
-from .samples import ModelDiagnostics
+from .samples import ModelDiagnostics, PriorShift
 from .starts import Setup
 
 __all__ = ["diagnose_model"]
 
 
-def diagnose_model(setup: Setup, modes: list[Mode], positions: Array) -> ModelDiagnostics:
+def diagnose_model(
+    setup: Setup, modes: list[Mode], positions: Array, shift: PriorShift | None
+) -> ModelDiagnostics:
     """``positions`` is (chains, draws, D)."""
     regression, likelihood = setup.regression, setup.likelihood
     variables, relation = regression.variables, likelihood.relation
@@ -40,7 +42,7 @@ def diagnose_model(setup: Setup, modes: list[Mode], positions: Array) -> ModelDi
 
     own = {k: v for u in regression.unknowns for k, v in u.diagnose(values).items()}
     return ModelDiagnostics(
-        rivals=rivals, resolved=setup.resolved, noise_share=share, **own
+        rivals=rivals, prior_shift=shift, resolved=setup.resolved, noise_share=share, **own
     )
 
 

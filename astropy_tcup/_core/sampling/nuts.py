@@ -112,6 +112,7 @@ class Nuts:
         draws: int,
         warmup: int | None,
         diagnose: Diagnose,
+        retry: bool,
     ) -> Chains:
         """Sample; if that falls short, try again with smaller steps or thinning."""
         chains = []
@@ -131,7 +132,7 @@ class Nuts:
         self._tune(chains, teams, warmup // 3)
 
         thinning = 1
-        for retries_left in range(_RETRIES, -1, -1):
+        for retries_left in range(_RETRIES * retry, -1, -1):
             records = self._run(chains, np.zeros(draws * thinning))
             records = records.reshape(len(chains), draws, thinning, -1)
             positions = records[:, :, -1, : self._size]

@@ -1,4 +1,4 @@
-"""How to sample."""
+"""What to sample, and how."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,7 @@ class SamplerOptions:
     """See the fitters' arguments."""
 
     sampler: str  # "nuts" or "emcee"
+    priors: str  # "paper" or "wide"
     chains: int
     draws: int
     warmup: int | None

@@ -6,7 +6,14 @@ from typing import NamedTuple
 from ..data import Array
 from ..part import Values
 
-__all__ = ["MAX_RHAT", "MIN_ESS", "ChainDiagnostics", "ModelDiagnostics", "Samples"]
+__all__ = [
+    "MAX_RHAT",
+    "MIN_ESS",
+    "ChainDiagnostics",
+    "ModelDiagnostics",
+    "PriorShift",
+    "Samples",
+]
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
@@ -28,18 +35,26 @@ class ChainDiagnostics(NamedTuple):
         return bool(self.rhat.max() < MAX_RHAT and self.worst_ess >= n_draws / 4)
 
 
+class PriorShift(NamedTuple):
+    """The quantity that the default priors moved most."""
+
+    name: str
+    sigmas: float  # of its posterior
+    without: float  # its median under wider priors, in the data's units
+
+
 @dataclass(frozen=True)
 class ModelDiagnostics:
     """Reasons, beyond the chains' mixing, to doubt a fit."""
 
-    rivals: (
-        list[Values] | None
-    )  # each mode's parameters, if the chains did not move between them
+    # Each mode's parameters, if the chains did not move between them.
+    rivals: list[Values] | None
+    passed_over: Values | None  # a better fit, of another feature than the guess
     unconstrained: tuple[str, ...]
-    prior_pull: float  # how far the default prior moved the relation, in sigmas
-    at_floor: bool  # the scatter is at the limit of the arithmetic
+    prior_shift: PriorShift | None  # if it is large enough to mislead
     resolved: bool  # the slices follow the curve
     noise_share: float  # how much the fit leans on a fixed mixture, from 0 to 1
+    at_floor: bool = False  # the scatter is at the limit of the arithmetic
 
 
 @dataclass(frozen=True)

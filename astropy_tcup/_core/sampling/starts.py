@@ -11,8 +11,10 @@ from ..measurement.components import Components
 from ..model import Regression
 from ..part import RoughFit, Unknown, Values, constrain
 from ..relation.curve import Curve
+from ..relation.curve_variables import curve_variables
+from ..relation.default_prior import Assumptions
+from ..relation.linear_variables import linear_variables
 from ..relation.parameters import Parameters
-from ..relation.parametrisation import make_variables
 from ..relation.variables import Variables
 
 __all__ = ["Setup", "set_up"]
@@ -28,17 +30,17 @@ class Setup(NamedTuple):
     components: Components  # of every object
 
 
-def set_up(likelihood: Likelihood, parameters: Parameters) -> Setup:
+def set_up(likelihood: Likelihood, parameters: Parameters, wide: bool) -> Setup:
     """Find rough fits, ask each part for its unknowns, and pack the objects."""
     scatter, population = likelihood.scatter, likelihood.population
-    variables = make_variables(
-        likelihood.relation,
-        parameters,
-        likelihood.data,
-        likelihood.scaling.std[-1],
-        scatter.heavy_tailed,
-    )
-    fits, distance = _rough_fits(likelihood, variables)
+    relation, scaling = likelihood.relation, likelihood.scaling
+    known = scatter.known_width(scaling)
+    assumed = Assumptions(scaling.std[-1], scatter.heavy_tailed, known, wide)
+    if isinstance(relation, Curve):
+        variables = curve_variables(relation, parameters, likelihood.data, assumed)
+    else:
+        variables = linear_variables(relation, parameters, likelihood.data, assumed)
+    fits, distance = _rough_fits(likelihood, variables, wide)
     best = fits[0]
     unknowns = (variables, *scatter.unknowns(best), *population.unknowns(best))
     starts = [_start(unknowns, rough) for rough in fits]
@@ -47,14 +49,16 @@ def set_up(likelihood: Likelihood, parameters: Parameters) -> Setup:
     values = constrain(unknowns, starts[0][0])[0] | _guess(
         likelihood, variables, best.variables
     )
-    likelihood, resolved = likelihood.resolved(scatter.with_width(values, best.scatter / 4))
+    if scatter.sigma_68 is None:
+        values = scatter.with_width(values, best.scatter / 4)
+    likelihood, resolved = likelihood.resolved(values)
     components = likelihood.components()
     tiles = make_tiles(
         components,
         likelihood.data.limit,
         distance,
         scatter.heavy_tailed,
-        roomy=not isinstance(likelihood.relation, Curve),
+        roomy=not isinstance(relation, Curve),
     )
     regression = Regression(unknowns, scatter, population, tiles)
     return Setup(regression, starts, likelihood, resolved, components)
@@ -70,7 +74,7 @@ def _guess(likelihood: Likelihood, variables: Variables, start: Array) -> Values
 
 
 def _rough_fits(
-    likelihood: Likelihood, variables: Variables
+    likelihood: Likelihood, variables: Variables, wide: bool
 ) -> tuple[list[RoughFit], Array]:
     """One for each start of the relation, and each object's distance from the first."""
     scaling = likelihood.scaling
@@ -81,8 +85,9 @@ def _rough_fits(
     ]
     distance, error, scatter = misfits[0]
     error = max(min(error, 10 * scaling.std[-1]), max(scatter, floor) / 100)
+    shared = (error, floor, likelihood.data.size, scaling, wide, variables.output_reach)
     fits = [
-        RoughFit(start, max(scatter, floor), error, floor, likelihood.data.size, scaling)
+        RoughFit(start, max(scatter, floor), *shared)
         for start, (_, _, scatter) in zip(variables.starts, misfits, strict=True)
     ]
     return fits, distance

@@ -3,20 +3,23 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from importlib import import_module
+from numbers import Real
 from types import ModuleType
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ..data import AnyArray, Array
+from ..data import AnyArray, Array, Scaling
 from ..part import Declaration, Part, RoughFit, Unknown, Values
 from ..runtime.trees import host_only
 from ..user_prior import UserPrior
-from .sigma_68 import SIGMA_68, Sigma68
+from .sigma_68 import SIGMA_68, FixedSigma68, Sigma68
 
 __all__ = ["FAMILIES", "LOG_ROOT_2PI", "Scatter", "normal_log_likelihood"]
 
 LOG_ROOT_2PI = np.log(2 * np.pi) / 2
+# No scatter at all would leave 0 / 0 where a curve is flat and only its input has errors.
+_LEAST_WIDTH = 1e-20
 #: Each kind of scatter that has been defined, by the name that files know it by.
 FAMILIES: dict[str, type["Scatter"]] = {}
 
@@ -42,8 +45,11 @@ class Scatter(Part, ABC):
     label: ClassVar[str]  # for a fit with this scatter
     #: With heavy tails, starts are robust, and a remote component cannot matter.
     heavy_tailed: ClassVar[bool] = False
+    #: Above this share of the output's spread, a width contradicts the paper's prior.
+    weak: ClassVar[float] = 0.75
 
     sigma_prior: UserPrior | None = host_only(default=None)
+    sigma_68: float | None = host_only(default=None)  # in the output's unit
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -58,13 +64,35 @@ class Scatter(Part, ABC):
         return (SIGMA_68,)
 
     def unknowns(self, rough: RoughFit) -> tuple[Unknown, ...]:
-        return (Sigma68.of(rough, self.sigma_prior),)
+        if self.sigma_68 is None:
+            return (Sigma68.of(rough, self.sigma_prior, self.weak),)
+        return (FixedSigma68(max(self.known_width(rough.scaling), _LEAST_WIDTH)),)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it leaves nothing to sample."""
+        sampled = (d.name for d in self.declarations() if d.derived_from is None)
+        return all(isinstance(getattr(self, name, None), Real) for name in sampled)
+
+    def known_width(self, scaling: Scaling) -> float:
+        """The scaled width if it is fixed, and otherwise 0."""
+        return float((self.sigma_68 or 0.0) / scaling.spread[-1])
+
+    def restore(self, values: Values, scaling: Scaling) -> Values:
+        draws = super().restore(values, scaling)
+        if self.sigma_68 is None:
+            return draws
+        return self.with_width(draws, np.full_like(self.width(draws), self.sigma_68))
+
+    def scale(self, draws: Values, scaling: Scaling) -> Values:
+        values = super().scale(draws, scaling)
+        return self.with_width(values, np.maximum(self.width(values), _LEAST_WIDTH))
 
     def width(self, values: Values) -> AnyArray:
         """The half-width that holds 68.27 % of the offsets."""
         return values[SIGMA_68.name]
 
-    def with_width(self, values: Values, width: float) -> Values:
+    def with_width(self, values: Values, width: AnyArray) -> Values:
         """The same values, but for the `width`."""
         return values | {SIGMA_68.name: width}
 

@@ -1,21 +1,23 @@
 """sigma_68: the half-width that holds 68.27 % of the scatter, whatever its shape."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
 
 from ..data import AnyArray, Array
-from ..part import Declaration, RoughFit, Unknown, Values
-from ..runtime.trees import compiled_in
+from ..part import Constant, Declaration, RoughFit, Unknown, Values
+from ..runtime.trees import compiled_in, host_only
 from ..transforms import UNBOUNDED, confine, softplus
 from ..user_prior import UserPrior
 
-__all__ = ["SIGMA_68", "Sigma68"]
+__all__ = ["SIGMA_68", "FixedSigma68", "Sigma68"]
 
 SIGMA_68 = Declaration("sigma_68", r"$\sigma_{68}$", output_power=1)
 _SQUEEZE = 0.3  # pulls in the long tail towards zero
+_SHAPE, _RATE = 1.1, 5.0  # of the paper's prior
+_WIDE_WIDTH = 2.0
 
 
 @dataclass(frozen=True)
@@ -27,19 +29,23 @@ class Sigma68(Unknown):
     knee: AnyArray  # the typical error, below which sigma_68 hardly matters
     rate: AnyArray  # the expected precision of log(sigma_68**2 + knee**2)
     std: AnyArray  # of the output: the paper's unit
+    reach: AnyArray  # the wide prior's unit
+    wide: AnyArray  # which of the two applies; not compiled in, so one program serves both
     spread: AnyArray  # of the output, in the data's unit
     user_prior: UserPrior | None = compiled_in()
+    weak: float = host_only()  # see `Scatter.weak`
 
     diagnosed = (SIGMA_68.name,)
 
     @classmethod
-    def of(cls, rough: RoughFit, prior: UserPrior | None) -> Self:
+    def of(cls, rough: RoughFit, prior: UserPrior | None, weak: float) -> Self:
         std, spread = rough.scaling.std[-1], rough.scaling.spread[-1]
         ends = np.maximum((0, np.inf) if prior is None else prior.support, 0) / spread
         with np.errstate(divide="ignore"):
             log_bounds = np.clip(np.log(ends), -UNBOUNDED, UNBOUNDED)
         rate = min(2.0 / np.sqrt(rough.size), 0.5)
-        return cls(log_bounds, rough.floor, rough.error, rate, std, spread, prior)
+        units = (std, rough.reach, np.bool_(rough.wide), spread)
+        return cls(log_bounds, rough.floor, rough.error, rate, *units, prior, weak)
 
     def prior(self, values: Values) -> None:
         from numpyro import distributions as dist
@@ -47,10 +53,27 @@ class Sigma68(Unknown):
 
         sigma_68 = values["sigma_68"]
         if self.user_prior is None:
-            sample("sigma_68", dist.Gamma(1.1, rate=5.0), obs=sigma_68 / self.std)
+            paper, wide = dist.Gamma(_SHAPE, rate=_RATE), dist.HalfCauchy(_WIDE_WIDTH)
+            sample("sigma_68", paper.mask(~self.wide), obs=sigma_68 / self.std)
+            sample("wide sigma_68", wide.mask(self.wide), obs=sigma_68 / self.reach)
         else:
             in_data_unit = (sigma_68 - self.floor) * self.spread
             sample("sigma_68", self.user_prior.distribution, obs=in_data_unit)
+
+    def widened(self) -> Self:
+        return replace(self, wide=np.True_)
+
+    def log_default(self, values: Values) -> Array | float:
+        sigma_68 = values["sigma_68"]
+        if self.user_prior is not None:
+            return 0.0
+        if self.wide:
+            return -np.log1p((sigma_68 / self.reach / _WIDE_WIDTH) ** 2)
+        return (_SHAPE - 1) * np.log(sigma_68) - _RATE * sigma_68 / self.std
+
+    def conflicts(self, values: Values) -> tuple[str, ...]:
+        weak = np.median(values["sigma_68"]) > self.weak * self.std
+        return self.diagnosed if weak and not self.wide and self.user_prior is None else ()
 
     def constrain(self, raw: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
         raw = raw[..., 0]
@@ -72,3 +95,10 @@ class Sigma68(Unknown):
 
     def diagnose(self, values: Values) -> dict[str, Any]:
         return {"at_floor": bool(np.median(values["sigma_68"]) < 3 * self.floor)}
+
+
+@dataclass(frozen=True)
+class FixedSigma68(Constant):
+    """The user's own value."""
+
+    name = SIGMA_68.name

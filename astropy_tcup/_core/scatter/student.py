@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from ..data import AnyArray, Array
-from ..part import Declaration, RoughFit, Unknown, Values
+from ..part import Constant, Declaration, RoughFit, Unknown, Values
 from ..runtime.trees import compiled_in, host_only
 from ..transforms import confine, softplus
 from ..user_prior import UserPrior
@@ -27,6 +27,7 @@ class Student(Scatter):
     family = "student"
     label = "t-cup"
     heavy_tailed = True
+    weak = 0.5  # since the tails hold part of the scatter
 
     nu: UserPrior | float | None = host_only(default=None)
 
@@ -114,19 +115,7 @@ class Nu(Unknown):
 
 
 @dataclass(frozen=True)
-class FixedNu(Unknown):
-    """It takes no coordinate, and its value is not compiled in."""
+class FixedNu(Constant):
+    """The user's own value."""
 
-    nu: AnyArray
-
-    size = 0
-    diagnosed = ()
-
-    def prior(self, values: Values) -> None:
-        """A constant has none."""
-
-    def constrain(self, raw: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
-        return {"nu": xp.full(raw.shape[:-1], self.nu)}, 0.0
-
-    def start(self, rough: RoughFit) -> tuple[Array, Array]:
-        return np.zeros(0), np.zeros(0)
+    name = "nu"

@@ -8,7 +8,14 @@ from astropy import units as u
 from ..._core.data import Array
 from .columns import Column
 
-__all__ = ["convert_input", "error_factor", "is_logarithmic", "is_rescaling", "plain_unit"]
+__all__ = [
+    "convert_input",
+    "difference_factor",
+    "error_factor",
+    "is_logarithmic",
+    "is_rescaling",
+    "plain_unit",
+]
 
 
 def is_logarithmic(unit: Any) -> bool:
@@ -60,6 +67,21 @@ def error_factor(name: str, unit: Any, value: Column, equivalencies: list[Any]) 
         )
     with np.errstate(all="ignore"):
         return 1 / _derivative(value.values, value.unit, own, equivalencies)
+
+
+def difference_factor(name: str, unit: Any, axis: str, axis_unit: Any) -> float:
+    """What takes a width in ``unit`` to that of an axis, anywhere along it."""
+    own, target = plain_unit(unit), plain_unit(axis_unit)
+    if is_rescaling(own, target):
+        return abs(float(own.to(target)))
+    if own.is_equivalent(target, u.temperature()) and target.is_equivalent(
+        u.K, u.temperature()
+    ):
+        return float(np.ptp(own.to(target, np.array([0.0, 1.0]), u.temperature())))
+    held = "no unit" if axis_unit is None else f"the unit '{axis_unit}'"
+    raise u.UnitsError(
+        f"{name} is in '{unit}', which cannot be converted: {axis} has {held}."
+    )
 
 
 def convert_input(

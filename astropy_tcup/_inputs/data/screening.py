@@ -17,16 +17,17 @@ _MAX_LOPSIDED = 4
 _LISTED = 30  # rows named in a warning
 
 
-def check_amount(observations: Observations, n_free: int) -> None:
+def check_amount(observations: Observations, n_free: int, free_scatter: bool) -> None:
     """There must be enough points, and not too many for the memory."""
     data, given = observations.data, len(observations.used)
     if given and not data.size:
         raise ValueError(f"All {given} points are masked, filtered out or of zero weight.")
-    if data.size < (needed := max(n_free, 1) + 1):
+    if data.size < (needed := max(n_free, 1) + free_scatter):
         dropped = f" ({given - data.size} more were dropped)" if given > data.size else ""
         raise ValueError(
             f"Too few points: {observations.names[-1]} has {data.size}{dropped}, and "
-            f"{n_free} free parameters and a scatter need at least {needed}."
+            f"{n_free} free parameters{' and a scatter' * free_scatter} need at least "
+            f"{needed}."
         )
     if data.limit.all():
         raise ValueError(

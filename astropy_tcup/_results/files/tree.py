@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from astropy import units as u
 from astropy.modeling import CompoundModel, Model, models
 
 from ..._core.data import Data
@@ -38,7 +39,7 @@ from .units import (
 
 __all__ = ["FORMAT_VERSION", "decode", "encode"]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def encode(fitted: Model, record: Record) -> dict[str, Any]:
@@ -71,7 +72,9 @@ def encode(fitted: Model, record: Record) -> dict[str, Any]:
             "factors": observations.factors,
             **vars(observations.data),
         },
-        "settings": {name: encode_prior(value) for name, value in record.settings.items()},
+        "settings": {
+            name: _encode_setting(value) for name, value in record.settings.items()
+        },
         "population": record.population and record.population._asdict(),
         "slices": record.slices,
         **_encode_draws(record),
@@ -111,20 +114,37 @@ def decode(tree: dict[str, Any]) -> Model:
     if (population := tree["population"]) is not None:
         population = (Tabulated if "grid" in population else Mixture)(**population)
     scatter, draws = _decode_draws(tree, model.param_names)
+    settings = {name: _decode_setting(value) for name, value in tree["settings"].items()}
+    info = dict(tree["fit_info"])
+    if tree["format_version"] < 3:
+        settings |= {"priors": "paper", "sigma_68": None}
+        info["priors"] = "paper"
     record = Record(
         Template(model, observations),
-        {name: decode_prior(value) for name, value in tree["settings"].items()},
+        settings,
         scatter,
         population,
         tree["slices"],
         draws,
         dict(tree["sample_stats"]),
-        dict(tree["fit_info"]),
+        info,
     )
     fitted = fitted_model(record)
     for entry in tree["parameters"]:
         getattr(fitted, entry["name"]).value = entry["value"]
     return fitted
+
+
+def _encode_setting(value: Any) -> Any:
+    if isinstance(value, u.Quantity):
+        return {"value": float(value.value), "unit": encode_unit(value.unit)}
+    return encode_prior(value)
+
+
+def _decode_setting(entry: Any) -> Any:
+    if isinstance(entry, dict) and "unit" in entry:
+        return entry["value"] * decode_unit(entry["unit"])
+    return decode_prior(entry)
 
 
 def _encode_draws(record: Record) -> dict[str, Any]:
