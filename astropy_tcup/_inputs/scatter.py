@@ -26,7 +26,7 @@ def read_scatter(
     kind = FAMILIES[arguments.pop("family")]
     own = {field.name for field in fields(kind)}
     others = {field.name for other in FAMILIES.values() for field in fields(other)} - own
-    options = {
+    options: dict[str, Any] = {
         name: read_prior(name, value) if is_distribution(value) else value
         for name, value in arguments.items()
         if name in own
@@ -62,7 +62,7 @@ def check_fixed_scatter(
         moves = relation.matrix[:, parameters.free].any(axis=1)
         counts[:-1] = (moves | (slopes + relation.base != 0))[1:]
     refuse_rows(
-        observations.rows(~data.errors[counts].any(axis=0)),
+        observations.rows(data.errors[counts].max(axis=0) == 0),
         f"sigma_68 is 0, but {observations.names[-1]} has no error",
         "Such a point would have to lie exactly on the relation. Give it an error, or "
         "leave sigma_68 free.",

@@ -60,8 +60,8 @@ class Settings:
             )
         if not isinstance(self.priors, str) or self.priors not in ("auto", "paper", "wide"):
             raise ValueError(
-                f"priors must be 'auto', 'paper' or 'wide', not {self.priors!r}. For a prior "
-                "of your own, set Parameter.prior or sigma_prior."
+                f"priors must be 'auto', 'paper' or 'wide', not {self.priors!r}. For a "
+                "prior of your own, set Parameter.prior or sigma_prior."
             )
         if not isinstance(self.progress, bool | np.bool_ | None):
             raise TypeError(f"progress must be True, False or None, not {self.progress!r}.")

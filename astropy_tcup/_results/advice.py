@@ -89,16 +89,15 @@ def _listed(values: Values) -> str:
 
 def _shift(record: Record, shift: PriorShift) -> str:
     draws = record.quantity(shift.name)
-    median, unit = np.median(np.asarray(draws)), str(getattr(draws, "unit", ""))
+    median, unit = np.median(np.asarray(draws)), getattr(draws, "unit", "")
     style = digits_format(np.array([median]), abs(shift.without - median) * 3)
-    wide = record.info["priors"] == "wide"
-    advice = 'Use priors="wide".'
-    if wide:
-        advice = "Give it a prior that you believe, with Parameter.prior or sigma_prior."
+    now, without = (f"{v:{style}} {unit}".rstrip() for v in (median, shift.without))
+    other, advice = "wide", 'Use priors="wide".'
+    if record.info["priors"] == "wide":
+        other, advice = "flat", "Set Parameter.prior to a distribution that you believe."
     return (
         f"The default prior moves {shift.name} by about {shift.sigmas:.1f} sigma: it is "
-        f"{median:{style}}{f' {unit}'.rstrip()}, and would be about {shift.without:{style}} "
-        f"with {'flat' if wide else 'wide'} priors. {advice}"
+        f"{now}, and would be about {without} with {other} priors. {advice}"
     )
 
 

@@ -62,7 +62,7 @@ def wide_prior(
     undo = np.linalg.pinv(weighted / norms, rcond=TOLERANCE)
     errors = np.maximum(np.linalg.norm(undo, axis=1), 1) / norms
     width = _WIDE_WIDTH * np.sqrt(size) * errors
-    for index in np.flatnonzero(~effect.any(axis=0)):
+    for index in np.flatnonzero(~effect.any(axis=0)).tolist():
         width[index] = _GUESS_WIDTH * _extent(misfit, fit, index, reach[index])
     width = np.maximum(width, 2 * np.abs(fits - fit).max(axis=0))
     lean = _jeffreys_slope(misfit, fit, weighted, noise, default)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..data import Array
 from .curve import Function
@@ -41,9 +42,7 @@ def search_curves(misfit: Misfit, guesses: list[Array]) -> Search:
     guarded = replace(misfit.curve, function=_Guarded(misfit.curve.function))
     misfit = replace(misfit, curve=guarded)
     with np.errstate(all="ignore"):
-        found = np.vstack(
-            [_explore(part, guesses[0], local[0]) for part in _subsets(misfit, local[0])]
-        )
+        found = _explore(_subset(misfit), guesses[0], local[0])
         gains = _gains(misfit, found, local[0])
         if not gains.max(initial=0) > _TIE:
             return Search(local)
@@ -87,50 +86,56 @@ class _Guarded:
         return np.vstack([self._each(method, half, width, *rest) for half in halves])
 
 
-def _subsets(misfit: Misfit, fit: Array) -> list[Misfit]:
-    """The data, thinned if need be; and for a robust fit, those without their spikes."""
-    detected = np.flatnonzero(misfit.data.limit == 0)
-    rows = np.random.default_rng(0).permutation(misfit.data.size)[:_MAX_ROWS]
-    misfit = misfit.take(np.union1d(rows, detected[:: 1 + len(detected) // 100]))
-    if not misfit.robust:
-        return [misfit]
-    residuals = np.nan_to_num(misfit.residuals(misfit.evaluate(fit[None])))
-    sizes = np.abs(residuals / np.sqrt(misfit.variances(residuals)))[0]
-    spikes = (sizes > max(10, np.quantile(sizes, 0.95))) & (misfit.data.limit == 0)
-    return [misfit, misfit.take(~spikes)] if spikes.any() else [misfit]
+def _subset(misfit: Misfit) -> Misfit:
+    """The data, thinned if need be. For a robust fit, lone spikes are left out."""
+    data = misfit.data
+    keep = np.random.default_rng(0).permutation(data.size) < _MAX_ROWS
+    detected = np.flatnonzero(data.limit == 0)
+    keep[detected[:: 1 + len(detected) // 100]] = True
+    if misfit.robust:
+        order = detected[np.lexsort(data.inputs[:, detected])]
+        windows = sliding_window_view(np.pad(data.output[order], 2, "reflect"), 5)
+        jumps = np.abs(windows[:, 2] - np.median(windows[:, [0, 1, 3, 4]], axis=1))
+        keep[order[jumps > max(10 * np.median(jumps), np.quantile(jumps, 0.9))]] = False
+    return misfit.take(keep)
 
 
 def _explore(misfit: Misfit, guess: Array, fit: Array) -> Array:
     """Local least-squares fits (S, D) from many starts."""
     rng, weights = np.random.default_rng(0), misfit.weights
     parents = np.tile(guess, (_LEAPS, 1))
-    origin, directions = linear_terms(misfit, guess, _leap(misfit, parents[:30], rng))
+    places = _leap(misfit, parents[:30], fit, rng)
+    origin, directions = linear_terms(misfit, guess, places)
     linear = directions.any(axis=0)
-    found, squares = np.zeros((0, len(guess))), np.zeros(0)
+    found = fit[None]
+    squares = _sum_of_squares(misfit, misfit.residuals(misfit.evaluate(found)) * weights)
     for _ in range(0 if linear.all() else _ROUNDS):
-        trials = np.where(linear, origin, _leap(misfit, parents, rng))
+        trials = np.where(
+            linear, origin, _leap(misfit, parents, found[squares.argmin()], rng)
+        )
         trials, values = with_amplitudes(misfit, trials, directions)
         order = np.argsort(_sum_of_squares(misfit, misfit.residuals(values) * weights))
         ends, levels = _descend(misfit, trials[order[:_DESCENTS]])
         found, squares = np.vstack([found, ends]), np.append(squares, levels)
-        best = np.vstack([guess, fit, found[np.argsort(squares)[:3]]])
+        best = np.vstack([guess, found[np.argsort(squares)[:3]]])
         parents = best[rng.integers(len(best), size=_LEAPS)]
     return found
 
 
-def _leap(misfit: Misfit, parents: Array, rng: np.random.Generator) -> Array:
+def _leap(misfit: Misfit, parents: Array, best: Array, rng: np.random.Generator) -> Array:
     """Give some parameters a value of the kind that a parameter often is."""
     shape, inputs, (low, high) = parents.shape, misfit.curve.inputs, misfit.bounds
     axis = rng.integers(len(inputs), size=shape)
-    # A feature is most likely where the output stands out.
-    height = np.abs(misfit.data.output) * misfit.weights * (misfit.data.limit == 0)
-    chance = (height / (height.max() or 1)) ** 2 + 1e-9
+    # A missing feature is most likely where the best fit so far is worst.
+    residuals = np.nan_to_num(misfit.residuals(misfit.evaluate(best[None])[0]))
+    height = np.abs(residuals) * misfit.weights
+    chance = (height / (height.max() or 1)) ** 4 + 1e-9
     row = rng.choice(len(chance), (len(parents), 1), p=chance / chance.sum())
     length = np.ptp(inputs, axis=1)[axis] * 3 * (6 * len(chance)) ** -rng.random(shape)
     sign = np.where(rng.random(shape) < 0.2, -1, 1)
     position, rate, number = inputs[axis, row], 3 / length, 10 ** rng.uniform(-1, 1, shape)
     multiple = parents * 10 ** rng.normal(0, 1.5, shape)
-    kinds = (position, length, sign * rate, sign * number, sign * multiple)
+    kinds = (position, sign * length, sign * rate, sign * number, sign * multiple)
     values = np.choose(rng.integers(len(kinds), size=shape), kinds)
 
     share = rng.choice([1 / shape[1], 0.5, 1.0], (len(parents), 1))
@@ -219,6 +224,9 @@ def _own_feature(misfit: Misfit, guess: Array, local: Array, best: Array) -> flo
     tangent /= np.linalg.norm(tangent, axis=0) + 1e-300
     shapes = (curves[:2] / noise).T
     meant, feature = (shapes - tangent @ np.linalg.lstsq(tangent, shapes, 1e-6)[0]).T
-    size, overlap = np.linalg.norm(feature), feature @ (residuals / noise)
+    size, residuals = np.linalg.norm(feature), residuals / noise
     alike = abs(meant @ feature) > size * np.linalg.norm(meant) / 2
-    return float(overlap / size) if alike and overlap > size**2 / 2 > 0.5 else 0.0
+    # An outlier must not pass for it.
+    weighted = feature / (1 + misfit.robust * residuals**2 / 3)
+    seen = weighted @ residuals > weighted @ feature / 2
+    return float(max(feature @ residuals, 0) / size) if alike and seen and size > 1 else 0.0

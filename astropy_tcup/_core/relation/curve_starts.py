@@ -53,7 +53,7 @@ def with_amplitudes(
     values = misfit.unscaled(probes.reshape(-1, starts.shape[1]))
     values = values.reshape(*probes.shape[:2], -1)
     base, terms = values[:, -1], values[:, :-1] - values[:, -1:]
-    rows = (np.abs(values) < 1e300).all(axis=1)
+    rows = np.abs(values).max(axis=1) < 1e300
     weighted = np.where(rows[:, None], terms * misfit.weights, 0.0)
     targets = np.where(rows, (_output(misfit) - base) * misfit.weights, 0.0)
     sizes = np.abs(weighted).max(axis=2) + 1e-300

@@ -47,7 +47,7 @@ class Linear:
             return self.metric, self.origin
         # A trace of the plain metric keeps it whole if an input never varies alone.
         rows = self.features.T / np.sqrt(self.features.shape[1])
-        metric = np.linalg.qr(np.vstack([rows, 1e-6 * self.metric]), mode="r")
+        metric = np.asarray(np.linalg.qr(np.vstack([rows, 1e-6 * self.metric]), mode="r"))
         return metric, metric[:, 0] * self.origin[0]
 
     def collinear(self, free: Array) -> Array:
