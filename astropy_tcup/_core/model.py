@@ -72,8 +72,13 @@ class Regression(Tree):
         self, position: AnyArray, xp: ModuleType, curve: tuple[Lines, ...] | None = None
     ) -> AnyArray:
         """The log density of one unbounded position, up to a constant."""
-        values, log_jacobian = constrain(self.unknowns, position, xp)
+        values, log_jacobian = self._constrain(position, xp)
         return log_density(self.model, (values, curve), {}, {})[0] + log_jacobian
+
+    def _constrain(self, position: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
+        values, log_jacobian = constrain(self.unknowns, position, xp)
+        values, more = self.variables.leave_funnel(values, self.scatter.width(values), xp)
+        return values, log_jacobian + more
 
     def widened(self) -> Self:
         """With the wide priors."""
@@ -86,7 +91,7 @@ class Regression(Tree):
     def values(self, positions: Array) -> Values:
         """Scaled values, for positions on the last axis."""
         with np.errstate(all="ignore"):
-            return constrain(self.unknowns, positions)[0]
+            return self._constrain(positions, np)[0]
 
     def draws(self, positions: Array, scaling: Scaling) -> Values:
         """Flat draws in the data's units, for positions on the last axis."""

@@ -58,8 +58,8 @@ def doubts(
             "and the intervals show only the limit of the arithmetic. Give the errors."
         )
     # The prior decides all of a fit that the data do not constrain, as was said above.
-    if diagnostics.prior_shift is not None and not diagnostics.unconstrained:
-        yield PriorWarning(_shift(record, diagnostics.prior_shift))
+    if diagnostics.prior_shifts and not diagnostics.unconstrained:
+        yield PriorWarning(_shifts(record, diagnostics.prior_shifts[:3]))
     if not diagnostics.resolved:
         yield DataWarning(
             "The model changes too sharply within the error bars of its input for an "
@@ -87,17 +87,19 @@ def _listed(values: Values) -> str:
     return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
 
 
-def _shift(record: Record, shift: PriorShift) -> str:
-    draws = record.quantity(shift.name)
-    median, unit = np.median(np.asarray(draws)), getattr(draws, "unit", "")
-    style = digits_format(np.array([median]), abs(shift.without - median) * 3)
-    now, without = (f"{v:{style}} {unit}".rstrip() for v in (median, shift.without))
+def _shifts(record: Record, shifts: list[PriorShift]) -> str:
     other, advice = "wide", 'Use priors="wide".'
     if record.info["priors"] == "wide":
         other, advice = "flat", "Set Parameter.prior to a distribution that you believe."
+    moves = []
+    for name, sigmas, without in shifts:
+        draws = record.quantity(name)
+        median, unit = np.median(np.asarray(draws)), getattr(draws, "unit", "")
+        style = digits_format(np.array([median]), 3 * abs(without - median))
+        values = f"from {without:{style}} to {median:{style}} {unit}".rstrip()
+        moves.append(f"{name} by about {sigmas:.1f} sigma ({values})")
     return (
-        f"The default prior moves {shift.name} by about {shift.sigmas:.1f} sigma: it is "
-        f"{now}, and would be about {without} with {other} priors. {advice}"
+        f"The default prior moves {', and '.join(moves)}, beside {other} priors. {advice}"
     )
 
 

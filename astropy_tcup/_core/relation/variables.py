@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -15,9 +15,31 @@ from .curve import Function
 from .default_prior import STANDARD_WIDTH, Affine, DefaultPrior
 from .parameters import Parameters
 
-__all__ = ["Variables"]
+__all__ = ["Funnel", "Variables"]
 
 _NAME = "relation.variables"
+
+
+class Funnel(NamedTuple):
+    """Variables are sampled as distances from an apex, in units of the total scatter.
+
+    Where most points are limits, the line can sink as far as the scatter can grow. In
+    these units that posterior is nearly normal (Olsen 1978).
+    """
+
+    apex: AnyArray  # (D,)
+    error: AnyArray  # of a typical residual
+    scatter: AnyArray  # at which the units are the plain ones
+    power: AnyArray  # 0 under the paper's priors, which leave no funnel; otherwise 1
+
+    def log_stretch(self, scatter: AnyArray, xp: ModuleType = np) -> AnyArray:
+        ratio = (scatter**2 + self.error**2) / (self.scatter**2 + self.error**2)
+        return self.power * xp.log(ratio) / 2
+
+    def stretch(
+        self, variables: AnyArray, log_stretch: AnyArray, xp: ModuleType
+    ) -> AnyArray:
+        return variables + (variables - self.apex) * xp.expm1(log_stretch)[..., None]
 
 
 @dataclass(frozen=True)
@@ -39,6 +61,7 @@ class Variables(Unknown):
     curve: Function | None = host_only(default=None)
     degenerate: tuple[str, ...] = host_only(default=())  # whose effects cancel exactly
     passed_over: Array | None = host_only(default=None)  # (D,), see `search_curves`
+    funnel: Funnel | None = None
 
     @property
     def size(self) -> int:
@@ -67,7 +90,10 @@ class Variables(Unknown):
         return self.default.log_density(values[_NAME])
 
     def widened(self) -> Self:
-        return self if self.wider is None else replace(self, default=self.wider, wider=None)
+        if self.wider is None:
+            return self
+        funnel = self.funnel and self.funnel._replace(power=1.0)
+        return replace(self, default=self.wider, wider=None, funnel=funnel)
 
     def constrain(self, raw: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
         if self.bounds is None:
@@ -75,8 +101,25 @@ class Variables(Unknown):
         variables, log_jacobian = confine(raw, self.bounds, xp)
         return {_NAME: variables}, log_jacobian
 
+    def leave_funnel(
+        self, values: Values, scatter: AnyArray, xp: ModuleType
+    ) -> tuple[Values, AnyArray]:
+        """The last step of `constrain`, once the scatter is known."""
+        if self.funnel is None:
+            return values, 0.0
+        log_stretch = self.funnel.log_stretch(scatter, xp)
+        variables = self.funnel.stretch(values[_NAME], log_stretch, xp)
+        return values | {_NAME: variables}, self.size * log_stretch
+
     def start(self, rough: RoughFit) -> tuple[Array, Array]:
-        return rough.variables, np.hypot(rough.scatter, rough.error) * self.widths
+        position, widths = (
+            rough.variables,
+            np.hypot(rough.scatter, rough.error) * self.widths,
+        )
+        if self.funnel is None:
+            return position, widths
+        shrink = -self.funnel.log_stretch(rough.scatter)
+        return self.funnel.stretch(position, shrink, np), widths * np.exp(shrink)
 
     def line(self, values: Values) -> AnyArray:
         """The coefficients of a linear relation."""

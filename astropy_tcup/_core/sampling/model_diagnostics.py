@@ -20,7 +20,7 @@ __all__ = ["diagnose_model"]
 
 
 def diagnose_model(
-    setup: Setup, modes: list[Mode], positions: Array, shift: PriorShift | None
+    setup: Setup, modes: list[Mode], positions: Array, shifts: list[PriorShift]
 ) -> ModelDiagnostics:
     """``positions`` is (chains, draws, D)."""
     regression, likelihood = setup.regression, setup.likelihood
@@ -42,7 +42,11 @@ def diagnose_model(
 
     own = {k: v for u in regression.unknowns for k, v in u.diagnose(values).items()}
     return ModelDiagnostics(
-        rivals=rivals, prior_shift=shift, resolved=setup.resolved, noise_share=share, **own
+        rivals=rivals,
+        prior_shifts=shifts,
+        resolved=setup.resolved,
+        noise_share=share,
+        **own,
     )
 
 

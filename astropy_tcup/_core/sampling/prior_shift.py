@@ -8,7 +8,7 @@ from ..data import Array, Scaling
 from ..model import Regression
 from .samples import PriorShift
 
-__all__ = ["find_prior_shift"]
+__all__ = ["find_prior_shifts"]
 
 # In posterior sigmas. A prior that agrees with the data is meant to move the result a
 # little. One that they contradict is not, and its intervals then fail sooner.
@@ -18,13 +18,13 @@ _MAX_SHIFT, _MAX_SHIFT_IN_CONFLICT = 1.0, 0.3
 _MIN_EFFICIENCY = 0.25
 
 
-def find_prior_shift(
+def find_prior_shifts(
     regression: Regression,
     scaling: Scaling,
     positions: Array,
     sample_widely: Callable[[], Array],
-) -> PriorShift | None:
-    """The largest shift, if it could mislead. ``positions`` is (chains, draws, D).
+) -> list[PriorShift]:
+    """Those that could mislead, the largest first. ``positions`` is (chains, draws, D).
 
     The paper's priors are set beside the wide ones, by reweighting the draws or else by
     sampling again. A wide prior is set beside a flat one, to first order.
@@ -32,11 +32,11 @@ def find_prior_shift(
     values = regression.values(positions.reshape(-1, positions.shape[-1]))
     names = regression.diagnosed
 
-    def table(positions: Array) -> Array:
+    def table(regression: Regression, positions: Array) -> Array:
         draws = regression.draws(positions, scaling)
         return np.array([draws[name] for name in names])
 
-    draws = table(positions)
+    draws = table(regression, positions)
     low, median, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=1)
     if regression.variables.wider is None:
         pull = regression.variables.pull(values)
@@ -47,14 +47,15 @@ def find_prior_shift(
         if weights.mean() ** 2 > _MIN_EFFICIENCY * np.mean(weights**2):
             without = np.quantile(draws, 0.5, 1, method="inverted_cdf", weights=weights)
         else:
-            without = np.median(table(sample_widely()), axis=1)
+            without = np.median(table(regression.widened(), sample_widely()), axis=1)
 
     sigmas = np.abs(without - median) / np.where(high > low, (high - low) / 2, np.inf)
     conflicts = [
         name for unknown in regression.unknowns for name in unknown.conflicts(values)
     ]
     allowed = np.where(np.isin(names, conflicts), _MAX_SHIFT_IN_CONFLICT, _MAX_SHIFT)
-    if not (sigmas > allowed).any():
-        return None
-    worst = np.argmax(sigmas * (sigmas > allowed))
-    return PriorShift(names[worst], float(sigmas[worst]), float(without[worst]))
+    return [
+        PriorShift(names[index], float(sigmas[index]), float(without[index]))
+        for index in np.argsort(-sigmas)
+        if sigmas[index] > allowed[index]
+    ]

@@ -16,7 +16,7 @@ from .model_diagnostics import diagnose_model
 from .modes import Mode, find_modes
 from .nuts import Nuts
 from .options import SamplerOptions
-from .prior_shift import find_prior_shift
+from .prior_shift import find_prior_shifts
 from .samples import ChainDiagnostics, Samples
 from .starts import Setup, set_up
 
@@ -37,11 +37,10 @@ def sample_posterior(
 
         def sample_widely() -> Array:
             brief = replace(options, chains=1, draws=_ROUGH_DRAWS)
-            start = (modes[0].centre, np.linalg.norm(modes[0].frame, axis=1))
-            wide = setup._replace(regression=regression.widened(), starts=[start])
+            wide = setup._replace(regression=regression.widened())
             return _run(wide, brief, workers, retry=False)[1].positions[0]
 
-        shift = find_prior_shift(regression, scaling, chains.positions, sample_widely)
+        shifts = find_prior_shifts(regression, scaling, chains.positions, sample_widely)
 
     return Samples(
         regression.draws(chains.positions, scaling),
@@ -50,7 +49,7 @@ def sample_posterior(
         setup.likelihood.slices,
         regression.diagnosed,
         chains.diagnostics,
-        diagnose_model(setup, modes, chains.positions, shift),
+        diagnose_model(setup, modes, chains.positions, shifts),
     )
 
 

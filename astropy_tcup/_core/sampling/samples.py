@@ -36,7 +36,7 @@ class ChainDiagnostics(NamedTuple):
 
 
 class PriorShift(NamedTuple):
-    """The quantity that the default priors moved most."""
+    """A quantity that the default priors moved."""
 
     name: str
     sigmas: float  # of its posterior
@@ -51,7 +51,7 @@ class ModelDiagnostics:
     rivals: list[Values] | None
     passed_over: Values | None  # a better fit, of another feature than the guess
     unconstrained: tuple[str, ...]
-    prior_shift: PriorShift | None  # if it is large enough to mislead
+    prior_shifts: list[PriorShift]  # those large enough to mislead, the largest first
     resolved: bool  # the slices follow the curve
     noise_share: float  # how much the fit leans on a fixed mixture, from 0 to 1
     at_floor: bool = False  # the scatter is at the limit of the arithmetic

@@ -1,5 +1,6 @@
 """Set the model up around rough fits, which become the starts of the search for modes."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..relation.curve_variables import curve_variables
 from ..relation.default_prior import Assumptions
 from ..relation.linear_variables import linear_variables
 from ..relation.parameters import Parameters
-from ..relation.variables import Variables
+from ..relation.variables import Funnel, Variables
 
 __all__ = ["Setup", "set_up"]
 
@@ -42,6 +43,10 @@ def set_up(likelihood: Likelihood, parameters: Parameters, wide: bool) -> Setup:
         variables = linear_variables(relation, parameters, likelihood.data, assumed)
     fits, distance = _rough_fits(likelihood, variables, wide)
     best = fits[0]
+    free = variables.bounds is None and scatter.sigma_68 is None
+    if likelihood.data.limit.any() and variables.curve is None and free:
+        funnel = Funnel(best.variables, best.error, best.scatter, float(wide))
+        variables = replace(variables, funnel=funnel)
     unknowns = (variables, *scatter.unknowns(best), *population.unknowns(best))
     starts = [_start(unknowns, rough) for rough in fits]
 
