@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from scipy import stats
 
-from astropy_tcup import NoisyInputWarning, TcupFitter
+from astropy_tcup import NoisyInputWarning, PriorWarning, TcupFitter
 
 from .real_data import DATA, real_data
 from .studies import RANKED_DRAWS, STUDIES, uniformity
@@ -201,6 +201,7 @@ def _real_data() -> Rows:
         model, data = real_data(name)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", NoisyInputWarning)
+            warnings.simplefilter("ignore", PriorWarning)
             posterior = TcupFitter()(model, **data).posterior
         for value, theirs in zip(
             [n for n in _ORDER if n in posterior], published, strict=False

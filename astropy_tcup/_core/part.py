@@ -40,6 +40,7 @@ class RoughFit(NamedTuple):
     scaling: Scaling
     wide: bool  # the wide priors, and not the paper's
     reach: float  # their scale, along the output
+    censored: float  # the share of the outputs that are limits
 
 
 class Unknown(Tree, ABC):

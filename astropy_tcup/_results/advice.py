@@ -31,7 +31,7 @@ def doubts(
 ) -> Iterator[TcupWarning]:
     """The warnings for a fit, with causes before their symptoms."""
     names = record.observations.names
-    if weighted and (excess := _error_excess(record)):
+    if excess := weighted and _error_excess(record):
         yield DataWarning(
             f"weights are read as 1 / error, and those errors are {excess:.3g} times the "
             "residuals, so the intervals are too wide. If the weights are only relative, "
@@ -57,8 +57,8 @@ def doubts(
             "Most points lie exactly on the relation and have no errors, so sigma_68 "
             "and the intervals show only the limit of the arithmetic. Give the errors."
         )
-    # The prior decides all of a fit that the data do not constrain, as was said above.
-    if diagnostics.prior_shifts and not diagnostics.unconstrained:
+    # After either of these, wider priors would not be the remedy.
+    if diagnostics.prior_shifts and not (excess or diagnostics.unconstrained):
         yield PriorWarning(_shifts(record, diagnostics.prior_shifts[:3]))
     if not diagnostics.resolved:
         yield DataWarning(

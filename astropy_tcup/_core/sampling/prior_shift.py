@@ -12,7 +12,7 @@ __all__ = ["find_prior_shifts"]
 
 # In posterior sigmas. A prior that agrees with the data is meant to move the result a
 # little. One that they contradict is not, and its intervals then fail sooner.
-_MAX_SHIFT, _MAX_SHIFT_IN_CONFLICT = 1.0, 0.3
+_MAX_SHIFT, _MAX_SHIFT_IN_CONFLICT = 1.1, 0.3
 # Weights that leave less of the draws' worth than this are led by the last few draws,
 # and the wide posterior lies partly beyond them.
 _MIN_EFFICIENCY = 0.25

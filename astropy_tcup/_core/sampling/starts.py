@@ -90,7 +90,9 @@ def _rough_fits(
     ]
     distance, error, scatter = misfits[0]
     error = max(min(error, 10 * scaling.std[-1]), max(scatter, floor) / 100)
-    shared = (error, floor, likelihood.data.size, scaling, wide, variables.output_reach)
+    data = likelihood.data
+    priors = (wide, variables.output_reach, float(np.mean(data.limit != 0)))
+    shared = (error, floor, data.size, scaling, *priors)
     fits = [
         RoughFit(start, max(scatter, floor), *shared)
         for start, (_, _, scatter) in zip(variables.starts, misfits, strict=True)

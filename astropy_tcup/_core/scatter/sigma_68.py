@@ -17,7 +17,6 @@ __all__ = ["SIGMA_68", "FixedSigma68", "Sigma68"]
 SIGMA_68 = Declaration("sigma_68", r"$\sigma_{68}$", output_power=1)
 _SQUEEZE = 0.3  # pulls in the long tail towards zero
 _SHAPE, _RATE = 1.1, 5.0  # of the paper's prior
-_WIDE_WIDTH = 2.0
 
 
 @dataclass(frozen=True)
@@ -30,6 +29,7 @@ class Sigma68(Unknown):
     rate: AnyArray  # the expected precision of log(sigma_68**2 + knee**2)
     std: AnyArray  # of the output: the paper's unit
     reach: AnyArray  # the wide prior's unit
+    censored: AnyArray  # the share of the outputs that are limits
     wide: AnyArray  # which of the two applies; not compiled in, so one program serves both
     spread: AnyArray  # of the output, in the data's unit
     user_prior: UserPrior | None = compiled_in()
@@ -44,21 +44,32 @@ class Sigma68(Unknown):
         with np.errstate(divide="ignore"):
             log_bounds = np.clip(np.log(ends), -UNBOUNDED, UNBOUNDED)
         rate = min(2.0 / np.sqrt(rough.size), 0.5)
-        units = (std, rough.reach, np.bool_(rough.wide), spread)
+        units = (std, rough.reach, rough.censored, np.bool_(rough.wide), spread)
         return cls(log_bounds, rough.floor, rough.error, rate, *units, prior, weak)
 
     def prior(self, values: Values) -> None:
+        from jax import numpy as jnp
         from numpyro import distributions as dist
-        from numpyro import sample
+        from numpyro import factor, sample
 
         sigma_68 = values["sigma_68"]
         if self.user_prior is None:
-            paper, wide = dist.Gamma(_SHAPE, rate=_RATE), dist.HalfCauchy(_WIDE_WIDTH)
-            sample("sigma_68", paper.mask(~self.wide), obs=sigma_68 / self.std)
-            sample("wide sigma_68", wide.mask(self.wide), obs=sigma_68 / self.reach)
+            paper = dist.Gamma(_SHAPE, rate=_RATE).mask(~self.wide)
+            sample("sigma_68", paper, obs=sigma_68 / self.std)
+            factor("wide sigma_68", self.wide * self._log_wide(sigma_68, jnp))
         else:
             in_data_unit = (sigma_68 - self.floor) * self.spread
             sample("sigma_68", self.user_prior.distribution, obs=in_data_unit)
+
+    def _log_wide(self, sigma_68: AnyArray, xp: ModuleType) -> AnyArray:
+        """A half-Cauchy, whose tail can pull little however wrong its scale may be.
+
+        Behind limits a larger scatter lets the line sink, which opens room that the data
+        never asked for. The prior falls sooner and faster to make up for that, by amounts
+        that were chosen for the intervals' coverage.
+        """
+        ratio = sigma_68 * (1 + 4 * self.censored**2) / self.reach
+        return -(2 + self.censored) * xp.log1p(ratio**2) / 2
 
     def widened(self) -> Self:
         return replace(self, wide=np.True_)
@@ -68,7 +79,7 @@ class Sigma68(Unknown):
         if self.user_prior is not None:
             return 0.0
         if self.wide:
-            return -np.log1p((sigma_68 / self.reach / _WIDE_WIDTH) ** 2)
+            return self._log_wide(sigma_68, np)
         return (_SHAPE - 1) * np.log(sigma_68) - _RATE * sigma_68 / self.std
 
     def conflicts(self, values: Values) -> tuple[str, ...]:
