@@ -218,11 +218,11 @@ def _prior_studies() -> dict[str, Study]:
 STUDIES = _studies()
 
 
-def run_one(name: str, index: int) -> dict[str, Any]:
+def run_one(name: str, index: int, methods: list[str] | None = None) -> dict[str, Any]:
     """Make and fit one data set, which depends on the study's name and the index alone."""
     study = STUDIES[name]
     simulation = study.simulate(np.random.default_rng([zlib.crc32(name.encode()), index]))
-    fits = {label: method(simulation, index) for label, method in study.methods.items()}
+    fits = {m: study.methods[m](simulation, index) for m in methods or study.methods}
     return {"study": name, "index": index, "fits": fits}
 
 

@@ -2,7 +2,7 @@ import pytest
 from astropy import units as u
 from astropy.modeling.models import Linear1D
 
-from astropy_tcup import NcupFitter, TcupFitter
+from astropy_tcup import NcupFitter, PriorWarning, TcupFitter
 from benchmarks.real_data import real_data
 
 from .helpers import line
@@ -22,4 +22,5 @@ def unit_fit():
 @pytest.fixture(scope="session")
 def hogg_fits():
     model, data = real_data("hogg")
-    return {"t": TcupFitter()(model, **data), "normal": NcupFitter()(model, **data)}
+    with pytest.warns(PriorWarning, match="sigma_68"):
+        return {"t": TcupFitter()(model, **data), "normal": NcupFitter()(model, **data)}

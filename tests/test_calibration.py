@@ -13,7 +13,8 @@ from benchmarks.studies import RANKED_DRAWS, run_one
 def ranks(study, method, count):
     """As fractions, by parameter."""
     fits = [run_one(study, index)["fits"][method] for index in range(count)]
-    assert not any(fit["warnings"] for fit in fits)
+    # A draw from the prior may lie in its tail, where the fit rightly says so.
+    assert {name for fit in fits for name in fit["warnings"]} <= {"PriorWarning"}
     return {
         name: [(fit["values"][name]["rank"] + 0.5) / (RANKED_DRAWS + 1) for fit in fits]
         for name in fits[0]["values"]
@@ -41,6 +42,20 @@ def test_t_cup_resists_the_outlier_that_biases_n_cup():
         for method in ("t-cup", "n-cup")
     }
     assert abs(bias["t-cup"]) < 0.1 < 0.25 < abs(bias["n-cup"])
+
+
+@pytest.mark.parametrize("study", ["unrelated, N = 6", "85 % limits", "wrong fixed slope"])
+def test_wide_priors_cover_where_the_papers_warn(study):
+    def summarise(method, count):
+        fits = [run_one(study, index, [method])["fits"][method] for index in range(count)]
+        values = [value for fit in fits for value in fit["values"].values()]
+        covered = [v["points"][0] < v["truth"] < v["points"][-1] for v in values]
+        return np.mean(covered), np.mean([bool(fit["warnings"]) for fit in fits])
+
+    coverage, warned = summarise("n-cup, wide", 25)
+    assert coverage > 0.82
+    assert warned < 0.05
+    assert summarise("n-cup, paper", 4)[1] == 1
 
 
 def test_a_log_that_was_cut_short_is_resumed(tmp_path):

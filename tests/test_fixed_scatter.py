@@ -114,7 +114,7 @@ def test_bad_calls():
         NcupFitter(sigma_68=0)(models.Linear1D(), X, Y, yerr=yerr)
     with pytest.raises(ValueError, match="sigma_68 is 0, but y has no error in row 7"):
         NcupFitter(sigma_68=0)(models.Const1D(), X, Y, XERR, yerr)
-    with pytest.raises(u.UnitsError, match="sigma_68 is in 's'.*y has the unit 'm'"):
+    with pytest.raises(u.UnitsError, match=r"sigma_68 is in 's'.*y has the unit 'm'"):
         NcupFitter(sigma_68=1 * u.s)(models.Linear1D(), X, Y * u.m)
     with pytest.raises(ValueError, match="nothing to fit"):
         NcupFitter(sigma_68=1)(models.Const1D(fixed={"amplitude": True}), X, Y)

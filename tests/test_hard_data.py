@@ -11,6 +11,7 @@ from astropy_tcup import (
     DataWarning,
     NcupFitter,
     NoisyInputWarning,
+    PriorWarning,
     TcupFitter,
     TcupWarning,
     UnconstrainedWarning,
@@ -86,6 +87,7 @@ def test_errors_over_six_decades():
 
 
 @pytest.mark.parametrize("placeholder", [-999, 1e30])
+@pytest.mark.filterwarnings("ignore::astropy_tcup.PriorWarning")
 def test_a_placeholder_in_the_output(placeholder):
     y = np.where(np.arange(40) == 6, placeholder, Y)
     with pytest.warns(DataWarning, match="row 6. That looks like a placeholder"):
@@ -134,5 +136,5 @@ def test_a_default_prior_that_bends_the_plane_warns():
     rng = np.random.default_rng(0)
     x, gap = rng.normal(size=(2, 40))
     z = rng.normal(gap, 0.5)
-    with pytest.warns(DataWarning, match="default prior moves"):
+    with pytest.warns(PriorWarning, match="default prior moves slope"):
         NcupFitter()(Planar2D(), x, x + 0.05 * gap, z, zerr=0.5)

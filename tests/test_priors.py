@@ -79,7 +79,7 @@ def test_the_wide_posterior_of_a_weak_relation():
     x, y = unrelated(8)
     fitted = NcupFitter(priors="wide")(models.Linear1D(), x, y)
     posterior = fitted.posterior
-    expected = scatter_quantiles(x, y, stats.halfcauchy(scale=2).logpdf)
+    expected = scatter_quantiles(x, y, stats.halfcauchy.logpdf)
     assert_agree(posterior["sigma_68"], expected, 0.15)
     assert_recovers(fitted, 0.1, slope=np.polyfit(x, y, 1)[0])
     assert posterior.fit_info["priors"] == posterior.summary().meta["priors"] == "wide"
@@ -98,7 +98,7 @@ def test_the_warning_says_where_wide_priors_would_put_the_scatter(size):
     wide, paper = map(
         float, re.search(r"from (\S+) to (\S+)", str(caught[0].message)).groups()
     )
-    low, median, high = scatter_quantiles(x, y, stats.halfcauchy(scale=2).logpdf)
+    low, median, high = scatter_quantiles(x, y, stats.halfcauchy.logpdf)
     assert wide == pytest.approx(median, abs=0.15 * (high - low))
     assert paper == pytest.approx(np.median(fitted.posterior["sigma_68"].value), rel=0.01)
 
@@ -120,8 +120,9 @@ def test_mostly_limits_match_a_grid():
     z = (y - intercept - slope * x) / sigma
     level = special.log_ndtr(z[..., limits]).sum(axis=-1)
     level -= (z[..., ~limits] ** 2 / 2 + np.log(sigma)).sum(axis=-1)
-    # The outputs' true spread, which the limits hide, is the root of 2.
-    level += stats.halfcauchy.logpdf(sigma[..., 0], scale=2 * np.sqrt(2))
+    hidden = stats.CensoredData.left_censored(y - y.mean(), limits)
+    scale = np.hypot(*stats.norm.fit(hidden)) / (1 + 4 * 0.85**2)
+    level -= (2 + 0.85) / 2 * np.log1p((sigma[..., 0] / scale) ** 2)
     for axis, name in enumerate(("slope", "intercept", "sigma_68")):
         assert_agree(posterior[name], grid_quantiles(axes[axis], level, axis))
     with pytest.warns(PriorWarning, match="sigma_68"):

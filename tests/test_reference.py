@@ -1,12 +1,13 @@
 """Real data, against the paper's tables and dense quadrature."""
 
 import json
+import warnings
 from contextlib import nullcontext
 
 import numpy as np
 import pytest
 
-from astropy_tcup import NcupFitter, NoisyInputWarning, TcupFitter
+from astropy_tcup import NcupFitter, NoisyInputWarning, PriorWarning, TcupFitter
 from benchmarks.real_data import DATA, real_data
 
 from .helpers import assert_agree
@@ -23,9 +24,10 @@ def fit(key, **settings):
     fitter = (NcupFitter if kind == "normal" else TcupFitter)(**settings)
     model, data = real_data(name)
     noisy = name == "kelly" and "x_prior" not in settings
-    with (
-        pytest.warns(NoisyInputWarning, match='x_prior="joint"') if noisy else nullcontext()
-    ):
+    expected = pytest.warns(NoisyInputWarning, match='x_prior="joint"')
+    with warnings.catch_warnings(), expected if noisy else nullcontext():
+        if name == "hogg":  # its scatter is as large as its trend
+            warnings.simplefilter("ignore", PriorWarning)
         return fitter(model, **data)
 
 

@@ -78,6 +78,7 @@ def test_an_emission_line_through_cosmic_rays():
     assert fitted.mean.posterior.pdf_std() < 2 * u.AA
 
 
+@pytest.mark.filterwarnings("ignore::astropy_tcup.PriorWarning")
 def test_fitting_with_outlier_removal():
     x, y, _, yerr = line()
     y[4] += 20

@@ -1,6 +1,7 @@
 """Fit the 20 points of Hogg, Bovy & Lang 2010 with t-cup and with n-cup."""
 
 import sys
+import warnings
 
 from astropy.modeling.models import Linear1D
 
@@ -16,9 +17,12 @@ data = table["x"], table["y"], table["sigma_x"], table["sigma_y"]
 
 fits = {}
 for name, fitter in {"t-cup": TcupFitter(), "n-cup": NcupFitter()}.items():
-    fits[name] = fitter(Linear1D(), *data, corr=table["rho_xy"])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fits[name] = fitter(Linear1D(), *data, corr=table["rho_xy"])
     print(f"\n{name}")
     fits[name].posterior.summary().pprint_all()
+    for warning in caught:
+        print(f"{warning.category.__name__}: {warning.message}")
 
 plot.fit(fits).figure.savefig("quickstart.png", dpi=120)
 print("\nSaved quickstart.png")

@@ -1,5 +1,7 @@
 """The posterior against the paper's explicit model, which samples every object."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ import pytest
 from astropy.modeling.models import Linear1D
 from numpyro.infer import MCMC, NUTS
 
-from astropy_tcup import TcupFitter
+from astropy_tcup import PriorWarning, TcupFitter
 from benchmarks.recipes import s68
 
 from ..helpers import assert_agree
@@ -60,8 +62,10 @@ def both():
     y[4] += 3.5
     x, y = rng.normal(x, XERR), rng.normal(y, YERR)
     upper = np.arange(12) == 7
-    fitter = TcupFitter(x_prior=population(), draws=3000)
-    fitted = fitter(Linear1D(), x, y, XERR, YERR, corr=CORR, upper_limit=upper)
+    fitter = TcupFitter(priors="paper", x_prior=population(), draws=3000)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PriorWarning)
+        fitted = fitter(Linear1D(), x, y, XERR, YERR, corr=CORR, upper_limit=upper)
     with jax.enable_x64(True):
         kernel = NUTS(explicit, target_accept_prob=0.9)
         mcmc = MCMC(kernel, num_warmup=500, num_samples=8000, progress_bar=False)

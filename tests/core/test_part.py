@@ -11,8 +11,10 @@ from astropy_tcup._core.user_prior import UserPrior
 def test_log_jacobian_matches_differences():
     bounds, same = np.array([[-1.0, 0.0], [2.0, 1e300]]), Affine(np.zeros(2), np.eye(2))
     unknowns = (
-        Variables(same, same, same, bounds, (), *[None] * 5),
-        Sigma68(np.log([0.01, 3]), 1e-10, 0.3, 0.4, 1, 1, UserPrior.of(None, (0.01, 3))),
+        Variables(same, same, same, bounds, (), *[None] * 7),
+        Sigma68(
+            np.log([0.01, 3]), 1e-10, 0.3, 0.4, *[1] * 5, UserPrior.of(None, (0.01, 3)), 1
+        ),
         Nu(np.log([1, 50]), None),
         Gaussians(np.zeros((2, 1)), np.ones((2, 1)), 2, None),
     )

@@ -67,6 +67,7 @@ def test_is_a_second_input_needed(slope):
         assert table["elpd_diff"][1] > -2
 
 
+@pytest.mark.filterwarnings("ignore::astropy_tcup.PriorWarning")
 def test_an_influential_point_is_named():
     y = Y + 30 * (np.arange(30) == 4)
     fits = {"t": TcupFitter()(Linear1D(), X, y), "normal": NcupFitter()(Linear1D(), X, y)}
@@ -78,6 +79,7 @@ def test_an_influential_point_is_named():
 
 
 @pytest.mark.parametrize("y", [Y * u.s, Y[::-1] * u.m, Y[:20] * u.m])
+@pytest.mark.filterwarnings("ignore::astropy_tcup.PriorWarning")
 def test_different_outputs_are_refused(normal_fit, y):
     other = NcupFitter()(Linear1D(), X[: len(y)], y, yerr=0.2)
     with pytest.raises(ValueError, match="'a' and 'b' are of different outputs"):

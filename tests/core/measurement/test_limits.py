@@ -11,6 +11,7 @@ from ...helpers import assert_agree, assert_recovers, grid_quantiles
 
 
 @pytest.mark.parametrize("share", [0.3, 0.6])
+@pytest.mark.filterwarnings("ignore::astropy_tcup.PriorWarning")
 def test_limits_remove_the_bias_of_dropping_them(share):
     kept, dropped = [], []
     for seed in range(8):
@@ -26,13 +27,14 @@ def test_limits_remove_the_bias_of_dropping_them(share):
 
 
 @pytest.mark.parametrize("yerr", [0, 0.5])
+@pytest.mark.filterwarnings("ignore::astropy_tcup.PriorWarning")
 def test_both_kinds_of_limit_match_a_grid(yerr):
     """With an error a limit bounds the measurement; with none, the true value."""
     x, y = np.arange(1.0, 9), np.array([1.5, 1.2, 3.8, 3.1, 4.4, 7.0, 6.1, 9.5])
     sign = np.array([1, 0, 0, 1, 0, 0, 0, -1])
     model = Linear1D(fixed={"intercept": True})
     model.slope.prior = dist.Uniform(0, 2)
-    fitted = NcupFitter()(
+    fitted = NcupFitter(priors="paper")(
         model, x, y, yerr=yerr, upper_limit=sign > 0, lower_limit=sign < 0
     )
     slopes, sigmas = np.linspace(0, 2, 400), np.linspace(0.005, 5, 500)

@@ -12,6 +12,7 @@ from benchmarks.recipes import clumps, noisy_input
 from ...helpers import assert_agree, assert_recovers, assert_same_posterior, line
 
 
+@pytest.mark.filterwarnings("ignore::astropy_tcup.PriorWarning")
 def test_joint_population_matches_importance_sampling():
     """One Gaussian and normal scatter make the measurements bivariate normal."""
     rng = np.random.default_rng(0)

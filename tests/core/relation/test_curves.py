@@ -72,7 +72,7 @@ def test_a_line_written_as_a_curve_has_the_lines_posterior(x_prior):
     curve = models.custom_model(
         lambda x, slope=1.0, intercept=0.0: abs(slope) * x + intercept
     )
-    fitter, data = NcupFitter(x_prior=x_prior), line(20, xerr=0.3)
+    fitter, data = NcupFitter(priors="wide", x_prior=x_prior), line(20, xerr=0.3)
     first, second = (
         fitter(with_priors(m), *data, corr=0.5) for m in (curve(), models.Linear1D())
     )

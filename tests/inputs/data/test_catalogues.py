@@ -182,6 +182,7 @@ def test_ordinary_values_are_not_placeholders(values):
     assert not doubts(values, np.sin(np.arange(len(values))))
 
 
+@pytest.mark.filterwarnings("ignore::astropy_tcup.PriorWarning")
 def test_series_with_different_indexes_warn():
     frame = pd.DataFrame({"a": X, "b": Y, "c": YERR}).sort_values("a")
     read(frame["a"], frame["b"], XERR, frame["c"])

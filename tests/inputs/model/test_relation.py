@@ -83,7 +83,7 @@ def test_all_parameters_fixed_leaves_the_scatter():
     density = grid_likelihood(2, 1, sigmas) + stats.gamma.logpdf(
         sigmas, 1.1, scale=Y.std() / 5
     )
-    fitted = NcupFitter()(model, X, Y, yerr=YERR)
+    fitted = NcupFitter(priors="paper")(model, X, Y, yerr=YERR)
     assert_agree(fitted.posterior["sigma_68"], grid_quantiles(sigmas, density, 0), 0.15)
 
 
@@ -92,7 +92,7 @@ def test_all_parameters_fixed_leaves_the_scatter():
     [("slope", (2.0, None)), ("slope", (0, 1e30)), ("intercept", (0.5, 1.0))],
 )
 def test_bounds_truncate_the_posterior(name, bounds):
-    free = NcupFitter(draws=5000)(Linear1D(), X, Y, yerr=YERR).posterior
+    free = NcupFitter(priors="wide", draws=5000)(Linear1D(), X, Y, yerr=YERR).posterior
     fitted = NcupFitter()(Linear1D(bounds={name: bounds}), X, Y, yerr=YERR)
     inside = (free[name] > bounds[0]) & (free[name] < (bounds[1] or np.inf))
     assert fitted.posterior[name].min() >= bounds[0]

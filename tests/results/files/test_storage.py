@@ -79,7 +79,7 @@ def test_the_file_records_settings_seed_and_versions(unit_fit):
     save(unit_fit, "fit.asdf")
     with asdf.open("fit.asdf") as file:
         tree = file["astropy_tcup"]
-        assert tree["format_version"] == 2
+        assert tree["format_version"] == 3
         assert tree["versions"]["numpy"] == np.__version__
         assert (tree["settings"]["seed"], tree["settings"]["draws"]) == (0, 1000)
     assert b"pickle" not in Path("fit.asdf").read_bytes()
@@ -99,6 +99,7 @@ def test_version_1_still_opens():
     assert posterior.objects(draws=20)["residual"].mask.nonzero()[0].tolist() == [2]
     assert fitted.slope.prior.scale == 5
     assert TcupFitter(**posterior.settings).draws == 300
+    assert posterior.fit_info["priors"] == posterior.settings["priors"] == "paper"
 
 
 def test_version_2_still_opens():
@@ -110,6 +111,16 @@ def test_version_2_still_opens():
     assert u.allclose(np.median(fitted.posterior.predict(x)), expected, rtol=0.02)
     assert fitted.temperature_0.prior.scale == 200
     assert plot.fit(fitted, outliers=None).get_ylabel().startswith("flux")
+
+
+def test_version_3_still_opens():
+    """As for version 1. The truth is a slope of 2 m/s."""
+    fitted = load(VERSION_1.with_name("version3.asdf"))
+    posterior = fitted.posterior
+    assert u.allclose(fitted.slope.quantity, 2 * u.m / u.s, rtol=0.05)
+    assert (posterior.fit_info["priors"], posterior.settings["priors"]) == ("wide", "auto")
+    assert posterior.settings["sigma_68"].unit == u.cm
+    assert (posterior["sigma_68"] == 0.3 * u.m).all()
 
 
 def test_overwriting_needs_permission(unit_fit, plain_fit):
