@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 from astropy.modeling.core import Model
-from astropy.modeling.fitting import Fitter
+from astropy.modeling.fitting import Fitter, ModelsError
 
 from ._core.runtime.forks import refuse_if_forked
 from ._inputs.settings import Settings
@@ -144,13 +144,20 @@ class _CupFitter(Fitter):
 
         call = read_call(model, data, keywords, settings, self._parallel)
 
+        from ._core.relation.formula import UntraceableError
         from ._core.sampling.run import sample_posterior
         from ._results.advice import doubts
         from ._results.agreement import check_agreement
         from ._results.fitted import fitted_model, write_into
         from ._results.record import make_record
 
-        samples = sample_posterior(call.likelihood, call.parameters, call.options)
+        try:
+            samples = sample_posterior(call.likelihood, call.parameters, call.options)
+        except UntraceableError as error:
+            raise ModelsError(
+                f"sampler='nuts' cannot fit this {type(model).__name__}: {error}. Use "
+                "sampler='auto' or 'emcee'."
+            ) from error
         record, given = make_record(call, samples), call.observations
         fitted = write_into(model, record, given) if inplace else fitted_model(record)
         check_agreement(fitted, record, given)
@@ -186,7 +193,8 @@ class TcupFitter(_CupFitter):
     n_components : int, optional
         The number of Gaussians for ``"xd"`` or ``"joint"``. By default BIC chooses.
     sampler : {"auto", "nuts", "emcee"}, optional
-        ``"auto"`` is NUTS wherever it can run, and emcee elsewhere.
+        ``"auto"`` is NUTS wherever it can run, and emcee elsewhere. For a large sample it
+        first tries a quicker Metropolis sampler. ``fit_info`` says which ran, and why.
     chains : int, optional
         The number of chains, or for emcee of independent ensembles.
     draws : int, optional

@@ -9,20 +9,21 @@ from astropy.modeling.models import custom_model
 from .real_data import DATA
 
 
+# astropy would read an annotation here as a unit.
 @custom_model
-def BoxBOD(x: Any, b1: Any = 1.0, b2: Any = 1.0) -> Any:
+def BoxBOD(x, b1=1.0, b2=1.0):
     """A rise to a plateau."""
     return b1 * (1 - np.exp(-b2 * x))
 
 
 @custom_model
-def MGH09(x: Any, b1: Any = 1.0, b2: Any = 1.0, b3: Any = 1.0, b4: Any = 1.0) -> Any:
+def MGH09(x, b1=1.0, b2=1.0, b3=1.0, b4=1.0):
     """A ratio of quadratics."""
     return b1 * (x**2 + x * b2) / (x**2 + x * b3 + b4)
 
 
 @custom_model
-def Rat43(x: Any, b1: Any = 1.0, b2: Any = 1.0, b3: Any = 1.0, b4: Any = 1.0) -> Any:
+def Rat43(x, b1=1.0, b2=1.0, b3=1.0, b4=1.0):
     """A sigmoid."""
     return b1 / (1 + np.exp(b2 - b3 * x)) ** (1 / b4)
 

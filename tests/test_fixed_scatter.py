@@ -71,7 +71,7 @@ def test_all_results_work_with_no_scatter():
     assert not objects["offset"].any()
     assert not objects["outlier_probability"].any()
     assert (posterior.predict(5, scatter=True) == posterior.predict(5)).all()
-    data = posterior.to_arviz(thin=500)
+    data = posterior.to_arviz(thin=200)
     slope, intercept = (data["posterior"][n].values[..., None] for n in fitted.param_names)
     expected = stats.norm.logpdf(Y, intercept + slope * X, BARS)[..., ~y.mask]
     np.testing.assert_allclose(data["log_likelihood"]["y"], expected, atol=1e-8)

@@ -15,6 +15,7 @@ from astropy_tcup import (
     NcupFitter,
     PriorWarning,
     TcupFitter,
+    TcupWarning,
     UnconstrainedWarning,
 )
 from astropy_tcup._inputs.call import read_call
@@ -140,8 +141,9 @@ def test_limits_far_below_a_clump_of_detections():
 
 def test_one_detection_leaves_the_line_to_the_prior():
     model, data, _ = recipes.mostly_limits(np.random.default_rng(0), 40, 0.98)
-    with pytest.warns(UnconstrainedWarning):
+    with pytest.warns(TcupWarning) as caught:
         NcupFitter()(model, data["x"], data["y"], upper_limit=data["upper_limit"])
+    assert caught[0].category is UnconstrainedWarning
 
 
 @pytest.mark.parametrize("hold", ["fixed", "bounds", "prior"])

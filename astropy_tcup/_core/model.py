@@ -30,6 +30,7 @@ from .likelihood.total import log_likelihood
 from .measurement.components import Lines
 from .part import Unknown, Values, constrain
 from .population.fixed import Population
+from .relation.traced import TracedCurve
 from .relation.variables import Variables
 from .runtime.trees import Tree
 from .scatter import Scatter
@@ -45,6 +46,7 @@ class Regression(Tree):
     scatter: Scatter
     population: Population
     objects: tuple[Tiles, ...]  # the detections, then the limits
+    curve: TracedCurve | None = None
 
     @property
     def variables(self) -> Variables:
@@ -53,27 +55,32 @@ class Regression(Tree):
         return self.unknowns[0]
 
     @property
+    def size(self) -> int:
+        """The length of a position."""
+        return sum(unknown.size for unknown in self.unknowns)
+
+    @property
     def diagnosed(self) -> tuple[str, ...]:
         """See `Unknown.diagnosed`."""
         return tuple(name for unknown in self.unknowns for name in unknown.diagnosed)
 
-    def model(self, values: Values, curve: tuple[Lines, ...] | None) -> None:
-        """The NumPyro model. A curve is evaluated outside it, as lines through tiles."""
+    def model(self, values: Values, lines: tuple[Lines, ...] | None) -> None:
+        """The NumPyro model. A curve that was not traced comes as lines through the tiles."""
         for unknown in self.unknowns:
             unknown.prior(values)
 
-        population = self.population.sampled(values)
+        population, terms = self.population.sampled(values), self.variables.terms(values)
         for index, tiles in enumerate(self.objects):
-            relation = self.variables.line(values) if curve is None else curve[index]
-            total = log_likelihood(tiles, population, relation, self.scatter, values)
+            curve = self.curve if lines is None else lines[index]
+            total = log_likelihood(tiles, population, terms, curve, self.scatter, values)
             numpyro.factor(f"measurements {index}", total)
 
     def log_posterior(
-        self, position: AnyArray, xp: ModuleType, curve: tuple[Lines, ...] | None = None
+        self, position: AnyArray, xp: ModuleType, lines: tuple[Lines, ...] | None = None
     ) -> AnyArray:
         """The log density of one unbounded position, up to a constant."""
         values, log_jacobian = self._constrain(position, xp)
-        return log_density(self.model, (values, curve), {}, {})[0] + log_jacobian
+        return log_density(self.model, (values, lines), {}, {})[0] + log_jacobian
 
     def _constrain(self, position: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
         values, log_jacobian = constrain(self.unknowns, position, xp)

@@ -28,6 +28,13 @@ class UserPrior:
             return cls(distribution, support, object())
         return cls(distribution, support, stream.getvalue())
 
+    def centre(self) -> float:
+        """Its mean, or NaN if it does not say."""
+        try:
+            return float(self.distribution.mean)
+        except (NotImplementedError, AttributeError, TypeError):
+            return float("nan")
+
 
 class _LibraryPickler(pickle.Pickler):
     """Refuses the user's own code, which a notebook can redefine under one name."""

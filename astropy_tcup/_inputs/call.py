@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 from astropy.modeling import Model
-from astropy.modeling.fitting import ModelsError
 
 from .._core.data import Array
 from .._core.likelihood.pointwise import Likelihood
 from .._core.population.fixed import Distribution, Population
 from .._core.population.joint import JointPopulation
-from .._core.relation import Curve, Linear, Relation
+from .._core.relation import Linear, Relation
 from .._core.relation.parameters import Parameters
 from .._core.sampling.options import SamplerOptions
 from .._core.scatter import Scatter
 from .._extras import require
 from .._warn import warn
+from .cache import cache_folder
 from .data.observations import Observations, read_observations
 from .data.screening import check_amount, check_inputs, check_range, suspicions
 from .model.callers import Conversions, restore_constraints
@@ -72,8 +72,7 @@ def read_call(
     if priors == "auto":
         own_kind = _is_free_plane(copy, relation) and not observations.data.limit.any()
         priors = "paper" if own_kind and settings.sigma_68 is None else "wide"
-    curved = isinstance(relation, Curve)
-    options = _sampler_options(settings, priors, curved, type(model).__name__)
+    options = _sampler_options(settings, priors)
     scatter, arguments = read_scatter(settings, observations)
     check_fixed_scatter(scatter, observations, relation, parameters)
     population = None
@@ -122,25 +121,17 @@ def _is_free_plane(model: Model, relation: Relation) -> bool:
     return len(free) == len(relation.matrix) and not np.isfinite(ends).any()
 
 
-def _sampler_options(
-    settings: Settings, priors: str, curved: bool, name: str
-) -> SamplerOptions:
-    if curved and settings.sampler == "nuts":
-        raise ModelsError(
-            f"sampler='nuts' cannot fit this {name}: NUTS needs a line or a plane, or "
-            "exact inputs and a model that is linear in its parameters, with none "
-            "tied. Use sampler='auto' or 'emcee'."
-        )
-    sampler = "emcee" if curved or settings.sampler == "emcee" else "nuts"
-    if sampler == "emcee":
-        require("emcee", "emcee", f"Fitting this {name}" if curved else "sampler='emcee'")
+def _sampler_options(settings: Settings, priors: str) -> SamplerOptions:
+    if settings.sampler == "emcee":
+        require("emcee", "emcee", "sampler='emcee'")
     assert isinstance(settings.seed, int | np.integer)
     return SamplerOptions(
-        sampler,
+        settings.sampler,
         priors,
         int(settings.chains),
         int(settings.draws),
         None if settings.warmup is None else int(settings.warmup),
         int(settings.seed),
         settings.progress,
+        cache_folder(),
     )

@@ -95,8 +95,10 @@ class Posterior:
             The number of draws with a divergent NUTS trajectory.
         ``priors``
             ``"paper"`` or ``"wide"``: the default priors that ran.
-        ``sampler``, ``thinning``, ``seed``
-            ``"nuts"`` or ``"emcee"``, its steps for each draw kept, and its seed.
+        ``sampler``, ``sampler_reason``
+            ``"nuts"``, ``"emcee"`` or ``"metropolis"``, and why it was the one to run.
+        ``thinning``, ``seed``
+            The sampler's steps for each draw kept, and its seed.
         ``n_points``, ``n_dropped``, ``n_limits``
             Rows fitted; rows masked, filtered or of zero weight; and limits fitted.
         ``n_components``

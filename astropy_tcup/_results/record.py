@@ -154,7 +154,8 @@ def make_record(call: Call, samples: Samples) -> Record:
             for kind, values in chains._asdict().items()
         },
         "priors": call.options.priors,
-        "sampler": call.options.sampler,
+        "sampler": samples.sampler,
+        "sampler_reason": samples.reason,
         "thinning": samples.thinning,
         "seed": call.options.seed,
         "n_points": observations.data.size,

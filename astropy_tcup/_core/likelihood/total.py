@@ -16,16 +16,20 @@ from ..data import AnyArray
 from ..measurement.components import IMPOSSIBLE, Components, Lines, offsets
 from ..part import Values
 from ..population.gaussians import Mixture, condition
+from ..relation.traced import TracedCurve
 from ..scatter import Scatter
 from .tiles import Tiles
 
 __all__ = ["log_likelihood"]
 
 
+_Curve = TracedCurve | Lines | None
+
+
 class _Point(NamedTuple):
     """What the gradient is taken by."""
 
-    coefficients: AnyArray | None  # None for a curve
+    terms: AnyArray | None  # of the relation, unless it is evaluated outside
     shape: Any  # of the scatter
     population: Mixture | None
 
@@ -33,22 +37,22 @@ class _Point(NamedTuple):
 def log_likelihood(
     tiles: Tiles,
     population: Mixture | None,
-    relation: jax.Array | Lines,
+    terms: jax.Array,
+    curve: _Curve,
     scatter: Scatter,
     values: Values,
 ) -> jax.Array:
-    """``relation`` is a linear one's coefficients, or a curve's line for each tile.
+    """``terms`` are as in `Variables`. A curve may be given as its line for each tile.
 
     A population given here is one that is being sampled.
     """
     shape = scatter.prepare(values, jnp)
-    if isinstance(relation, Lines):
-        return _sum(_Point(None, shape, population), scatter, tiles, relation)
-    return _sum(_Point(relation, shape, population), scatter, tiles, None)
+    point = _Point(None if isinstance(curve, Lines) else terms, shape, population)
+    return _sum(point, scatter, tiles, curve)
 
 
 def _tile(
-    scatter: Scatter, tiles: Tiles, lines: Lines | None, index: jax.Array, point: _Point
+    scatter: Scatter, tiles: Tiles, curve: _Curve, index: jax.Array, point: _Point
 ) -> jax.Array:
     """Log of weight x likelihood, for one component of each object."""
 
@@ -56,13 +60,15 @@ def _tile(
         return lax.dynamic_index_in_dim(array, index, -2, allow_negative_indices=False)
 
     components = Components(*map(pick, tiles.components))
+    if isinstance(curve, Lines):
+        line = Lines(*map(pick, curve))
+    else:
+        assert point.terms is not None
+        line = (
+            curve.lines(point.terms, components) if curve else Lines(point.terms[:, None])
+        )
     if point.population is not None:
         components = condition(components, point.population, jnp)
-    if lines is None:
-        assert point.coefficients is not None
-        line = Lines(point.coefficients[:, None])
-    else:
-        line = Lines(*map(pick, lines))
     log_weight, residual, variance = offsets(components, line, jnp)
     if tiles.limit is not None:
         residual = residual * pick(tiles.limit)
@@ -78,7 +84,7 @@ def _tile(
 
 
 def _accumulate(
-    point: _Point, scatter: Scatter, tiles: Tiles, lines: Lines | None, gradient: bool
+    point: _Point, scatter: Scatter, tiles: Tiles, curve: _Curve, gradient: bool
 ) -> tuple[jax.Array, Any]:
     ones = jnp.ones(tiles.counted.shape[1])
     copies = jax.tree.map(lambda a: jnp.asarray(a)[..., None] * ones, point)
@@ -87,9 +93,9 @@ def _accumulate(
     def add_tile(index: jax.Array, running: Any) -> Any:
         peak, total, slopes = running
         if gradient:
-            term, pull_back = jax.vjp(partial(_tile, scatter, tiles, lines, index), copies)
+            term, pull_back = jax.vjp(partial(_tile, scatter, tiles, curve, index), copies)
         else:
-            term = _tile(scatter, tiles, lines, index, copies)
+            term = _tile(scatter, tiles, curve, index, copies)
         # A running log-sum-exp over the components.
         smaller = jnp.exp(-jnp.abs(term - peak))
         old, new = jnp.where(term > peak, smaller, 1), jnp.where(term > peak, 1, smaller)
@@ -113,7 +119,7 @@ def _accumulate(
 
 
 @jax.custom_vjp
-def _sum(point: _Point, scatter: Scatter, tiles: Tiles, lines: Lines | None) -> jax.Array:
+def _sum(point: _Point, scatter: Scatter, tiles: Tiles, curve: _Curve) -> jax.Array:
     return _accumulate(point, scatter, tiles, lines, gradient=False)[0]
 
 

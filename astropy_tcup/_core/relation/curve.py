@@ -1,14 +1,17 @@
 """A relation of any form, which is straight within each component of an object."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Protocol
 
 import numpy as np
 
-from ..data import Array, Scaling
+from ..data import AnyArray, Array, Scaling
 from ..measurement.components import IMPOSSIBLE, Components, Lines
+from .formula import Formula
 
-__all__ = ["Curve", "Function"]
+__all__ = ["Curve", "Function", "Traceable", "local_lines"]
 
 
 class Function(Protocol):
@@ -23,14 +26,22 @@ class Function(Protocol):
         """Parameters (S, P) with the tied ones filled in."""
 
 
+class Traceable(Function, Protocol):
+    """The user's own model."""
+
+    def formula(self, parameters: Array, inputs: Array) -> Formula:
+        """One that agrees at these parameters (S, P) and inputs, or `UntraceableError`."""
+
+
 @dataclass(frozen=True)
 class Curve:
     """Any function, with at most one noisy input.
 
-    If the inputs are exact, an object's feature is its row, and not its inputs.
+    An object's features are its inputs: scaled if one is noisy, and otherwise as they
+    are. If the function is not pointwise, its one feature is its row.
     """
 
-    function: Function
+    function: Traceable
     scaling: Scaling
     inputs: Array  # (K, N), in the data's units
     noisy: int | None  # index of the noisy input
@@ -39,7 +50,8 @@ class Curve:
     def features(self) -> Array:
         size = self.inputs.shape[1]
         if self.noisy is None:
-            return np.vstack([np.ones(size), np.arange(size)])
+            own = self.inputs if self.function.pointwise else np.arange(size)
+            return np.vstack([np.ones(size), own])
         return np.vstack([np.ones(size), self.scaling.scale_inputs(self.inputs)])
 
     def at_data(self, parameters: Array) -> Array:
@@ -55,33 +67,51 @@ class Curve:
         return values.reshape(len(parameters), *inputs.shape[1:])
 
     def lines(self, parameters: Array, components: Components) -> Lines:
-        """Lines for parameters (S, P), with S as a leading axis.
+        """Lines for parameters (S, P), with S as a leading axis."""
 
-        Each is the best line through its component by three-point Gauss-Hermite
-        quadrature, with the variance that the bend adds.
-        """
-        inputs = components.values[1:-1]
-        coefficients = np.zeros((len(parameters), len(inputs) + 1, *inputs.shape[1:]))
-        if self.noisy is None:
-            rows = inputs[0].astype(int)
-            if self.function.pointwise:
-                level = self._evaluate(parameters, self.inputs[:, rows])
-            else:
-                level = self.at_data(parameters)[:, rows]
-            bend = slope = np.zeros_like(level)
-        else:
-            step = np.sqrt(3 * np.maximum(components.cov[self.noisy, self.noisy], 0))
-            probes = inputs[:, None].repeat(3, axis=1)
-            probes[self.noisy] += np.array([-1, 0, 1])[:, None, None] * step
-            probes = self.scaling.restore_inputs(probes)
-            left, middle, right = self._evaluate(parameters, probes).swapaxes(0, 1)
-            bend = (left - 2 * middle + right) / 6
-            slope = (right - left) / np.where(step > 0, 2 * step, np.inf)
-            level = middle + bend - slope * inputs[self.noisy]
-        undefined = np.isnan(level)
-        for part in (level, slope, bend):
-            part[undefined] = 0.0
-        coefficients[:, 0] = level
-        if self.noisy is not None:
-            coefficients[:, 1 + self.noisy] = slope
-        return Lines(coefficients, 2 * bend**2, undefined * IMPOSSIBLE)
+        def evaluate(inputs: list[Array]) -> Array:
+            if not self.function.pointwise:
+                return self.at_data(parameters)[:, inputs[0].astype(int)]
+            probes = np.stack(np.broadcast_arrays(*inputs))
+            if self.noisy is not None:
+                probes = self.scaling.restore_inputs(probes)
+            return self._evaluate(parameters, probes)
+
+        return local_lines(evaluate, components, self.noisy, np)
+
+
+def local_lines(
+    evaluate: Callable[[list[AnyArray]], AnyArray],
+    components: Components,
+    noisy: int | None,
+    xp: ModuleType,
+) -> Lines:
+    """The best line through each component, by three-point Gauss-Hermite quadrature.
+
+    Its variance is what the bend adds. ``evaluate`` takes the features, and may add axes
+    in front of theirs.
+    """
+
+    def defined(values: AnyArray) -> tuple[AnyArray, AnyArray]:
+        finite = xp.abs(values) < 1e100
+        return xp.where(finite, values, 0.0), finite
+
+    inputs = list(components.values[1:-1])
+    if noisy is None:
+        level, finite = defined(evaluate(inputs))
+        bend = slope = xp.zeros_like(level)
+    else:
+        step = xp.sqrt(3 * xp.maximum(components.cov[noisy, noisy], 0))
+        probes = inputs.copy()
+        probes[noisy] = inputs[noisy] + np.array([-1.0, 0, 1])[:, None, None] * step
+        values, finite = defined(evaluate(probes))
+        left, middle, right = (values[..., index, :, :] for index in range(3))
+        finite = finite[..., 0, :, :] & finite[..., 1, :, :] & finite[..., 2, :, :]
+        bend = finite * (left - 2 * middle + right) / 6
+        slope = finite * (right - left) / xp.where(step > 0, 2 * step, np.inf)
+        level = finite * middle + bend - slope * inputs[noisy]
+    slopes = (
+        slope if index == noisy else xp.zeros_like(level) for index in range(len(inputs))
+    )
+    coefficients = xp.stack([level, *slopes], axis=-3)
+    return Lines(coefficients, 2 * bend**2, xp.where(finite, 0.0, IMPOSSIBLE))

@@ -103,7 +103,7 @@ def _extent(misfit: Misfit, fit: Array, index: int, natural: float) -> float:
     probes = np.where(inside, probes, fit)
     try:
         values = misfit.evaluate(probes)
-    except (ArithmeticError, ValueError):  # it may be far from any sensible value
+    except Exception:  # a model may refuse a wild value in any way
         return natural
     moved = np.sqrt(np.mean(np.nan_to_num(values[1:] - values[0]) ** 2, axis=1))
     matters = np.abs(changes[moved > min(moved.max(), 1) / 2])

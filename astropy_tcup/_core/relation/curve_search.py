@@ -11,8 +11,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..data import Array
-from .curve import Function
+from .curve import Traceable
 from .curve_starts import linear_terms, rough_curves, sensitivity, with_amplitudes
+from .formula import Formula
 from .misfit import Misfit
 
 __all__ = ["Search", "search_curves"]
@@ -63,12 +64,15 @@ def search_curves(misfit: Misfit, guesses: list[Array]) -> Search:
 
 
 class _Guarded:
-    """A `Function` that is undefined wherever the model raises an error."""
+    """A function that is undefined wherever the model raises an error."""
 
     pointwise = True
 
-    def __init__(self, function: Function) -> None:
+    def __init__(self, function: Traceable) -> None:
         self._function = function
+
+    def formula(self, parameters: Array, inputs: Array) -> Formula:
+        return self._function.formula(parameters, inputs)
 
     def __call__(self, parameters: Array, inputs: Array) -> Array:
         return self._each(self._function, parameters, inputs.shape[-1], inputs)

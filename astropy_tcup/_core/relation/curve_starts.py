@@ -90,7 +90,7 @@ def linear_terms(
         probes[..., index] = zero[index] + steps[index] * np.array([[1.0], [0.7], [0.4]])
         try:
             values = np.nan_to_num(misfit.unscaled(np.concatenate(probes)))
-        except (ArithmeticError, ValueError):  # it may be far from any sensible value
+        except Exception:  # a model may refuse a wild value in any way
             continue
         far, middle, near = np.split(values, 3)
         bend, rise = (np.abs(a).max(axis=1) for a in (far - 2 * middle + near, far - near))

@@ -63,9 +63,13 @@ def linear_variables(
         project @ relation.metric @ coefficients.matrix,
     )
 
-    residuals = [target - design @ start for start in starts]
+    # The user's priors may hold the relation far from every rough fit.
+    centres = [np.nan if p is None else p.centre() for p in parameters.priors]
+    held = (centres - origin)[index] * np.diag(shape)
+    rough = [*starts, np.where(np.isfinite(held), held, starts[0])]
+    residuals = [target - design @ fit for fit in rough]
     reach = output_reach(data, residuals, assumed)
-    places = np.array([*starts, *_through_detections(design, target, data)]) / unit
+    places = np.array([*rough, *_through_detections(design, target, data)]) / unit
     wide = _wide_prior(relation, coefficients, n_default, places, reach)
     return Variables(
         Affine(origin, matrix),

@@ -121,10 +121,9 @@ class Variables(Unknown):
         shrink = -self.funnel.log_stretch(rough.scatter)
         return self.funnel.stretch(position, shrink, np), widths * np.exp(shrink)
 
-    def line(self, values: Values) -> AnyArray:
-        """The coefficients of a linear relation."""
-        assert self.to_coefficients is not None
-        return self.to_coefficients(values[_NAME])
+    def terms(self, values: Values) -> AnyArray:
+        """A linear relation's coefficients, or a curve's parameters."""
+        return (self.to_coefficients or self.to_parameters)(values[_NAME])
 
     def all_parameters(self, values: Values) -> Array:
         """(..., P), in the data's units, with the tied ones not yet filled in."""

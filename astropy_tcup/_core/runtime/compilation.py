@@ -4,14 +4,16 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from .jax_internals import as_one_function
+from .jax_internals import as_one_function, from_bytes, to_bytes
 from .numpyro_internals import isolated
 from .shield import float64
+from .store import Store, program_name
 from .trees import register_trees
 
 __all__ = ["Compiled", "on_device"]
@@ -41,42 +43,84 @@ def on_device(arrays: Any) -> Any:
 class Compiled:
     """``function(*args)``, compiled in the background for these shapes.
 
-    What the arguments have `compiled_in` is part of their tree, and so of the key.
+    What the arguments have `compiled_in` is part of their tree, and so of the key. The
+    program is kept in memory, and in the folder ``cache`` for later processes. Only
+    one with ``loops`` gains from being made a single function.
     """
 
-    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *args: Any,
+        cache: Path | None = None,
+        loops: bool = True,
+    ) -> None:
         leaves, tree = jax.tree.flatten(args)
         key = (function, tree, tuple(np.shape(leaf) for leaf in leaves))
         with float64(), _tracing:
             if key not in _cache:
-                with isolated():
-                    _cache[key] = _start(function, args)
+                _cache[key] = _start(function, leaves, tree, cache, loops)
                 if len(_cache) > _CACHE_SIZE:
                     _cache.popitem(last=False)
             _cache.move_to_end(key)
             self._executable = _cache[key]
 
     def __call__(self, *args: Any) -> Any:
-        with float64():
-            return jax.tree.map(np.asarray, self._executable.result()(*args))
+        return self.bound()(*args)
+
+    def bound(self, *last: Any) -> Callable[..., Any]:
+        """With its last arguments given, which then need no flattening at each call."""
+        constant = jax.tree.leaves(last)
+
+        def call(*args: Any) -> Any:
+            with float64():
+                result = self._executable.result()(*jax.tree.leaves(args), *constant)
+                return jax.tree.map(np.asarray, result)
+
+        return call
 
 
-def _start(function: Callable[..., Any], args: tuple[Any, ...]) -> Future[Any]:
-    def whole(*args: Any) -> Any:
-        return as_one_function(jax.jit(function)(*args))
+def _start(
+    function: Callable[..., Any],
+    leaves: list[Any],
+    tree: Any,
+    cache: Path | None,
+    loops: bool,
+) -> Future[Any]:
+    """The program takes the leaves alone, so that it can be stored without our classes."""
+    types = [(np.shape(leaf), str(np.asarray(leaf).dtype)) for leaf in leaves]
+    name = cache and program_name(function, tree, types)
+    store = Store(cache, name) if cache and name else None
+    if (program := store and store.read()) and (
+        executable := from_bytes(program, jax.devices("cpu")[0])
+    ):
+        loaded: Future[Any] = Future()
+        loaded.set_result(executable)
+        return loaded
+
+    def flat(*leaves: Any) -> Any:
+        return function(*tree.unflatten(leaves))
+
+    def whole(*leaves: Any) -> Any:
+        return as_one_function(jax.jit(flat)(*leaves))
 
     def finish(lowered: Any) -> Any:
         with float64():
             try:
-                return lowered.compile(compiler_options=_OPTIONS)
+                executable = lowered.compile(compiler_options=_OPTIONS)
             except jax.errors.JaxRuntimeError:
                 # The tuning is particular to some versions of XLA and to some
                 # operations. Without it the same code runs, more slowly.
                 with _tracing, isolated():
-                    plain = jax.jit(function).lower(*args)
-                return plain.compile()
+                    plain = jax.jit(flat).lower(*leaves)
+                executable = plain.compile()
+            if store and (program := to_bytes(executable)):
+                store.write(program)
+            return executable
 
+    with isolated():
+        lowered = jax.jit(whole if loops else flat).lower(*leaves)
     pool = ThreadPoolExecutor(1)
-    future = pool.submit(finish, jax.jit(whole).lower(*args))
+    future = pool.submit(finish, lowered)
     pool.shutdown(wait=False)
     return future

@@ -3,11 +3,14 @@
 A fit works without any of them.
 """
 
+import pickle
 import sys
 from importlib import import_module
 from typing import Any
 
-__all__ = ["as_one_function", "define_generator", "has_started"]
+__all__ = ["as_one_function", "define_generator", "from_bytes", "has_started", "to_bytes"]
+
+_SERIALISING = "jax.experimental.serialize_executable"
 
 
 def _find(module: str, name: str) -> Any:
@@ -34,6 +37,23 @@ def as_one_function(result: Any) -> Any:
         return mark(result, xla_cpu_small_call="true", inlineable="false")
     except TypeError:  # it is gone, or takes other arguments
         return result
+
+
+def to_bytes(executable: Any) -> bytes | None:
+    """A compiled function of plain arrays, or None if JAX cannot give it."""
+    try:
+        return pickle.dumps(_find(_SERIALISING, "serialize")(executable))
+    except Exception:  # it is gone, or does not take this program
+        return None
+
+
+def from_bytes(program: bytes, device: Any) -> Any:
+    """The inverse of `to_bytes`, or None. It runs code, so the bytes must be trusted."""
+    try:
+        load = _find(_SERIALISING, "deserialize_and_load")
+        return load(*pickle.loads(program), device.client, [device])
+    except Exception:
+        return None
 
 
 def define_generator(**definition: Any) -> Any:

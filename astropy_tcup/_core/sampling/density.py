@@ -9,6 +9,7 @@ from ..measurement.components import Lines
 from ..model import Regression
 from ..relation.curve import Curve
 from ..runtime.compilation import Compiled, on_device
+from .options import SamplerOptions
 from .starts import Setup
 
 __all__ = ["Density"]
@@ -19,14 +20,15 @@ _BATCH = 12  # positions in one call of the compiled code
 class Density:
     """Making one starts the compilation."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, options: SamplerOptions) -> None:
         self._regression, self._relation = setup.regression, setup.likelihood.relation
-        self._on_device = on_device(setup.regression)
+        regression = on_device(setup.regression)
         start, widths = setup.starts[0]
         self._steps = 1e-3 * widths
         positions = np.tile(start, (_BATCH, 1))
-        self._compiled = Compiled(
-            _levels, positions, self._lines(positions), self._on_device
+        arguments = positions, self._lines(positions), regression
+        self._compiled = Compiled(_levels, *arguments, cache=options.cache).bound(
+            regression
         )
 
     def _lines(self, positions: Array) -> tuple[Lines, ...] | None:
@@ -46,7 +48,7 @@ class Density:
         padded = np.pad(positions, [(0, -len(positions) % _BATCH), (0, 0)], mode="edge")
         levels = np.concatenate(
             [
-                self._compiled(batch, self._lines(batch), self._on_device)
+                self._compiled(batch, self._lines(batch))
                 for batch in padded.reshape(-1, _BATCH, positions.shape[1])
             ]
         )

@@ -22,8 +22,8 @@ def sample_ensembles(
     modes: list[Mode],
     rngs: list[np.random.Generator],
     draws: int,
-    warmup: int | None,
     diagnose: Diagnose,
+    warmup: int | None,
     retry: bool,
     workers: Workers,
 ) -> Chains:

@@ -21,6 +21,7 @@ from ..runtime.splitmix import wrap_key
 from ..runtime.threads import Workers
 from .chain_diagnostics import Chains, Diagnose
 from .modes import Mode
+from .options import SamplerOptions
 
 __all__ = ["Nuts"]
 
@@ -83,22 +84,27 @@ class _Chain:
 class Nuts:
     """A sampler for one fit. Making it starts the compilation."""
 
-    def __init__(self, regression: Regression, workers: Workers) -> None:
-        self._regression, self._workers = on_device(regression), workers
-        self._size = sum(unknown.size for unknown in regression.unknowns)
+    def __init__(
+        self, regression: Regression, options: SamplerOptions, workers: Workers
+    ) -> None:
+        self._size, self._workers = regression.size, workers
         self._shallow = False
+        self._pace = 0.0  # leapfrog steps in a recent iteration
         self._still = tuple(
             np.zeros_like(a) for a in self._noise(np.random.default_rng(0), np.zeros(0))
         )
-        arguments = self._standstill(np.zeros(self._size))
-        self._advance = Compiled(_advance, *arguments)
+        regression = on_device(regression)
+        arguments = *self._standstill(np.zeros(self._size)), regression
+        self._advance = Compiled(_advance, *arguments, cache=options.cache).bound(
+            regression
+        )
 
     def _standstill(self, position: Array) -> tuple[Any, ...]:
         """Arguments for one step of length zero, from a state too bad to keep."""
         zeros = np.zeros(self._size)
         state = (zeros, np.float64(-IMPOSSIBLE), zeros, np.float64(0))
         frame = (position, np.eye(self._size))
-        return state, frame, self._still, np.array([1, 0]), self._regression
+        return state, frame, self._still, np.array([1, 0])
 
     def gradient(self, positions: Array) -> tuple[Array, Array]:
         """Log densities and their gradients, at no cost of a second compilation."""
@@ -110,11 +116,15 @@ class Nuts:
         modes: list[Mode],
         rngs: list[np.random.Generator],
         draws: int,
-        warmup: int | None,
         diagnose: Diagnose,
+        warmup: int | None,
         retry: bool,
-    ) -> Chains:
-        """Sample; if that falls short, try again with smaller steps or thinning."""
+        patience: float = np.inf,
+    ) -> Chains | None:
+        """Sample; if that falls short, try again with smaller steps or thinning.
+
+        It gives up, with None, sooner than take ``patience`` steps for each draw.
+        """
         chains = []
         for index, rng in enumerate(rngs):
             centre, frame, _ = modes[index % len(modes)]
@@ -133,6 +143,8 @@ class Nuts:
 
         thinning = 1
         for retries_left in range(_RETRIES * retry, -1, -1):
+            if self._pace * thinning > patience:
+                return None
             records = self._run(chains, np.zeros(draws * thinning))
             records = records.reshape(len(chains), draws, thinning, -1)
             positions = records[:, :, -1, : self._size]
@@ -151,6 +163,7 @@ class Nuts:
                 break
             thinning *= 1 if mixed or self._shallow else 2
             self._shallow = False
+            self._pace *= 2 if diverged else 1
             for chain in chains:
                 chain.step *= 0.5 if diverged else 1.0
             self._workers.plan(len(chains) * draws * thinning)
@@ -169,7 +182,10 @@ class Nuts:
 
     def _run(self, chains: list[_Chain], gains: Array) -> Array:
         """Records (chains, iterations, D + stats), one iteration for each gain."""
-        return np.stack(self._workers.map(lambda c: self._walk(c, gains), chains))
+        records = np.stack(self._workers.map(lambda c: self._walk(c, gains), chains))
+        if len(gains):
+            self._pace = records[..., self._size + _STATS.index("n_steps")].mean()
+        return records
 
     def _walk(self, chain: _Chain, gains: Array) -> Array:
         (level,), (slope,) = self.gradient(chain.position[None])
@@ -184,7 +200,7 @@ class Nuts:
             began = time.perf_counter()
             window = tuple(part[done : done + _BATCH] for part in noise)
             state, batch = self._advance(
-                state, frame, window, np.array([count, self._shallow]), self._regression
+                state, frame, window, np.array([count, self._shallow])
             )
             pace = count / (time.perf_counter() - began + 1e-9)
             chain.batch = int(np.clip(pace * _BATCH_SECONDS, 1, _BATCH))

@@ -1,6 +1,7 @@
 """What to sample, and how."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 __all__ = ["SamplerOptions"]
 
@@ -9,10 +10,11 @@ __all__ = ["SamplerOptions"]
 class SamplerOptions:
     """See the fitters' arguments."""
 
-    sampler: str  # "nuts" or "emcee"
+    sampler: str  # "auto", "nuts" or "emcee"
     priors: str  # "paper" or "wide"
     chains: int
     draws: int
     warmup: int | None
     seed: int
     progress: bool | None
+    cache: Path | None  # the folder for compiled programs

@@ -1,17 +1,24 @@
-"""Find the modes, and run a sampler from them."""
+"""Choose a sampler, find the modes, and run it from them."""
 
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._extras import require
 from ..data import Array
 from ..likelihood.pointwise import Likelihood
+from ..relation import Curve
+from ..relation.formula import UntraceableError
 from ..relation.parameters import Parameters
 from ..runtime.shield import float64
 from ..runtime.threads import Workers
-from .chain_diagnostics import Chains, diagnose_chains
+from .chain_diagnostics import Chains, Diagnose, diagnose_chains
 from .density import Density
 from .ensemble import sample_ensembles
+from .gradients import Tracing
+from .metropolis import MAX_DIMENSIONS, Metropolis
 from .model_diagnostics import diagnose_model
 from .modes import Mode, find_modes
 from .nuts import Nuts
@@ -23,28 +30,47 @@ from .starts import Setup, set_up
 __all__ = ["sample_posterior"]
 
 _ROUGH_DRAWS = 480
+_LARGE = 5000  # objects, from which a posterior is usually near normal
+_PATIENCE = 200  # leapfrog steps for each draw of a curve, beyond which emcee is quicker
+_ASKED = "it was asked for"
+
+
+class _Run(NamedTuple):
+    sampler: str
+    reason: str
+    setup: Setup
+    modes: list[Mode]
+    chains: Chains
 
 
 @float64()
 def sample_posterior(
     likelihood: Likelihood, parameters: Parameters, options: SamplerOptions
 ) -> Samples:
-    """Draw from the posterior."""
-    setup = set_up(likelihood, parameters, options.priors == "wide")
-    regression, scaling = setup.regression, likelihood.scaling
+    """Draw from the posterior. If NUTS is asked for and cannot run, `UntraceableError`."""
+    setup, scaling = (
+        set_up(likelihood, parameters, options.priors == "wide"),
+        likelihood.scaling,
+    )
     with Workers(options.progress) as workers:
-        modes, chains = _run(setup, options, workers, retry=True)
+        sampler, reason, setup, modes, chains = _Samplers(options, workers).best(setup)
+        regression = setup.regression
 
         def sample_widely() -> Array:
-            brief = replace(options, chains=1, draws=_ROUGH_DRAWS)
+            brief = _Samplers(
+                replace(options, chains=1, draws=_ROUGH_DRAWS), workers, False
+            )
             wide = setup._replace(regression=regression.widened())
-            return _run(wide, brief, workers, retry=False)[1].positions[0]
+            run = brief.emcee(wide, "") if sampler == "emcee" else brief.with_gradient(wide)
+            return run.chains.positions[0]
 
         shifts = find_prior_shifts(regression, scaling, chains.positions, sample_widely)
 
     return Samples(
         regression.draws(chains.positions, scaling),
         chains.stats,
+        sampler,
+        reason,
         chains.thinning,
         setup.likelihood.slices,
         regression.diagnosed,
@@ -53,22 +79,87 @@ def sample_posterior(
     )
 
 
-def _run(
-    setup: Setup, options: SamplerOptions, workers: Workers, retry: bool
-) -> tuple[list[Mode], Chains]:
-    regression, size = setup.regression, setup.regression.variables.size
+class _Samplers:
+    """Each starts from the seed, whichever were tried before it."""
 
-    def diagnose(positions: Array, walkers: int) -> ChainDiagnostics:
-        draws = regression.draws(positions, setup.likelihood.scaling)
-        table = np.array([draws[name] for name in regression.diagnosed]).T
-        return diagnose_chains(table.reshape(*positions.shape[:2], -1), walkers)
+    def __init__(
+        self, options: SamplerOptions, workers: Workers, retry: bool = True
+    ) -> None:
+        self._options, self._workers, self._retry = options, workers, retry
 
-    rngs = np.random.default_rng(options.seed).spawn(options.chains)
-    plan = (rngs, options.draws, options.warmup, diagnose, retry)
-    if options.sampler == "nuts":
-        nuts = Nuts(regression, workers)
-        modes = find_modes(nuts.gradient, setup.starts, size)
-        return modes, nuts.sample(modes, *plan)
-    density = Density(setup)
-    modes = find_modes(density.gradient, setup.starts, size)
-    return modes, sample_ensembles(density, modes, *plan, workers)
+    def best(self, setup: Setup) -> _Run:
+        """The quickest that is right."""
+        if self._options.sampler == "emcee":
+            return self.emcee(setup, _ASKED)
+        if not isinstance(setup.likelihood.relation, Curve):
+            return self.with_gradient(setup)
+        try:
+            return self._traced(setup)
+        except UntraceableError as error:
+            if self._options.sampler == "nuts":
+                raise
+            reason = str(error)
+        require("emcee", "emcee", f"NUTS cannot be used, since {reason}. This fit")
+        return self.emcee(setup, reason)
+
+    def _traced(self, setup: Setup) -> _Run:
+        tracing, choosy = Tracing(setup, self._options), False
+        if self._options.sampler == "auto":
+            with suppress(ImportError):
+                choosy = bool(require("emcee", "emcee", ""))
+        tracing.check_start()
+        run = self.with_gradient(tracing.setup, _PATIENCE if choosy else np.inf)
+        positions = run.chains.positions.reshape(-1, setup.regression.size)
+        # The draws that went furthest are the likeliest to have met other code.
+        tracing.check_values(
+            positions[[*positions.argmin(axis=0), *positions.argmax(axis=0)]]
+        )
+        if choosy and run.chains.stats["diverging"].any():
+            raise UntraceableError("NUTS diverged")
+        return run
+
+    def _plan(self, setup: Setup) -> tuple[list[np.random.Generator], int, Diagnose]:
+        regression, options = setup.regression, self._options
+
+        def diagnose(positions: Array, walkers: int) -> ChainDiagnostics:
+            draws = regression.draws(positions, setup.likelihood.scaling)
+            table = np.array([draws[name] for name in regression.diagnosed]).T
+            return diagnose_chains(table.reshape(*positions.shape[:2], -1), walkers)
+
+        return (
+            np.random.default_rng(options.seed).spawn(options.chains),
+            options.draws,
+            diagnose,
+        )
+
+    def with_gradient(self, setup: Setup, patience: float = np.inf) -> _Run:
+        """NUTS, or for a large sample, Metropolis if that will do."""
+        regression, options, modes = setup.regression, self._options, None
+        size, automatic = regression.variables.size, options.sampler == "auto"
+        reason = "the model has a gradient" if automatic else _ASKED
+        large = setup.likelihood.data.size >= _LARGE and regression.size <= MAX_DIMENSIONS
+        if automatic and large:
+            metropolis = Metropolis(regression, options, self._workers)
+            modes = find_modes(metropolis.gradient, setup.starts, size)
+            if len(modes) == 1 and (
+                chains := metropolis.sample(modes[0], *self._plan(setup))
+            ):
+                return _Run(
+                    "metropolis", "the posterior is near normal", setup, modes, chains
+                )
+            reason = "the posterior is too far from normal for the Metropolis sampler"
+
+        nuts = Nuts(regression, options, self._workers)
+        modes = modes or find_modes(nuts.gradient, setup.starts, size)
+        plan = (*self._plan(setup), options.warmup, self._retry)
+        if not (chains := nuts.sample(modes, *plan, patience)):
+            raise UntraceableError("the posterior is too sharply curved for NUTS")
+        return _Run("nuts", reason, setup, modes, chains)
+
+    def emcee(self, setup: Setup, reason: str) -> _Run:
+        """It needs only the model's own code."""
+        density = Density(setup, self._options)
+        modes = find_modes(density.gradient, setup.starts, setup.regression.variables.size)
+        plan = (*self._plan(setup), self._options.warmup, self._retry)
+        chains = sample_ensembles(density, modes, *plan, self._workers)
+        return _Run("emcee", reason, setup, modes, chains)

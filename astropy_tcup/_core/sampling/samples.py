@@ -63,6 +63,8 @@ class Samples:
 
     draws: Values  # in the data's units; flat, chain after chain
     stats: dict[str, Array]  # each (chains, draws)
+    sampler: str
+    reason: str  # why it was the one to run
     thinning: int
     slices: int
     diagnosed: tuple[str, ...]  # the quantities in the chain diagnostics

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data import Array
 from ..likelihood.pointwise import Likelihood
-from ..likelihood.tiles import make_tiles
+from ..likelihood.tiles import Tiles, make_tiles
 from ..measurement.components import Components
 from ..model import Regression
 from ..part import RoughFit, Unknown, Values, constrain
@@ -18,7 +18,7 @@ from ..relation.linear_variables import linear_variables
 from ..relation.parameters import Parameters
 from ..relation.variables import Funnel, Variables
 
-__all__ = ["Setup", "set_up"]
+__all__ = ["Setup", "pack", "set_up"]
 
 
 class Setup(NamedTuple):
@@ -29,6 +29,8 @@ class Setup(NamedTuple):
     likelihood: Likelihood  # with enough slices for a curve
     resolved: bool  # whether any number of slices was enough
     components: Components  # of every object
+    distance: Array  # of each object from the best rough fit
+    noise: float  # the typical size of a residual
 
 
 def set_up(likelihood: Likelihood, parameters: Parameters, wide: bool) -> Setup:
@@ -58,15 +60,19 @@ def set_up(likelihood: Likelihood, parameters: Parameters, wide: bool) -> Setup:
         values = scatter.with_width(values, best.scatter / 4)
     likelihood, resolved = likelihood.resolved(values)
     components = likelihood.components()
-    tiles = make_tiles(
-        components,
-        likelihood.data.limit,
-        distance,
-        scatter.heavy_tailed,
-        roomy=not isinstance(relation, Curve),
-    )
+    # A curve that is evaluated in NumPy would pay for any padding.
+    tiles = pack(likelihood, components, distance, roomy=not isinstance(relation, Curve))
     regression = Regression(unknowns, scatter, population, tiles)
-    return Setup(regression, starts, likelihood, resolved, components)
+    noise = float(np.hypot(best.scatter, best.error))
+    return Setup(regression, starts, likelihood, resolved, components, distance, noise)
+
+
+def pack(
+    likelihood: Likelihood, components: Components, distance: Array, roomy: bool
+) -> tuple[Tiles, ...]:
+    """See `make_tiles`."""
+    heavy_tailed = likelihood.scatter.heavy_tailed
+    return make_tiles(components, likelihood.data.limit, distance, heavy_tailed, roomy)
 
 
 def _start(unknowns: tuple[Unknown, ...], rough: RoughFit) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from astropy import units as u
 from astropy.modeling import Model
 
 from ..._core.data import Array
+from ..._core.relation.formula import Formula, UntraceableError
 from .adapter import attach_unit, evaluate, parameter_units
 from .parameters import nudged
 from .units import call_with_units
@@ -17,7 +18,7 @@ __all__ = ["ModelFunction"]
 
 
 class ModelFunction:
-    """Implements `Function`, by the quickest way that agrees with calling the model."""
+    """Implements `Traceable`, by the quickest way that agrees with calling the model."""
 
     def __init__(self, model: Model, inputs: Array, units: tuple[Any, ...]) -> None:
         self._template, self._units = model, units
@@ -88,6 +89,25 @@ class ModelFunction:
                     value = getattr(value, "quantity", value).to_value(parameter.unit)
                 parameter.value = row[index] = np.asarray(value).item()
         return result
+
+    def formula(self, parameters: Array, inputs: Array) -> Formula:
+        from .tracing.recording import record
+
+        with np.errstate(all="ignore"):
+            own = self(parameters, inputs)
+            size = np.max(np.abs(own), where=np.isfinite(own), initial=0)
+            with_units = any(self._units) or any(self._parameter_units)
+            for units in (None, self._units)[: 1 + with_units]:
+                try:
+                    formula = record(self._template, parameters[0], inputs, units)
+                except UntraceableError as error:
+                    reason = str(error)
+                    continue
+                values = formula(parameters, inputs)
+                if np.allclose(values, own, 1e-7, 1e-10 * size, equal_nan=True):
+                    return formula
+                reason = "the traced model does not give the model's own values"
+        raise UntraceableError(reason)
 
     def _assign(self, values: Array) -> None:
         model = self._model

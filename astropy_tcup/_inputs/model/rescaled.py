@@ -34,3 +34,7 @@ class Rescaled(Distribution):
     def log_prob(self, value: Any, intermediates: Any = None) -> Any:
         unscaled = (value - self.offset) / self.factor
         return self.base.log_prob(unscaled) - math.log(abs(self.factor))
+
+    @property
+    def mean(self) -> Any:
+        return self.factor * self.base.mean + self.offset

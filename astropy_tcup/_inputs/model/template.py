@@ -99,6 +99,7 @@ def _make_relation(
     return Curve(function, scaling, data.inputs, int(noisy[0]) if noisy.size else None)
 
 
+@np.errstate(all="ignore")  # a feature that is off the data may be given no width
 def _as_linear(
     model: Model, function: ModelFunction, observations: Observations, scaling: Scaling
 ) -> Linear | None:

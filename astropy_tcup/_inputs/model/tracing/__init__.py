@@ -1,0 +1,1 @@
+"""Record what a model computes, as a formula that JAX can differentiate."""
