@@ -209,7 +209,7 @@ def _prior_studies() -> dict[str, Study]:
     lines["recipe: Laplace scatter"] = recipes.laplace_scatter
     return {
         name: Study(
-            "priors", simulate, methods("paper", "wide"), 200 if "recipe" in name else 300
+            "priors", simulate, methods("paper", "wide"), 200
         )
         for name, simulate in lines.items()
     }

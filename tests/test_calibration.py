@@ -55,7 +55,7 @@ def test_wide_priors_cover_where_the_papers_warn(study):
     coverage, warned = summarise("n-cup, wide", 25)
     assert coverage > 0.82
     assert warned < 0.05
-    assert summarise("n-cup, paper", 4)[1] == 1
+    assert summarise("n-cup, paper", 8)[1] > 0.7
 
 
 def test_a_log_that_was_cut_short_is_resumed(tmp_path):

@@ -80,7 +80,7 @@ def test_the_wide_posterior_of_a_weak_relation():
     x, y = unrelated(8)
     fitted = NcupFitter(priors="wide")(models.Linear1D(), x, y)
     posterior = fitted.posterior
-    expected = scatter_quantiles(x, y, stats.halfcauchy.logpdf)
+    expected = scatter_quantiles(x, y, stats.halfcauchy(scale=1.5).logpdf)
     assert_agree(posterior["sigma_68"], expected, 0.15)
     assert_recovers(fitted, 0.1, slope=np.polyfit(x, y, 1)[0])
     assert posterior.fit_info["priors"] == posterior.summary().meta["priors"] == "wide"
@@ -99,7 +99,7 @@ def test_the_warning_says_where_wide_priors_would_put_the_scatter(size):
     wide, paper = map(
         float, re.search(r"from (\S+) to (\S+)", str(caught[0].message)).groups()
     )
-    low, median, high = scatter_quantiles(x, y, stats.halfcauchy.logpdf)
+    low, median, high = scatter_quantiles(x, y, stats.halfcauchy(scale=1.5).logpdf)
     assert wide == pytest.approx(median, abs=0.15 * (high - low))
     assert paper == pytest.approx(np.median(fitted.posterior["sigma_68"].value), rel=0.01)
 
@@ -122,7 +122,7 @@ def test_mostly_limits_match_a_grid():
     level = special.log_ndtr(z[..., limits]).sum(axis=-1)
     level -= (z[..., ~limits] ** 2 / 2 + np.log(sigma)).sum(axis=-1)
     hidden = stats.CensoredData.left_censored(y - y.mean(), limits)
-    scale = np.hypot(*stats.norm.fit(hidden)) / (1 + 4 * 0.85**2)
+    scale = 1.5 * np.hypot(*stats.norm.fit(hidden)) / (1 + 7 * 0.85**2)
     level -= (2 + 0.85) / 2 * np.log1p((sigma[..., 0] / scale) ** 2)
     for axis, name in enumerate(("slope", "intercept", "sigma_68")):
         assert_agree(posterior[name], grid_quantiles(axes[axis], level, axis))
@@ -142,7 +142,7 @@ def test_limits_far_below_a_clump_of_detections():
 def test_one_detection_leaves_the_line_to_the_prior():
     model, data, _ = recipes.mostly_limits(np.random.default_rng(0), 40, 0.98)
     with pytest.warns(TcupWarning) as caught:
-        NcupFitter()(model, data["x"], data["y"], upper_limit=data["upper_limit"])
+        NcupFitter()(model, **data)
     assert caught[0].category is UnconstrainedWarning
 
 

@@ -120,7 +120,7 @@ def _accumulate(
 
 @jax.custom_vjp
 def _sum(point: _Point, scatter: Scatter, tiles: Tiles, curve: _Curve) -> jax.Array:
-    return _accumulate(point, scatter, tiles, lines, gradient=False)[0]
+    return _accumulate(point, scatter, tiles, curve, gradient=False)[0]
 
 
 _sum.defvjp(

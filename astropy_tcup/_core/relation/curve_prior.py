@@ -95,7 +95,9 @@ def _noise(misfit: Misfit, fit: Array, assumed: Assumptions) -> Array:
 
 
 def _extent(misfit: Misfit, fit: Array, index: int, natural: float) -> float:
-    """For a parameter with no derivative, as at a step: the change that matters."""
+    """For a parameter with no derivative, as at a step: the change that does half
+    as much as any could.
+    """
     changes = natural * np.outer(np.geomspace(1e-6, 1e3, 28), [-1, 1]).ravel()
     probes = np.tile(fit, (len(changes) + 1, 1))
     probes[1:, index] += changes
@@ -106,7 +108,7 @@ def _extent(misfit: Misfit, fit: Array, index: int, natural: float) -> float:
     except Exception:  # a model may refuse a wild value in any way
         return natural
     moved = np.sqrt(np.mean(np.nan_to_num(values[1:] - values[0]) ** 2, axis=1))
-    matters = np.abs(changes[moved > min(moved.max(), 1) / 2])
+    matters = np.abs(changes[moved > moved.max() / 2])
     return float(matters[0]) if matters.size else natural
 
 

@@ -139,7 +139,8 @@ def _leap(misfit: Misfit, parents: Array, best: Array, rng: np.random.Generator)
     sign = np.where(rng.random(shape) < 0.2, -1, 1)
     position, rate, number = inputs[axis, row], 3 / length, 10 ** rng.uniform(-1, 1, shape)
     multiple = parents * 10 ** rng.normal(0, 1.5, shape)
-    kinds = (position, sign * length, sign * rate, sign * number, sign * multiple)
+    nudged = parents + length * rng.normal(0, 0.3, shape)  # for a step, which has no slope
+    kinds = (position, nudged, *(sign * size for size in (length, rate, number, multiple)))
     values = np.choose(rng.integers(len(kinds), size=shape), kinds)
 
     share = rng.choice([1 / shape[1], 0.5, 1.0], (len(parents), 1))

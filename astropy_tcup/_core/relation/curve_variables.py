@@ -53,7 +53,9 @@ def curve_variables(
 
     matrix = np.zeros((len(parameters.values), len(index)))
     matrix[index] = np.diag(unit)
-    names = np.array(parameters.names)[index[~has_prior]]
+    # A parameter with no slope at all may still move a step.
+    sloped = ~has_prior & effect.any(axis=0)
+    names = np.array(parameters.names)[index[sloped]]
     return Variables(
         Affine(misfit.filled(best[None])[0], matrix),
         None,
@@ -68,7 +70,7 @@ def curve_variables(
         wider=None if assumed.wide else on_variables(wide),
         output_reach=output_reach(data, [residuals], assumed),
         curve=curve.function,
-        degenerate=tuple(names[cancelling(effect[:, ~has_prior], TOLERANCE)].tolist()),
+        degenerate=tuple(names[cancelling(effect[:, sloped], TOLERANCE)].tolist()),
         passed_over=None if passed_over is None else (passed_over - best) / unit,
     )
 

@@ -60,6 +60,10 @@ def set_up(likelihood: Likelihood, parameters: Parameters, wide: bool) -> Setup:
         values = scatter.with_width(values, best.scatter / 4)
     likelihood, resolved = likelihood.resolved(values)
     components = likelihood.components()
+    if scatter.sigma_68 is None:
+        # Or a t's core could narrow until it resolved the rounding of exact points.
+        variance = components.cov[-1, -1]
+        variance[variance == 0] = best.floor**2
     # A curve that is evaluated in NumPy would pay for any padding.
     tiles = pack(likelihood, components, distance, roomy=not isinstance(relation, Curve))
     regression = Regression(unknowns, scatter, population, tiles)

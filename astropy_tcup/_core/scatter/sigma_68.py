@@ -68,7 +68,7 @@ class Sigma68(Unknown):
         never asked for. The prior falls sooner and faster to make up for that, by amounts
         that were chosen for the intervals' coverage.
         """
-        ratio = sigma_68 * (1 + 4 * self.censored**2) / self.reach
+        ratio = sigma_68 * (1 + 7 * self.censored**2) / (1.5 * self.reach)
         return -(2 + self.censored) * xp.log1p(ratio**2) / 2
 
     def widened(self) -> Self:
