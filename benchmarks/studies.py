@@ -208,9 +208,7 @@ def _prior_studies() -> dict[str, Study]:
     lines["recipe: two-input mixture"] = recipes.mixture_plane
     lines["recipe: Laplace scatter"] = recipes.laplace_scatter
     return {
-        name: Study(
-            "priors", simulate, methods("paper", "wide"), 200
-        )
+        name: Study("priors", simulate, methods("paper", "wide"), 200)
         for name, simulate in lines.items()
     }
 

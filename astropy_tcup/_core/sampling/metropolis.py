@@ -2,12 +2,14 @@
 
 Proposals come from a t distribution at the mode. A cubic, fitted to the log density,
 settles each choice that is not close, and the exact density settles the rest. The cubic's
-margin is five times its worst error at points that it was not fitted to. Every exact
-evaluation tests that margin again, and one failure hands the fit to NUTS.
+margin is three times its worst error at points that it was not fitted to. Every exact
+evaluation tests that margin again, and after one failure the chains start afresh with the
+exact density alone.
 """
 
 from collections.abc import Callable
 from itertools import combinations_with_replacement
+from math import comb
 
 import jax
 import jax.numpy as jnp
@@ -23,15 +25,11 @@ from .options import SamplerOptions
 
 __all__ = ["MAX_DIMENSIONS", "Metropolis"]
 
-MAX_DIMENSIONS = 16
-_PILOT_WIDTH, _SAFETY = 1.5, 5.0
+MAX_DIMENSIONS = 10
+_PILOT_WIDTH, _SAFETY = 1.5, 3.0
 _MIN_EFFICIENCY = 0.6  # of the proposals, as importance samples
 _MAX_WAIT = 40  # refusals in a row
-_WARMUP = 20
-
-
-class _MarginError(Exception):
-    """The cubic was further from the density than it was trusted to be."""
+_WARMUP, _HELD_OUT = 20, 40
 
 
 class Metropolis:
@@ -44,8 +42,6 @@ class Metropolis:
         self._workers, regression = workers, on_device(regression)
         compiled = Compiled(_level, np.zeros(size), regression, cache=options.cache)
         self._compiled = compiled.bound(regression)
-        terms = combinations_with_replacement(range(size + 1), 3)
-        self._terms = np.array(list(terms))  # (T, 3), with ``size`` for a factor of 1
 
     def _at(self, position: Array) -> Array:
         self._workers.report(0)
@@ -61,6 +57,10 @@ class Metropolis:
     ) -> Chains | None:
         """None if the posterior is not near enough to normal."""
         size, freedom = self._size, 8 * self._size
+        try:
+            mode = self._refined(mode, rngs[0])
+        except np.linalg.LinAlgError:
+            return None
         cubic, margin = self._approximate(mode, rngs[0])
         shape = (len(rngs), _WARMUP + draws)
         white = np.array([rng.standard_normal((shape[1], size)) for rng in rngs])
@@ -75,11 +75,15 @@ class Metropolis:
 
         positions = mode.centre + white @ mode.frame.T
         self._workers.plan(levels.size)
-        lots = list(zip(positions, levels, margins, proposal, rngs, strict=True))
-        try:
-            kept = np.array(self._workers.map(lambda lot: self._walk(*lot), lots))
-        except _MarginError:
-            return None
+        thresholds = np.array([-rng.exponential(size=shape[1]) for rng in rngs])
+
+        def walk(margins: Array) -> Array:
+            lots = zip(positions, levels, margins, proposal, thresholds, strict=True)
+            return np.array(self._workers.map(lambda lot: self._walk(*lot), list(lots)))
+
+        if not (kept := walk(margins)).any(axis=1).all():
+            self._workers.plan(levels.size)
+            kept = walk(np.where(margins == 0, 0, np.inf))
         moved, waits = np.diff(kept)[:, _WARMUP - 1 :] > 0, np.arange(shape[1]) - kept
         at = np.arange(len(rngs))[:, None], kept[:, _WARMUP:]
         diagnostics = diagnose(positions[at], 1)
@@ -88,31 +92,43 @@ class Metropolis:
         stats = {"lp": levels[at], "accepted": moved, "diverging": np.zeros_like(moved)}
         return Chains(positions[at], stats, diagnostics, 1)
 
+    def _pilot(
+        self, mode: Mode, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Whitened positions, and their log densities."""
+        white = rng.normal(0, _PILOT_WIDTH, (count, self._size))
+        levels = self.gradient(mode.centre + white @ mode.frame.T)[0]
+        return white, np.nan_to_num(levels, nan=-1e100).clip(-1e100)
+
+    def _refined(self, mode: Mode, rng: np.random.Generator) -> Mode:
+        """From the density alone: over many objects, the gradient's small errors add up."""
+        size = self._size
+        for _ in range(3):
+            white, levels = self._pilot(mode, (size + 1) * (size + 2), rng)
+            form = np.zeros((size + 1, size + 1))
+            fit = np.linalg.lstsq(_powers(white, 2), levels - levels.max())[0]
+            form[np.triu_indices(size + 1)] = fit
+            form += form.T
+            frame = np.linalg.cholesky(np.linalg.inv(-form[:-1, :-1]))
+            shift = form[-1, :-1] @ frame
+            centre = mode.centre + mode.frame @ frame @ shift
+            mode = Mode(centre, mode.frame @ frame, mode.log_mass)
+            if shift @ shift < 1:
+                break
+        return mode
+
     def _approximate(
         self, mode: Mode, rng: np.random.Generator
     ) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
         """A cubic in whitened positions, and the error that it is trusted to stay within."""
-        size, terms = self._size, self._terms
-        fitted = max(24, 3 * len(terms) // (size + 1))
-        white = rng.normal(0, _PILOT_WIDTH, (fitted + 40, size))
-        levels, slopes = self.gradient(mode.centre + white @ mode.frame.T)
+        size = self._size
+        fitted = 3 * comb(size + 3, 3)
+        white, levels = self._pilot(mode, fitted + _HELD_OUT, rng)
         peak = levels.max()
-
-        def powers(white: Array) -> Array:
-            return np.pad(white, [(0, 0), (0, 1)], constant_values=1)[:, terms].prod(
-                axis=-1
-            )
-
-        # A complex step gives a polynomial's derivative exactly.
-        steps = [
-            powers(white[:fitted] + 1e-20j * axis).imag * 1e20 for axis in np.eye(size)
-        ]
-        design = np.vstack([powers(white[:fitted]), *steps])
-        target = np.concatenate([levels[:fitted] - peak, *(slopes[:fitted] @ mode.frame).T])
-        series = np.linalg.lstsq(design, np.nan_to_num(target).clip(-1e9, 1e9))[0]
+        series = np.linalg.lstsq(_powers(white[:fitted], 3), levels[:fitted] - peak)[0]
 
         def cubic(white: Array) -> Array:
-            return peak + powers(white) @ series
+            return peak + _powers(white, 3) @ series
 
         def growth(white: Array) -> Array:
             return 1 + ((white**2).sum(axis=-1) / (size * _PILOT_WIDTH**2)) ** 2
@@ -129,11 +145,11 @@ class Metropolis:
         levels: Array,
         margins: Array,
         proposal: Array,
-        rng: np.random.Generator,
+        thresholds: Array,
     ) -> list[int]:
-        """The index of the proposal that the chain holds at each step."""
+        """The proposal that the chain holds at each step; all 0 if a margin failed."""
         kept = [0]
-        for new, needed in enumerate(-rng.exponential(size=len(levels) - 1), 1):
+        for new, needed in enumerate(thresholds[1:], 1):
             old = kept[-1]
             while True:
                 lead = (
@@ -144,11 +160,18 @@ class Metropolis:
                 unsure = new if margins[new] >= margins[old] else old
                 exact = np.nan_to_num(self._at(positions[unsure])[0], nan=-1e300)
                 if abs(exact - levels[unsure]) > margins[unsure]:
-                    raise _MarginError
+                    return [0] * len(levels)
                 levels[unsure], margins[unsure] = exact, 0.0
             kept.append(new if lead > 0 else old)
             self._workers.report(1)
         return kept
+
+
+def _powers(white: Array, degree: int) -> Array:
+    """Every product of up to ``degree`` coordinates: (S, terms)."""
+    padded = np.pad(white, [(0, 0), (0, 1)], constant_values=1)
+    terms = list(combinations_with_replacement(range(padded.shape[1]), degree))
+    return padded[:, terms].prod(axis=-1)
 
 
 def _level(position: jax.Array, regression: Regression) -> jax.Array:
