@@ -1,5 +1,8 @@
 """Three hard curves from NIST's Statistical Reference Datasets, with certified values."""
 
+# astropy would read the annotations of a custom model as units.
+# ruff: noqa: ANN001, ANN201
+
 import re
 from typing import Any, NamedTuple
 
@@ -9,7 +12,6 @@ from astropy.modeling.models import custom_model
 from .real_data import DATA
 
 
-# astropy would read an annotation here as a unit.
 @custom_model
 def BoxBOD(x, b1=1.0, b2=1.0):
     """A rise to a plateau."""

@@ -65,7 +65,7 @@ class Regression(Tree):
         return tuple(name for unknown in self.unknowns for name in unknown.diagnosed)
 
     def model(self, values: Values, lines: tuple[Lines, ...] | None) -> None:
-        """The NumPyro model. A curve that was not traced comes as lines through the tiles."""
+        """The NumPyro model. An untraced curve comes as lines through the tiles."""
         for unknown in self.unknowns:
             unknown.prior(values)
 

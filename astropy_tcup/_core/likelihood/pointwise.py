@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -23,7 +24,8 @@ from ..scatter.base import Scatter, normal_log_likelihood
 
 __all__ = ["Likelihood"]
 
-_CURVE_SLICES = (8, 16, 32, 64, 128, 256)
+# Each number of slices, and the finer one that it is judged by. With 0, none are cut.
+_CURVE_SLICES = {0: 16, 8: 16, 12: 24, 16: 32, 24: 48, 32: 64, 64: 128, 128: 256}
 _CURVE_TOLERANCE = 0.003  # mean error in an object's log likelihood
 _CHUNK = 20_000  # components in memory at a time
 
@@ -109,14 +111,16 @@ class Likelihood:
         if not isinstance(self.relation, Curve) or not self.population.noisy:
             return self, True
         rows = slice(None, None, max(1, self.data.size // 300))
-        before, chosen = None, self
         least = TABULATED_SLICES if isinstance(self.population.fixed, Tabulated) else 0
-        for count in (count for count in _CURVE_SLICES if count >= least):
-            finer = replace(self, slices=count)
-            after = finer.log_likelihood(values, rows, finer.components(rows))
-            if before is not None:
-                change = np.minimum(np.abs(after - before), 1.0)
+
+        @cache
+        def level(count: int) -> Array:
+            sliced = replace(self, slices=count)
+            return sliced.log_likelihood(values, rows, sliced.components(rows))
+
+        for count, finer in _CURVE_SLICES.items():
+            if count >= least:
+                change = np.minimum(np.abs(level(finer) - level(count)), 1.0)
                 if change.mean() < _CURVE_TOLERANCE:
-                    return chosen, True
-            before, chosen = after, finer
-        return chosen, False
+                    return replace(self, slices=count), True
+        return replace(self, slices=finer), False

@@ -97,7 +97,7 @@ class Formula(Tree):
         if not self.ties:
             return parameters
         count = sum(name == "input" for name, _ in self.steps)
-        values, result = self.run(list(parameters.T), np.ones(count)), parameters.copy()
+        values, result = self.run(list(parameters.T), [1.0] * count), parameters.copy()
         for index, step in self.ties:
             result[:, index] = values[step]
         return result

@@ -22,7 +22,7 @@ _PACKAGE = __name__.partition(".")[0]
 
 
 def program_name(function: Any, tree: Any, types: Any) -> str | None:
-    """A digest of all that a program depends on, or None if that includes the user's code."""
+    """A digest of all that a program depends on, or None if that is not all ours."""
     try:
         described = (*_describe(function), *_describe_tree(tree), types, _environment())
     except (OSError, TypeError):
@@ -54,7 +54,7 @@ def _describe(value: Any) -> Iterator[Any]:
 
 @cache
 def _environment() -> tuple[Any, ...]:
-    """The source as well as the versions, since a working copy changes under one version."""
+    """The source too, since a working copy changes under one version."""
     files = sorted(Path(__file__).parents[2].rglob("*.py"))
     if not files:
         raise OSError("The package has no source to tell its versions apart.")

@@ -120,7 +120,7 @@ class Metropolis:
     def _approximate(
         self, mode: Mode, rng: np.random.Generator
     ) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-        """A cubic in whitened positions, and the error that it is trusted to stay within."""
+        """A cubic in whitened positions, and the margin that it is trusted to keep."""
         size = self._size
         fitted = 3 * comb(size + 3, 3)
         white, levels = self._pilot(mode, fitted + _HELD_OUT, rng)

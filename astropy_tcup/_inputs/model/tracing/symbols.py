@@ -89,7 +89,7 @@ class Symbol(NDArrayOperatorsMixin):
         out[... if mask is None else mask] = result
         return out
 
-    def _literal_power(self, exponent: float) -> "Symbol":
+    def _literal_power(self, exponent: float) -> Any:
         """A general power costs as much as a dozen products."""
         if abs(exponent) not in (0.5, 1, 2, 3, 4, 5, 6):
             return self.tape.apply("power", self, exponent)
