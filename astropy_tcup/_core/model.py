@@ -85,6 +85,9 @@ class Regression(Tree):
     def _constrain(self, position: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
         values, log_jacobian = constrain(self.unknowns, position, xp)
         values, more = self.variables.leave_funnel(values, self.scatter.width(values), xp)
+        if (mixture := self.population.sampled(values)) is not None:
+            values, last = self.variables.undilute(values, *mixture.moments(), xp)
+            more = more + last
         return values, log_jacobian + more
 
     def widened(self) -> Self:

@@ -18,6 +18,13 @@ class Mixture(NamedTuple):
     means: AnyArray  # (K, M)
     covs: AnyArray  # (K, K, M)
 
+    def moments(self) -> tuple[AnyArray, AnyArray]:
+        """Each input's mean and variance. There may be a leading axis of draws."""
+        weights = self.weights[..., None, :]
+        mean = (weights * self.means).sum(axis=-1)
+        own = (self.covs * np.eye(self.means.shape[-2])[..., None]).sum(axis=-2)
+        return mean, (weights * (own + (self.means - mean[..., None]) ** 2)).sum(axis=-1)
+
     def scaled(self, scaling: Scaling) -> "Mixture":
         """From the data's units. There may be a leading axis of draws."""
         centre, spread = scaling.centre[:-1, None], scaling.spread[:-1, None]

@@ -69,7 +69,9 @@ def linear_variables(
     rough = [*starts, np.where(np.isfinite(held), held, starts[0])]
     residuals = [target - design @ fit for fit in rough]
     reach = output_reach(data, residuals, assumed)
-    places = np.array([*rough, *_through_detections(design, target, data)]) / unit
+    # The detections' trend may go far beyond the limits, which then hide most of it.
+    seen = _through_detections(design, target, data, assumed.robust)
+    places = np.array([*rough, *seen]) / unit
     wide = _wide_prior(relation, coefficients, n_default, places, reach)
     return Variables(
         Affine(origin, matrix),
@@ -84,15 +86,19 @@ def linear_variables(
         widths=1 / (unit * np.sqrt(data.size)),
         wider=None if assumed.wide else wide,
         output_reach=reach,
+        apex=(seen or starts)[0] / unit,
     )
 
 
-def _through_detections(design: Array, target: Array, data: Data) -> list[Array]:
-    """Their trend may go far beyond the limits, which then hide most of the spread."""
+def _through_detections(
+    design: Array, target: Array, data: Data, robust: bool
+) -> list[Array]:
+    """One rough fit, if there are limits and enough points beside them."""
     rows = data.limit == 0
     if rows.all() or rows.sum() <= design.shape[1]:
         return []
-    return rough_fits(design[rows], target[rows], data.errors[-1, rows], robust=False)
+    robust &= rows.sum() > 3 * design.shape[1]
+    return rough_fits(design[rows], target[rows], data.errors[-1, rows], robust)[:1]
 
 
 def _wide_prior(

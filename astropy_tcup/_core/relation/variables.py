@@ -13,6 +13,7 @@ from ..transforms import UNBOUNDED, confine
 from ..user_prior import UserPrior
 from .curve import Function
 from .default_prior import STANDARD_WIDTH, Affine, DefaultPrior
+from .dilution import Dilution
 from .parameters import Parameters
 
 __all__ = ["Funnel", "Variables"]
@@ -27,7 +28,7 @@ class Funnel(NamedTuple):
     these units that posterior is nearly normal (Olsen 1978).
     """
 
-    apex: AnyArray  # (D,)
+    apex: AnyArray  # (D,), about where the relation would be with no scatter
     error: AnyArray  # of a typical residual
     scatter: AnyArray  # at which the units are the plain ones
     power: AnyArray  # 0 under the paper's priors, which leave no funnel; otherwise 1
@@ -61,7 +62,9 @@ class Variables(Unknown):
     curve: Function | None = host_only(default=None)
     degenerate: tuple[str, ...] = host_only(default=())  # whose effects cancel exactly
     passed_over: Array | None = host_only(default=None)  # (D,), see `search_curves`
+    apex: Array | None = host_only(default=None)  # (D,), for a `Funnel`
     funnel: Funnel | None = None
+    dilution: Dilution | None = None
 
     @property
     def size(self) -> int:
@@ -104,12 +107,21 @@ class Variables(Unknown):
     def leave_funnel(
         self, values: Values, scatter: AnyArray, xp: ModuleType
     ) -> tuple[Values, AnyArray]:
-        """The last step of `constrain`, once the scatter is known."""
+        """A further step of `constrain`, once the scatter is known."""
         if self.funnel is None:
             return values, 0.0
         log_stretch = self.funnel.log_stretch(scatter, xp)
         variables = self.funnel.stretch(values[_NAME], log_stretch, xp)
         return values | {_NAME: variables}, self.size * log_stretch
+
+    def undilute(
+        self, values: Values, mean: AnyArray, variance: AnyArray, xp: ModuleType
+    ) -> tuple[Values, AnyArray]:
+        """Another such step, once the population's moments are known."""
+        if self.dilution is None:
+            return values, 0.0
+        variables, log_jacobian = self.dilution.undo(values[_NAME], mean, variance, xp)
+        return values | {_NAME: variables}, log_jacobian
 
     def start(self, rough: RoughFit) -> tuple[Array, Array]:
         position, widths = (

@@ -14,6 +14,8 @@ from ..part import RoughFit, Unknown, Values, constrain
 from ..relation.curve import Curve
 from ..relation.curve_variables import curve_variables
 from ..relation.default_prior import Assumptions
+from ..relation.dilution import Dilution
+from ..relation.linear import Linear
 from ..relation.linear_variables import linear_variables
 from ..relation.parameters import Parameters
 from ..relation.variables import Funnel, Variables
@@ -45,10 +47,9 @@ def set_up(likelihood: Likelihood, parameters: Parameters, wide: bool) -> Setup:
         variables = linear_variables(relation, parameters, likelihood.data, assumed)
     fits, distance = _rough_fits(likelihood, variables, wide)
     best = fits[0]
-    free = variables.bounds is None and scatter.sigma_68 is None
-    if likelihood.data.limit.any() and variables.curve is None and free:
-        funnel = Funnel(best.variables, best.error, best.scatter, float(wide))
-        variables = replace(variables, funnel=funnel)
+    unconstrained = variables.bounds is None and not variables.user_priors
+    if isinstance(relation, Linear) and unconstrained:
+        variables = _straightened(variables, likelihood, best)
     unknowns = (variables, *scatter.unknowns(best), *population.unknowns(best))
     starts = [_start(unknowns, rough) for rough in fits]
 
@@ -77,6 +78,22 @@ def pack(
     """See `make_tiles`."""
     heavy_tailed = likelihood.scatter.heavy_tailed
     return make_tiles(components, likelihood.data.limit, distance, heavy_tailed, roomy)
+
+
+def _straightened(
+    variables: Variables, likelihood: Likelihood, best: RoughFit
+) -> Variables:
+    """With coordinates that follow the scatter and the population, where those bend it."""
+    data, population = likelihood.data, likelihood.population
+    if data.limit.any() and likelihood.scatter.sigma_68 is None:
+        funnel = Funnel(variables.apex, best.error, best.scatter, float(best.wide))
+        variables = replace(variables, funnel=funnel)
+    guess, plane = population.sampled(population.typical()), variables.to_coefficients
+    if guess is not None and plane is not None and variables.size == len(data.values):
+        mean, variance = guess.moments()
+        dilution = Dilution.of(data.errors[:-1], mean, variance + 0.01, plane)
+        variables = replace(variables, dilution=dilution)
+    return variables
 
 
 def _start(unknowns: tuple[Unknown, ...], rough: RoughFit) -> tuple[Array, Array]:
