@@ -1,7 +1,10 @@
 """Set-up for the tests, and for the examples in the docs and docstrings."""
 
+import atexit
 import gc
 import os
+import shutil
+import tempfile
 
 import matplotlib as mpl
 import pytest
@@ -9,6 +12,9 @@ from hypothesis import settings
 
 # The test workers already fill the cores, and inherit this.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+if "PYTEST_XDIST_WORKER" not in os.environ:  # the workers share this run's folder
+    os.environ["ASTROPY_TCUP_CACHE"] = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, os.environ["ASTROPY_TCUP_CACHE"], ignore_errors=True)
 # Tracing makes many short-lived objects, beside a large heap of compiled programs.
 gc.set_threshold(50_000, 20, 20)
 mpl.use("Agg")

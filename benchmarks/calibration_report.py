@@ -18,7 +18,8 @@ from .tables import publish
 Fits = dict[tuple[str, str], list[dict[str, Any]]]  # by study and method
 Rows = list[dict[str, Any]]
 
-_ORDER = ("intercept", "slope", "slope_x", "slope_y", "sigma_68", "nu")
+_CURVED = ("amplitude_0", "mean_0", "stddev_0", "height", "time")
+_ORDER = ("intercept", "slope", "slope_x", "slope_y", *_CURVED, "sigma_68", "nu")
 _COLOURS = {"t-cup": "#D55E00", "n-cup": "#0072B2"}
 # Martin & Mortlock 2025, tables 1 and 2, in the order of _ORDER.
 _PUBLISHED = {
@@ -61,6 +62,7 @@ def write_report(results: list[dict[str, Any]], folder: Path) -> None:
     publish(_accuracy(of("limits"), ["intercept", "slope"]), "limits", folder)
     publish(_accuracy(of("asymmetric"), ["intercept"]), "asymmetric", folder)
     publish(_priors(of("priors")), "priors", folder)
+    publish(_accuracy(of("curves"), _CURVED), "curves", folder)
     publish(_troubles(fits), "warnings", folder)
     if DATA.is_dir():
         publish(_real_data(), "real_data", folder)

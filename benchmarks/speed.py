@@ -1,4 +1,4 @@
-"""Time astropy-tcup beside the tcup package, and against its own targets.
+"""Time astropy-tcup beside the tcup package, and on its own.
 
     python -m benchmarks.speed [--peer PYTHON] [--quick] [--publish]
 
@@ -14,14 +14,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.modeling.models import Gaussian1D
 
 from . import recipes
+from .curves import CURVES
 from .real_data import DATA, real_data
 from .tables import publish
 
@@ -29,6 +30,7 @@ ROOT = Path(__file__).parents[1]
 WORKER = str(Path(__file__).with_name("speed_worker.py"))
 # Bytecode must be cached, as it is in a normal installation.
 ENVIRONMENT = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+ENVIRONMENT["PYTHONPATH"] = str(ROOT)
 Rows = list[dict[str, Any]]
 
 
@@ -60,14 +62,26 @@ class Bench:
     def lines(self, *sizes: int) -> list[str]:
         return [self.store(recipes.t_scatter(self.rng, size).data) for size in sizes]
 
-    def once(self, *arguments: str, python: str = sys.executable) -> dict[str, Any]:
+    def once(
+        self, *arguments: str, python: str = sys.executable, cache: str = "kept"
+    ) -> dict[str, Any]:
+        """``cache`` is "kept" from run to run, "empty" or "off"."""
+        folder = (
+            self.folder / "programs"
+            if cache == "kept"
+            else tempfile.mkdtemp(dir=self.folder)
+        )
+        environment = {
+            **ENVIRONMENT,
+            "ASTROPY_TCUP_CACHE": "off" if cache == "off" else str(folder),
+        }
         imports = "import astropy.modeling.fitting, jax, numpyro"
         start = time.time()
         subprocess.run([sys.executable, "-c", imports], check=True, env=ENVIRONMENT)
         self.import_times.append(time.time() - start)
         start = time.time()
         run = subprocess.run(
-            [python, WORKER, *arguments], capture_output=True, text=True, env=ENVIRONMENT
+            [python, WORKER, *arguments], capture_output=True, text=True, env=environment
         )
         if run.returncode:
             sys.exit(run.stderr)
@@ -75,8 +89,10 @@ class Bench:
         wall = result.get("finished", time.time()) - start
         return {**result, "wall": wall, "F": self.import_times[-1]}
 
-    def typical(self, *arguments: str) -> dict[str, Any]:
-        runs = [self.once(*arguments) for _ in range(self.repeats)]
+    def typical(
+        self, *arguments: str, cache: str = "kept", most: int = 3
+    ) -> dict[str, Any]:
+        runs = [self.once(*arguments, cache=cache) for _ in range(min(self.repeats, most))]
         for run in runs:
             run["repeat"] = np.mean(run["repeats"] or [np.nan])
             run["wall/F"], run["repeat/F"] = (
@@ -90,120 +106,110 @@ class Bench:
         }
 
 
-def race(bench: Bench, peer: str | None, quick: bool) -> Rows:
+def race(bench: Bench, peer: str, quick: bool) -> Rows:
     """The lowest bulk ESS for each second of a whole process."""
     cases = {}
     if DATA.is_dir():
-        cases["Kelly, N = 39"] = bench.store(real_data("kelly")[1]), 60
-        cases["Park, N = 31"] = bench.store(real_data("park_fwhm")[1]), 50
-    cases["N = 200"] = bench.lines(200)[0], 500
-    cases["N = 1,000"] = bench.lines(1000)[0], 800
+        cases["Kelly, N = 39"] = bench.store(real_data("kelly")[1])
+        cases["Park, N = 31"] = bench.store(real_data("park_fwhm")[1])
+    cases["N = 200"] = bench.lines(200)[0]
+    cases["N = 1,000"] = bench.lines(1000)[0]
 
     def describe(run: dict[str, Any]) -> str:
         return "{wall:.1f} s, ESS {ess:.0f}, {divergences:.0f} divergences".format(**run)
 
     rows = []
-    for name, (path, target) in list(cases.items())[: 1 if quick else None]:
-        ours = bench.typical("ours", path)
-        rows.append({"case": name, "astropy-tcup": describe(ours)})
-        if peer:
-            theirs = bench.once("peer", path, "4", python=peer)
-            ratio = (ours["ess"] / ours["wall"]) / (theirs["ess"] / theirs["wall"])
-            rows[-1].update(
-                {"tcup 0.7.1": describe(theirs), "ratio": f"{ratio:.0f}", "target": target}
-            )
+    for name, path in list(cases.items())[: 1 if quick else None]:
+        ours = bench.typical("ours", path, cache="off")
+        theirs = bench.once("peer", path, "4", python=peer)
+        ratio = (ours["ess"] / ours["wall"]) / (theirs["ess"] / theirs["wall"])
+        both = {"astropy-tcup": describe(ours), "tcup 0.7.1": describe(theirs)}
+        rows.append({"case": name, **both, "ratio": f"{ratio:.0f}"})
     return rows
 
 
-def targets(bench: Bench, quick: bool) -> Rows:
-    """Times in units of F, with seconds beside them."""
-    rows = []
+def _in_f(run: dict[str, Any], key: str) -> str:
+    return f"{run[f'{key}/F']:.2f} F ({run[key]:.2f} s)"
 
-    def add(what: str, measured: str, target: str) -> None:
-        rows.append({"what": what, "measured": measured, "target": target})
 
-    def in_f(run: dict[str, Any], key: str) -> str:
-        return f"{run[f'{key}/F']:.2f} F ({run[key]:.2f} s)"
+def _process(run: dict[str, Any]) -> str:
+    return f"{_in_f(run, 'wall')}, {run['memory']:.0f} MB, ESS {run['ess']:.0f}"
 
-    small = bench.typical("ours", *bench.lines(39, 35, 37, 41, 45, 50))
-    add(
-        "whole process, N = 39", f"{in_f(small, 'wall')}, {small['memory']:.0f} MB", "2.5 F"
+
+def small(bench: Bench) -> Iterator[tuple[str, str]]:
+    """Lines and curves of everyday sizes."""
+    run = bench.typical("ours", *bench.lines(39, 35, 37, 41, 45, 50))
+    yield "whole process, N = 39, cache filled", _process(run)
+    yield (
+        "the same, cache empty",
+        _process(bench.typical("ours", *bench.lines(39), cache="empty")),
     )
-    add(
+    yield (
         "another fit, N = 35 to 50",
-        f"{in_f(small, 'repeat')}, {small['compilations']:.0f} compilations",
-        "0.1 F",
+        f"{_in_f(run, 'repeat')}, {run['compilations']:.0f} compilations",
     )
-    medium = bench.typical("ours", *bench.lines(1000, 990, 1030))
-    add("another fit, N = 1,000", in_f(medium, "repeat"), "1 F")
-    if quick:
-        return rows
+    run = bench.typical("ours", *bench.lines(1000, 990, 1030), most=1)
+    yield "another fit, N = 1,000", _in_f(run, "repeat")
+    inputs = [bench.rng.normal(5, 2, size) for size in (40, 10, 40, 100)]
+    exact = (bench.store({"x": x, "y": 1 + 2 * x, "xerr": 0, "yerr": 0}) for x in inputs)
+    yield (
+        "another fit, points with no noise",
+        _in_f(bench.typical("ours", *exact, most=1), "repeat"),
+    )
+    for name, recipe in CURVES.items():
+        run = bench.typical("curve", name, most=1)
+        figures = f"{_in_f(run, 'repeat')}, ESS {run['ess']:.0f}"
+        figures += f"; the first took {run['first']:.1f} s"
+        yield f"another fit. {recipe.__doc__}", figures
 
-    large, huge = (bench.once("objects", *bench.lines(size)) for size in (10_000, 100_000))
-    add(
-        "whole process, N = 100,000",
-        f"{huge['wall'] / np.median(bench.import_times):.0f} F "
-        + "({wall:.0f} s), {memory:.0f} MB, ESS {ess:.0f}".format(**huge),
-        "40 F, 2 GB",
-    )
-    time_ratio, memory_ratio = (huge[key] / large[key] for key in ("wall", "memory"))
-    add(
-        "N = 100,000 over N = 10,000",
-        f"{time_ratio:.1f} in time, {memory_ratio:.1f} in memory",
-        "12",
-    )
-    add("objects(), N = 100,000", "{:.0f} s, {:.0f} MB".format(*huge["objects"]), "2 GB")
 
-    one, three = (
-        bench.once("stages", bench.store(recipes.clumps(bench.rng, 10_000, n).data))
-        for n in (1, 3)
-    )
-    add(
+def large(bench: Bench) -> Iterator[tuple[str, str]]:
+    """Catalogues, populations and long loops."""
+    for size in (100_000, 1_000_000):
+        run = bench.typical("ours", *bench.lines(size), cache="empty", most=1)
+        yield f"whole process, N = {size:,}, cache empty", _process(run)
+    run = bench.once("objects", *bench.lines(100_000))
+    yield "objects(), N = 100,000", "{:.0f} s, {:.0f} MB".format(*run["objects"])
+    run = bench.once("stages", bench.store(recipes.clumps(bench.rng, 10_000, 3).data))
+    seconds = run["population"]
+    yield (
         "population of three clumps, N = 10,000",
-        f"{three['population'] / three['F']:.2f} F ({three['population']:.2f} s)",
-        "1 F",
+        f"{seconds / run['F']:.2f} F ({seconds:.2f} s)",
     )
-    add("that fit over one with one clump", f"{three['wall'] / one['wall']:.1f}", "3")
-
     for spread in (0.25, 1.0):
         paths = [
             bench.store(recipes.noisy_input(bench.rng, spread).data) for _ in range(13)
         ]
-        default, joint = (bench.once(kind, *paths) for kind in ("ours", "joint"))
-        whole, repeat = (
-            joint["wall"] / default["wall"],
-            np.mean(joint["repeats"]) / np.mean(default["repeats"]),
+        default, joint = (
+            np.mean(bench.once(k, *paths)["repeats"]) for k in ("ours", "joint")
         )
-        add(
+        yield (
             f'x_prior="joint" over the default, spread {spread}',
-            f"{whole:.1f} for a process, {repeat:.1f} for another fit",
-            "4",
+            f"{joint / default:.1f} for another fit",
         )
-
-    x = np.linspace(-5, 5, 200)
-    data = {
-        "x": x,
-        "y": bench.rng.normal(Gaussian1D(3, 1, 0.6)(x) + 1, 0.1),
-        "xerr": 0,
-        "yerr": 0.1,
-    }
-    curve = bench.typical("ours", bench.store(data, "curve"))
-    add(
-        "four-parameter curve, N = 200, over a line",
-        f"{curve['wall/F'] / small['wall/F']:.1f} "
-        + "({wall:.1f} s), ESS {ess:.0f}".format(**curve),
-        "5, ESS 400",
-    )
+    run = bench.typical("spectra", most=1)
+    yield "200 lines of 30 points through parallel_fit_dask", _in_f(run, "repeat")
     growth = bench.once("loop", *bench.lines(*range(30, 50)))["growth"]
-    add("memory growth from fit 50 to fit 300", f"{growth:.1f} MB", "none")
-    return rows
+    yield "memory growth from fit 50 to fit 300", f"{growth:.1f} MB"
+
+
+def rivals(bench: Bench) -> Rows:
+    """Other ways to fit one curve."""
+    return [
+        {
+            "fitter": name,
+            "seconds": f"{seconds:.3g}",
+            "lowest ESS": f"{size:.0f}" if size else "",
+        }
+        for name, (seconds, size) in bench.once("rivals")["rivals"].items()
+    ]
 
 
 def stages(bench: Bench) -> Rows:
     """Where a fresh process spends its seconds."""
     rows = []
     for size in (39, 1000, 10_000):
-        run = bench.once("stages", *bench.lines(size))
+        run = bench.once("stages", *bench.lines(size), cache="off")
         rows.append(
             {
                 "N": f"{size:,}",
@@ -239,8 +245,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), 1 if options.quick else 3)
         bench.once("ours", *bench.lines(20))  # fills the disk and bytecode caches
-        publish(race(bench, options.peer, options.quick), "speed_peer", output)
-        publish(targets(bench, options.quick), "speed_targets", output)
+        if options.peer:
+            publish(race(bench, options.peer, options.quick), "speed_peer", output)
+        figures = [*small(bench), *(() if options.quick else large(bench))]
+        publish([{"what": a, "measured": b} for a, b in figures], "speed_times", output)
+        publish(rivals(bench), "speed_curve", output)
         publish(stages(bench), "speed_stages", output)
         publish(machine(bench), "speed_machine", output)
 

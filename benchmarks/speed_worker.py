@@ -46,17 +46,14 @@ def _fit(path: str, **settings: Any) -> Any:
     import numpy as np
     from astropy.modeling import models
 
-    from astropy_tcup import NoisyInputWarning, TcupFitter
+    from astropy_tcup import TcupFitter, TcupWarning
 
-    warnings.simplefilter("ignore", NoisyInputWarning)
+    warnings.simplefilter("ignore", TcupWarning)
     data = np.load(path)
     model = (models.Linear1D, models.Planar2D)[data["inputs"].shape[1] - 1]()
-    if "curve" in path:
-        model = models.Gaussian1D(2, 0.7, 1) + models.Const1D()
     arguments = (*data["inputs"].T, data["output"])
-    return TcupFitter(**settings)(
-        model, *arguments, weights=1 / data["error"], cov_x=data["cov_x"]
-    )
+    errors = {f"{'yz'[len(arguments) - 2]}err": data["error"], "cov_x": data["cov_x"]}
+    return TcupFitter(**settings)(model, *arguments, **errors)
 
 
 def ours(*paths: str, **settings: Any) -> dict[str, Any]:
@@ -77,6 +74,95 @@ def ours(*paths: str, **settings: Any) -> dict[str, Any]:
 def joint(*paths: str) -> dict[str, Any]:
     """As `ours`, with the population sampled."""
     return ours(*paths, x_prior="joint")
+
+
+def curve(name: str) -> dict[str, Any]:
+    """Four data sets of one of `benchmarks.curves`."""
+    import numpy as np
+
+    from astropy_tcup import TcupFitter
+    from benchmarks.curves import CURVES
+
+    times, sizes = [], []
+    for seed in range(4):
+        model, data, _ = CURVES[name](np.random.default_rng(seed))
+        start = time.perf_counter()
+        info = TcupFitter()(model, **data).posterior.fit_info
+        times.append(time.perf_counter() - start)
+        sizes.append(min(info["ess_bulk"].values()))
+    return {"first": times[0], "repeats": times[1:], "ess": min(sizes)}
+
+
+def rivals() -> dict[str, Any]:
+    """Seconds and the lowest bulk ESS, for one line profile with normal scatter."""
+    import emcee
+    import numpy as np
+    from astropy.modeling.fitting import TRFLSQFitter
+
+    from astropy_tcup import NcupFitter
+    from benchmarks.curves import profile
+
+    model, data, _ = profile(np.random.default_rng(0))
+    x, y, yerr = data["x"], data["y"], data["yerr"]
+
+    def least_squares() -> None:
+        TRFLSQFitter(calc_uncertainties=True)(model, x, y, weights=np.full(200, 1 / yerr))
+
+    def bayes(sampler: str) -> float:
+        info = NcupFitter(sampler=sampler)(model, **data).posterior.fit_info
+        return min(info["ess_bulk"].values())
+
+    def log_density(values: Any) -> float:
+        height, centre, width, slope, level, scatter = values
+        residual = (
+            y - height * np.exp(-(((x - centre) / width) ** 2) / 2) - slope * x - level
+        )
+        variance = yerr**2 + scatter**2
+        return -(residual @ residual / variance + len(x) * np.log(variance)) / 2
+
+    def plain_emcee() -> float:
+        best = [*TRFLSQFitter()(model, x, y).parameters, yerr]
+        sampler = emcee.EnsembleSampler(32, 6, log_density)
+        sampler.run_mcmc(np.random.default_rng(0).normal(best, 1e-3, (32, 6)), 4500)
+        return 32 * 4000 / sampler.get_autocorr_time(discard=500, tol=0).max()
+
+    results = {}
+    for name, run in {
+        "astropy's TRFLSQFitter": least_squares,
+        "NcupFitter()": lambda: bayes("auto"),
+        'NcupFitter(sampler="emcee")': lambda: bayes("emcee"),
+        "plain emcee, 32 walkers for 4,500 steps": plain_emcee,
+    }.items():
+        if run is not plain_emcee:
+            run()  # imports and compiles
+        start = time.perf_counter()
+        size = run()
+        results[name] = time.perf_counter() - start, size
+    return {"rivals": results}
+
+
+def spectra() -> dict[str, Any]:
+    """200 lines of 30 points through ``parallel_fit_dask``, on threads."""
+    import numpy as np
+    from astropy.modeling.fitting import parallel_fit_dask
+    from astropy.modeling.models import Linear1D
+
+    from astropy_tcup import TcupFitter
+
+    x = np.linspace(0, 5, 30)
+    cube = np.random.default_rng(0).normal(1 + 2 * x, 0.3, (200, 30))
+    start = time.perf_counter()
+    parallel_fit_dask(
+        model=Linear1D(),
+        fitter=TcupFitter(),
+        data=cube,
+        weights=np.full(cube.shape, 5.0),
+        world=(x,),
+        fitting_axes=1,
+        chunk_n_max=25,
+        scheduler="threads",
+    )
+    return {"repeats": [time.perf_counter() - start]}
 
 
 def loop(*paths: str) -> dict[str, Any]:
@@ -100,7 +186,8 @@ def objects(path: str) -> dict[str, Any]:
 
 def stages(path: str) -> dict[str, Any]:
     """Seconds in each stage of a fresh process."""
-    from astropy_tcup._core.sampling import nuts, run
+    from astropy_tcup._core.runtime import compilation
+    from astropy_tcup._core.sampling import metropolis, nuts, run
     from astropy_tcup._inputs import x_prior
 
     spent = {"imports": time.perf_counter() - STARTED}
@@ -112,16 +199,17 @@ def stages(path: str) -> dict[str, Any]:
             start = time.perf_counter()
             result = function(*args)
             if stage == "compilation":
-                args[0]._advance._executable.result()
-            spent[stage] = time.perf_counter() - start
+                result.result()
+            spent[stage] = spent.get(stage, 0) + time.perf_counter() - start
             return result
 
         setattr(owner, attribute, wrapper)
 
     timed(x_prior, "fit_population", "population")
-    timed(nuts.Nuts, "__init__", "compilation")
+    timed(compilation, "_start", "compilation")
     timed(run, "find_modes", "modes")
     timed(nuts.Nuts, "sample", "sampling")
+    timed(metropolis.Metropolis, "sample", "sampling")
     _fit(path)
     spent["the rest"] = time.perf_counter() - STARTED - sum(spent.values())
     return spent

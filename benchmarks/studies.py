@@ -18,7 +18,7 @@ from scipy import stats
 from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter
 from astropy_tcup._core.data import Scaling
 
-from . import recipes
+from . import curves, recipes
 from .recipes import Rng, Simulation
 
 RANKED_DRAWS = 99
@@ -183,6 +183,8 @@ def _studies() -> dict[str, Study]:
     for scatter in (0.0, 0.1, 0.2):
         simulate = partial(recipes.log_fluxes, scatter=scatter)
         studies[f"scatter {scatter} dex"] = Study("asymmetric", simulate, sides, 100)
+    for recipe in (curves.profile, curves.decay):
+        studies[recipe.__name__] = Study("curves", recipe, {"t-cup": both["t-cup"]}, 200)
     return studies | _prior_studies()
 
 

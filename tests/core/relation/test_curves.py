@@ -43,7 +43,7 @@ def power_law():
 
 def test_power_law_with_units_and_a_limit(power_law):
     fitted, _ = power_law
-    assert fitted.posterior.fit_info["sampler"] == "emcee"
+    assert fitted.posterior.fit_info["sampler"] == "nuts"
     assert_recovers(fitted, amplitude=5 * u.mJy, alpha=0.7)
     assert fitted.x_0.quantity == 3 * u.GHz
     band = fitted.posterior.predict(3 * u.GHz)[:, 0]
@@ -76,7 +76,7 @@ def test_a_line_written_as_a_curve_has_the_lines_posterior(x_prior):
     first, second = (
         fitter(with_priors(m), *data, corr=0.5) for m in (curve(), models.Linear1D())
     )
-    assert first.posterior.fit_info["sampler"] == "emcee"
+    assert first.posterior.fit_info["sampler"] == "nuts"
     for name in ("slope", "intercept", "sigma_68"):
         assert_agree(first.posterior[name], second.posterior[name])
     with pytest.raises(ValueError, match="ASDF cannot hold"):
@@ -89,7 +89,7 @@ def test_a_curve_that_bends_within_the_error_bars_matches_brute_force():
     x, y = rng.normal(true, 0.5), rng.normal(true**2, 0.2)
     model = models.Polynomial1D(2, c2=1, fixed={"c1": True})
     draws = TcupFitter(x_prior=dist.Normal(0, 1.5), nu=4)(model, x, y, 0.5, 0.2).posterior
-    assert draws.fit_info["sampler"] == "emcee"
+    assert draws.fit_info["sampler"] == "nuts"
 
     grid, noise = np.linspace(-7, 7, 2801)[:, None], np.linspace(-1.5, 1.5, 601)
     for index in np.argsort(draws["sigma_68"])[[1000, 3000]]:
