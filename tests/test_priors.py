@@ -142,7 +142,7 @@ def test_limits_far_below_a_clump_of_detections():
 def test_one_detection_leaves_the_line_to_the_prior():
     model, data, _ = recipes.mostly_limits(np.random.default_rng(0), 40, 0.98)
     with pytest.warns(TcupWarning) as caught:
-        NcupFitter()(model, **data)
+        NcupFitter(chains=2, draws=150)(model, **data)
     assert caught[0].category is UnconstrainedWarning
 
 

@@ -1,5 +1,6 @@
 """A user's NumPyro distribution for one number."""
 
+import copy
 import io
 import pickle
 from dataclasses import dataclass, field
@@ -30,8 +31,8 @@ class UserPrior:
 
     def centre(self) -> float:
         """Its mean, or NaN if it does not say."""
-        try:
-            return float(self.distribution.mean)
+        try:  # on a copy, since a distribution may keep what it works out
+            return float(copy.deepcopy(self.distribution).mean)
         except (NotImplementedError, AttributeError, TypeError):
             return float("nan")
 

@@ -228,12 +228,12 @@ def test_settings_are_checked_again_when_changed():
         fitter(Linear1D(), X, Y)
 
 
-def test_nuts_refuses_a_curve():
-    with pytest.raises(ModelsError, match="sampler='nuts' cannot fit this Gaussian1D"):
-        TcupFitter(sampler="nuts")(models.Gaussian1D(), X, Y)
+def test_nuts_refuses_a_curve_that_has_no_gradient():
+    with pytest.raises(ModelsError, match="sampler='nuts' cannot fit this Box1D"):
+        TcupFitter(sampler="nuts")(models.Box1D(), X, Y)
 
 
 def test_a_missing_extra_names_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "emcee", None)
     with pytest.raises(ImportError, match=r'pip install "astropy-tcup\[emcee\]"'):
-        TcupFitter()(models.Gaussian1D(), X, Y)
+        TcupFitter()(models.Box1D(), X, Y)

@@ -32,6 +32,7 @@ _DEPTH = 10
 # draw, and NUTS would spend four more to find that it had turned.
 _LONG_STEP, _SHALLOW_DEPTH = 0.7, 2
 _RETRIES = 4
+_STUBBORN = 0.003  # a share of divergent iterations that smaller steps will not cure
 _BATCH = 256  # the most iterations in one call
 _BATCH_SECONDS = 0.1
 _STATS = ("lp", "energy", "acceptance_rate", "n_steps", "diverging", "step_size")
@@ -123,7 +124,8 @@ class Nuts:
     ) -> Chains | None:
         """Sample; if that falls short, try again with smaller steps or thinning.
 
-        It gives up, with None, sooner than take ``patience`` steps for each draw.
+        Given a ``patience``, it goes on for longer, but gives up with None sooner than take
+        so many steps for each draw, or if smaller steps do not help.
         """
         chains = []
         for index, rng in enumerate(rngs):
@@ -142,7 +144,9 @@ class Nuts:
         self._tune(chains, teams, warmup // 3)
 
         thinning = 1
-        for retries_left in range(_RETRIES * retry, -1, -1):
+        limited = bool(np.isfinite(patience))
+        retries = retry * (_RETRIES + 2 * limited)
+        for retries_left in range(retries, -1, -1):
             if self._pace * thinning > patience:
                 return None
             records = self._run(chains, np.zeros(draws * thinning))
@@ -161,6 +165,8 @@ class Nuts:
             apart = len(modes) > 1 and diagnostics.rhat.max() > 1.2
             if (mixed and not diverged) or apart or not retries_left:
                 break
+            if limited and retries_left < retries and records[..., -2].mean() > _STUBBORN:
+                return None
             thinning *= 1 if mixed or self._shallow else 2
             self._shallow = False
             self._pace *= 2 if diverged else 1

@@ -31,7 +31,9 @@ __all__ = ["sample_posterior"]
 
 _ROUGH_DRAWS = 480
 _LARGE = 5000  # objects, from which a posterior is usually near normal
-_PATIENCE = 200  # leapfrog steps for each draw of a curve, beyond which emcee is quicker
+# Leapfrog steps for each draw of a curve, beyond which emcee is quicker. NUTS gets more for
+# a few components, where emcee's time goes on Python.
+_PATIENCE, _FEW_COMPONENTS = 200, 400
 _ASKED = "it was asked for"
 
 
@@ -108,7 +110,8 @@ class _Samplers:
             with suppress(ImportError):
                 choosy = bool(require("emcee", "emcee", ""))
         tracing.check_start()
-        run = self.with_gradient(tracing.setup, _PATIENCE if choosy else np.inf)
+        ease = np.clip(_FEW_COMPONENTS / setup.components.log_weight.size, 1, 10)
+        run = self.with_gradient(tracing.setup, _PATIENCE * ease if choosy else np.inf)
         positions = run.chains.positions.reshape(-1, setup.regression.size)
         # The draws that went furthest are the likeliest to have met other code.
         tracing.check_values(

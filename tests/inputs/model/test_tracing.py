@@ -33,7 +33,8 @@ def traced(model, x=X, unit=None):
     y = np.cos(X) if unit is None else np.cos(X) * unit
     template = read_call(model, (*inputs, y), {}, Settings("normal"), {}).template
     function, inputs = template.function, template.observations.data.inputs
-    parameters = function.tie(function.trials)
+    fixed = [model.fixed[name] for name in model.param_names]
+    parameters = function.tie(np.where(fixed, function.trials[0], function.trials))
     return function.formula(parameters, inputs), function, parameters, inputs
 
 
