@@ -30,12 +30,13 @@ class Tiles(NamedTuple):
 
 
 def make_tiles(
-    components: Components, limit: Array, distance: Array, heavy_tailed: bool, roomy: bool
+    components: Components, limit: Array, distance: Array, heavy_tailed: bool, room: int
 ) -> tuple[Tiles, ...]:
     """Split, sort and pad normalised components.
 
     ``distance`` is each object's rough distance from the relation. A tile is left out
-    if no weight in it could matter. ``roomy`` pads to one of a few shapes.
+    if no weight in it could matter. The tiles are padded to ``room`` times a power of
+    two, unless that is 0.
     """
     least = _NEGLIGIBLE if heavy_tailed else 1e-300
     order = np.argsort(-components.log_weight, axis=0, kind="stable")
@@ -52,7 +53,7 @@ def make_tiles(
         blocks = np.pad(rows, (0, -size % length), mode="edge").reshape(-1, length)
         depth = needed[blocks].max(axis=1)
         edges = np.append(0, depth.cumsum())
-        capacity = _capacity(edges[-1]) if roomy else edges[-1]
+        capacity = _capacity(edges[-1], room) if room else edges[-1]
         padding = (0, capacity - edges[-1])
         block = np.pad(np.arange(len(blocks)).repeat(depth), padding)
         rank = np.pad(np.arange(edges[-1]) - edges[:-1].repeat(depth), padding)
@@ -70,5 +71,5 @@ def make_tiles(
     return tuple(result)
 
 
-def _capacity(n_tiles: int) -> int:
-    return int(96 * 2 ** max(0, np.ceil(np.log2(n_tiles / 96))))
+def _capacity(n_tiles: int, room: int) -> int:
+    return int(room * 2 ** max(0, np.ceil(np.log2(n_tiles / room))))

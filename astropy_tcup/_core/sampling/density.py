@@ -61,8 +61,13 @@ class Density:
         probes = (positions[:, None] + nudges).reshape(-1, len(steps))
         levels = self(probes).reshape(len(positions), -1)
         ahead, behind = np.split(levels[:, 1:], 2, axis=1)
+        # At the edge of a curve's domain, one side has to do.
+        sides = np.isfinite(ahead).astype(int) + np.isfinite(behind)
+        ahead, behind = (
+            np.where(np.isfinite(a), a, levels[:, :1]) for a in (ahead, behind)
+        )
         with np.errstate(invalid="ignore"):
-            return levels[:, 0], (ahead - behind) / (2 * steps)
+            return levels[:, 0], (ahead - behind) / (sides * steps)
 
 
 def _levels(

@@ -86,7 +86,8 @@ class _Ensemble:
             level = self._log_density(white)
             if not (lost := level < peak - 10 * size).any():
                 break
-            white[lost] /= 2
+            # The mode may be at the edge of a curve's domain, with no room on this side.
+            white[lost] /= np.where(np.isfinite(level[lost]), 2, -2)[:, None]
         seed = np.random.RandomState(rng.integers(2**32)).get_state()
         self._state = emcee.State(white, self._log_density(white), random_state=seed)
 

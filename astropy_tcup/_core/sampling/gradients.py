@@ -77,10 +77,8 @@ class Tracing:
     def check_values(self, positions: Array) -> None:
         """At a sampler's positions (S, D)."""
         parameters = self._parameters(positions)
-        own, traced = (
-            self._own(parameters),
-            np.array([self._traced(p)[0] for p in parameters]),
-        )
+        own = self._own(parameters)
+        traced = np.array([self._traced(row)[0] for row in parameters])
         noise = self._noise * self._curve.scaling.spread[-1]
         allowed = _TOLERANCE * noise / np.sqrt(self._curve.inputs.shape[1])
         own, traced = (np.where(np.isfinite(a), a, np.nan) for a in (own, traced))
@@ -94,10 +92,8 @@ class Tracing:
         self.check_values(self._near)
         ends = self._parameters(self._near[0] + 1e-3 * np.outer([1, -1], self._near[1]))
         own = np.nan_to_num(self._own(ends))
-        change, traced = (
-            own[0] - own[1],
-            (ends[0] - ends[1]) @ self._traced(ends.mean(axis=0))[1:],
-        )
+        change = own[0] - own[1]
+        traced = (ends[0] - ends[1]) @ self._traced(ends.mean(axis=0))[1:]
         allowed = 1e-3 * np.abs(change).max() + 1e-11 * np.abs(own).max()
         # A kink, or the end of the curve's domain, may lie between the two.
         if np.sum(np.abs(traced - change) > allowed) > len(change) // 50 + 1:

@@ -75,9 +75,11 @@ def set_up(likelihood: Likelihood, parameters: Parameters, wide: bool) -> Setup:
 def pack(
     likelihood: Likelihood, components: Components, distance: Array, roomy: bool
 ) -> tuple[Tiles, ...]:
-    """See `make_tiles`."""
+    """See `make_tiles`. With ``roomy``, most data sets get the same shapes."""
+    sliced = isinstance(likelihood.relation, Curve) and likelihood.population.noisy
+    room = roomy * (1024 if sliced else 96)
     heavy_tailed = likelihood.scatter.heavy_tailed
-    return make_tiles(components, likelihood.data.limit, distance, heavy_tailed, roomy)
+    return make_tiles(components, likelihood.data.limit, distance, heavy_tailed, room)
 
 
 def _straightened(

@@ -25,7 +25,7 @@ from astropy_tcup._inputs.settings import Settings
 from astropy_tcup._results.export import log_likelihoods
 from benchmarks.recipes import s68
 
-from ...helpers import assert_agree, assert_recovers, line
+from ...helpers import assert_agree, assert_recovers, grid_quantiles, line
 
 
 @pytest.fixture(scope="module")
@@ -103,6 +103,19 @@ def test_a_curve_that_bends_within_the_error_bars_matches_brute_force():
             )
             expected = prior[:, 0] @ integrate.trapezoid(terms, noise) / prior.sum()
             assert found[row] == pytest.approx(np.log(expected), abs=0.02)
+
+
+def test_a_best_fit_at_the_edge_of_the_curves_domain():
+    root = models.custom_model(lambda x, a=1.0, end=11.0: a * np.sqrt(end - x))
+    x = np.linspace(0, 9.9, 40)
+    y = np.random.default_rng(0).normal(root(2, 9.9)(x), 0.3)
+    y[-1] = -0.3
+    posterior = NcupFitter(sigma_68=0)(root(), x, y, yerr=0.3).posterior
+    axes = np.linspace(1.8, 2.2, 201), np.linspace(9.9001, 10.3, 2000)
+    a, end = (grid[..., None] for grid in np.meshgrid(*axes, indexing="ij"))
+    level = stats.norm.logpdf(y, a * np.sqrt(end - x), 0.3).sum(axis=-1)
+    assert_agree(posterior["a"], grid_quantiles(axes[0], level, 0))
+    assert_agree(posterior["end"], grid_quantiles(axes[1], level, 1), 0.35)
 
 
 def test_broken_power_law():

@@ -120,15 +120,16 @@ def test_the_prior_follows_the_units_and_not_the_guess(up, across, miss):
 @needs_data
 @pytest.mark.parametrize("name", MODELS)
 def test_nist_from_both_starts(name):
-    problem, widths = read_nist(name), []
-    for start in problem.starts:
-        best = searched(start, problem.x, problem.y)[0]
-        np.testing.assert_allclose(best, problem.certified, rtol=1e-3)
-        posterior = NcupFitter()(start, problem.x, problem.y).posterior
-        low, high = np.quantile([posterior[n] for n in start.param_names], [0.16, 0.84], 1)
-        assert ((low < problem.certified) & (problem.certified < high)).all()
-        widths.append(high - low)
-    np.testing.assert_allclose(*widths, rtol=0.15)
+    """The same prior makes the same posterior, so one fit serves for both."""
+    problem = read_nist(name)
+    far, near = (searched(start, problem.x, problem.y) for start in problem.starts)
+    np.testing.assert_allclose(far, near, rtol=0.02)
+    np.testing.assert_allclose(far[0], problem.certified, rtol=1e-3)
+    fitted = NcupFitter()(problem.starts[0], problem.x, problem.y)
+    low, high = np.quantile(
+        [fitted.posterior[n] for n in fitted.param_names], [0.16, 0.84], 1
+    )
+    assert ((low < problem.certified) & (problem.certified < high)).all()
 
 
 def test_a_step_gets_a_prior_that_spans_its_range():

@@ -38,7 +38,7 @@ def test_it_matches_the_closed_form(large_fit):
 
 @pytest.mark.parametrize("safety", [1e9, 0.3])
 def test_the_cubic_changes_no_draw(large_fit, monkeypatch, safety):
-    """With no trust in it, or with so much that it is seen to fail, the exact density decides."""
+    """With no trust in it, or with too much, the exact density decides."""
     monkeypatch.setattr(metropolis, "_SAFETY", safety)
     exact = NcupFitter()(Linear1D(), X, Y)
     np.testing.assert_array_equal(exact.posterior["slope"], large_fit.posterior["slope"])
