@@ -181,18 +181,20 @@ def _price(fits: Fits) -> Rows:
 def _troubles(fits: Fits) -> Rows:
     groups: dict[str, Rows] = {"well specified": [], "all others": []}
     for (study, method), group in fits.items():
-        if method != "clipped":
+        if method != "clipped" and STUDIES[study].kind not in ("priors", "curves"):
             sound = method in STUDIES[study].well_specified
             groups["well specified" if sound else "all others"] += group
     rows = []
     for label, group in groups.items():
         row = {"data": label, "fits": len(group)}
         row["diverged"] = sum(fit["divergences"] > 0 for fit in group)
-        for kind in ("Convergence", "Data", "NoisyInput", "Prior"):
+        for kind in ("Convergence", "Data", "NoisyInput"):
             row[f"{kind}Warning"] = sum(
                 f"{kind}Warning" in fit["warnings"] for fit in group
             )
-        row["any warning"] = sum(bool(fit["warnings"]) for fit in group)
+        row["any warning"] = sum(
+            bool({*fit["warnings"]} - {"PriorWarning"}) for fit in group
+        )
         rows.append(row)
     return rows
 

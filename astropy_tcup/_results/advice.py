@@ -57,7 +57,7 @@ def doubts(
             "Most points lie exactly on the relation and have no errors, so sigma_68 "
             "and the intervals show only the limit of the arithmetic. Give the errors."
         )
-    # After either of these, wider priors would not be the remedy.
+    # Either of these is the cause of any shift, and has said so.
     if diagnostics.prior_shifts and not (excess or diagnostics.unconstrained):
         yield PriorWarning(_shifts(record, diagnostics.prior_shifts[:3]))
     if not diagnostics.resolved:

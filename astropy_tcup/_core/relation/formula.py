@@ -11,11 +11,20 @@ import numpy as np
 from ..data import AnyArray, Array
 from ..runtime.trees import Tree, compiled_in
 
-__all__ = ["OPERATIONS", "SOURCES", "Formula", "Step", "UntraceableError", "operation"]
+__all__ = [
+    "MISMATCH",
+    "OPERATIONS",
+    "SOURCES",
+    "Formula",
+    "Step",
+    "UntraceableError",
+    "operation",
+]
 
 #: An operation and the earlier steps that it takes, or a source and its index.
 Step = tuple[str, tuple[int, ...]]
 SOURCES = ("parameter", "input", "constant")
+MISMATCH = "the traced model does not give the model's own values"
 
 _COMPARISONS = ("less", "less_equal", "greater", "greater_equal")
 _STAIRS = (
@@ -48,7 +57,7 @@ OPERATIONS = frozenset(
 
 
 class UntraceableError(TypeError):
-    """There is no formula to be trusted. The message completes "NUTS cannot run:"."""
+    """There is no formula to be trusted. The message is the reason, as a clause."""
 
 
 def operation(name: str, xp: ModuleType) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data import Array
 from ..relation.curve import Curve
-from ..relation.formula import Formula, UntraceableError
+from ..relation.formula import MISMATCH, Formula, UntraceableError
 from ..relation.traced import TracedCurve, value_and_slopes
 from ..runtime.compilation import Compiled
 from ..runtime.trees import register_trees
@@ -85,7 +85,7 @@ class Tracing:
         same = np.allclose(traced, own, 1e-11, allowed, equal_nan=True)
         tied = self._curve.function.tie(parameters)
         if not (same and np.allclose(self._formula.tie(parameters), tied, 1e-9, 0, True)):
-            raise UntraceableError("the traced model does not give the model's own values")
+            raise UntraceableError(MISMATCH)
 
     def check_start(self) -> None:
         """The values near the best fit, and the gradient along a random direction."""

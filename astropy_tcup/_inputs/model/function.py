@@ -9,7 +9,7 @@ from astropy import units as u
 from astropy.modeling import Model
 
 from ..._core.data import Array
-from ..._core.relation.formula import Formula, UntraceableError
+from ..._core.relation.formula import MISMATCH, Formula, UntraceableError
 from .adapter import attach_unit, evaluate, parameter_units
 from .parameters import nudged
 from .units import call_with_units
@@ -106,7 +106,7 @@ class ModelFunction:
                 values = formula(parameters, inputs)
                 if np.allclose(values, own, 1e-7, 1e-10 * size, equal_nan=True):
                     return formula
-                reason = "the traced model does not give the model's own values"
+                reason = MISMATCH
         raise UntraceableError(reason)
 
     def _assign(self, values: Array) -> None:

@@ -13,7 +13,7 @@ from astropy import units as u
 from astropy.modeling import CompoundModel, Model
 
 from ...._core.data import Array
-from ...._core.relation.formula import Formula, UntraceableError
+from ...._core.relation.formula import MISMATCH, Formula, UntraceableError
 from ...data.conversions import is_logarithmic, is_rescaling, plain_unit
 from ..adapter import ARITHMETIC, attach_unit, evaluate, parameter_units
 from ..evaluation import unit_of
@@ -23,7 +23,6 @@ from .symbols import Symbol, Tape, in_si
 __all__ = ["record"]
 
 _OPERATORS = {**ARITHMETIC, "**": operator.pow}
-_MISMATCH = "the recorded model does not give the model's own values"
 
 
 def record(
@@ -154,16 +153,16 @@ def _converted(attempts: Iterator[Symbol], own: Any, x: Symbol | None = None) ->
     for symbol in attempts:
         for target in targets:
             for power in (0,) if x is None else (0, 1, -1, 2, -2, 3, -3):
-                base = symbol.sample * (x.sample**power if x is not None and power else 1)
-                if (factor := _ratio(target, base)) is None:
+                tilt = x.sample**power if x is not None and power else 1.0
+                if (factor := _ratio(target, symbol.sample * tilt)) is None:
                     continue
-                result = (symbol * x**power if x is not None and power else symbol).scaled(
-                    factor
-                )
+                result = symbol.scaled(factor)
+                if x is not None and power:
+                    result = result * x**power
                 if target is numbers:
                     return result
                 return np.log10(result) * unit.physical_unit.to(unit, 10.0)
-    raise UntraceableError(_MISMATCH)
+    raise UntraceableError(MISMATCH)
 
 
 def _ratio(target: Array, base: Array) -> float | None:
@@ -173,10 +172,9 @@ def _ratio(target: Array, base: Array) -> float | None:
     factor = target[largest] / base[largest] if target[largest] else 1.0
     if not np.allclose(base * factor, target, 1e-7, 1e-11 * abs(target[largest]), True):
         return None
-    # Rounding must not add a step that the next fit would lack.
-    return (
-        1.0 if abs(factor - 1) < 1e-10 else float(factor) if np.isfinite(factor) else None
-    )
+    if abs(factor - 1) < 1e-10:  # rounding must not add a step that the next fit would lack
+        return 1.0
+    return float(factor) if np.isfinite(factor) else None
 
 
 def _tie(
