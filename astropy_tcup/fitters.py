@@ -162,7 +162,7 @@ class _CupFitter(Fitter):
         fitted = write_into(model, record, given) if inplace else fitted_model(record)
         check_agreement(fitted, record, given)
         self.fit_info = fitted.posterior.fit_info
-        for warning in doubts(record, samples.model_diagnostics, given.weighted):
+        for warning in doubts(record, samples.model_diagnostics, call):
             warn(warning)
         return fitted
 
@@ -178,7 +178,7 @@ class TcupFitter(_CupFitter):
     priors : {"auto", "paper", "wide"}, optional
         The default priors; see :doc:`/priors`. The paper's expect a tight relation,
         and the wide ones do not. ``"auto"`` is the paper's for a free line or plane with
-        no limits and a free scatter, and wide for any other fit.
+        no limits, no background and a free, constant scatter. It is wide for any other fit.
     nu : float or NumPyro distribution, optional
         The shape of the scatter: a number fixes it, and a distribution is its prior.
         The default is the paper's prior.
@@ -186,6 +186,13 @@ class TcupFitter(_CupFitter):
         Fix the scatter at this value. A bare number is in the output's unit.
     sigma_prior : NumPyro distribution, optional
         The prior on ``sigma_68``, in the output's unit, in place of the default.
+    scatter : {"constant", "varying", "orthogonal"}, optional
+        ``"varying"`` makes ln ``sigma_68`` linear in the inputs; see :doc:`/varying`.
+        ``"orthogonal"`` takes the scatter at right angles to a line or plane; see
+        :doc:`/orthogonal`.
+    background : bool, optional
+        Allow that some objects do not belong to the relation, but to a broad background
+        in all axes; see :doc:`/background`.
     x_prior : str, NumPyro distribution or astroML ``XDGMM``, optional
         The population of true inputs. ``"xd"``, the paper's choice, deconvolves it
         first and treats it as known. ``"joint"`` samples it along with the relation.
@@ -238,6 +245,8 @@ class TcupFitter(_CupFitter):
         nu: Any = None,
         sigma_68: Any = None,
         sigma_prior: Any = None,
+        scatter: str = "constant",
+        background: bool = False,
         x_prior: Any = "xd",
         n_components: int | None = None,
         sampler: str = "auto",
@@ -267,6 +276,8 @@ class NcupFitter(_CupFitter):
         priors: str = "auto",
         sigma_68: Any = None,
         sigma_prior: Any = None,
+        scatter: str = "constant",
+        background: bool = False,
         x_prior: Any = "xd",
         n_components: int | None = None,
         sampler: str = "auto",

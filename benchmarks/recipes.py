@@ -138,6 +138,63 @@ def wrong_slope(rng: Rng, size: int = 30) -> Simulation:
     return Simulation(Linear1D(1, fixed={"slope": True}), data, truth)
 
 
+def interlopers(
+    rng: Rng, share: float, kind: str = "cloud", parent: str = "normal", size: int = 100
+) -> Simulation:
+    """Each object has this chance of being from a broad cloud, or from a clump far out in x."""
+    x, bars = _inputs(rng, parent, size), (errors(rng, -1.3, size), errors(rng, -1, size))
+    stray = rng.random(size) < share
+    place = ((0.5, 0), (2, 4)) if kind == "cloud" else ((6, 1), (0.3, 0.5))
+    other_x, other_y = rng.normal(*place, (size, 2)).T
+    offset = np.where(stray, other_y - 1 - 2 * other_x, rng.normal(0, 0.2, size))
+    truth = {"intercept": 1, "slope": 2, "sigma_68": 0.2}
+    if share:  # no central interval can hold a fraction of zero
+        truth["background_fraction"] = share
+    return observed_line(rng, np.where(stray, other_x, x), offset, *bars, **truth)
+
+
+def _inputs(rng: Rng, parent: str, size: int) -> Any:
+    return {
+        "normal": lambda: rng.normal(0, 1, size),
+        "uniform": lambda: rng.uniform(-1.7, 1.7, size),
+        "lognormal": lambda: rng.lognormal(0, 1, size),
+        "t(2)": lambda: rng.standard_t(2, size),
+    }[parent]()
+
+
+def long_tailed(rng: Rng, parent: str, size: int, xerr: float = 0.1) -> Simulation:
+    """One relation holds for every object, however far out it is."""
+    x, offset = _inputs(rng, parent, size), rng.normal(0, 0.4, size)
+    bars = xerr * errors(rng, 0, size), errors(rng, -0.8, size)
+    return observed_line(rng, x, offset, *bars, intercept=1, slope=1, sigma_68=0.4)
+
+
+def fan(rng: Rng, rate: float, xerr: float = 0.05, size: int = 100) -> Simulation:
+    """The log of the scatter changes by ``rate`` for each standard deviation of x."""
+    x = rng.normal(0, 1, size)
+    offset = rng.normal(0, 0.4 * np.exp(rate * x))
+    bars = xerr * errors(rng, 0, size), errors(rng, -1, size)
+    line = observed_line(rng, x, offset, *bars, intercept=1, slope=1, sigma_slope=rate)
+    line.truth["sigma_68"] = 0.4 * np.exp(rate * np.median(line.data["x"]))
+    return line
+
+
+def perpendicular(
+    rng: Rng, slope: float, error: float = 0.1, length: float = 2.0, size: int = 100
+) -> Simulation:
+    """Scatter of 0.2 at right angles to a line, and errors with a correlation of 0.5.
+
+    ``length`` is the standard deviation along the line.
+    """
+    secant, along, across = np.hypot(1, slope), *rng.normal(0, [length, 0.2], (size, 2)).T
+    true = np.array([along - slope * across, secant + slope * along + across]) / secant
+    bars = error * errors(rng, 0, 2 * size).reshape(2, size)
+    x, y = true + bars * rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], size).T
+    data = {"x": x, "y": y, "xerr": bars[0], "yerr": bars[1], "corr": 0.5}
+    truth = {"intercept": 1, "slope": slope, "sigma_orthogonal": 0.2}
+    return Simulation(Linear1D(), data, truth)
+
+
 def log_fluxes(rng: Rng, scatter: float = 0.0, size: int = 100) -> Simulation:
     """Fluxes with errors of 30 % of the relation's value, converted to dex.
 

@@ -13,17 +13,21 @@ and for each object::
     measurements ~ Normal(true x and y, errors)         measurement/
 
 The paper samples each object's true values. Here they are integrated out (likelihood/).
-The wide priors replace the first two lines; see docs/priors.rst.
+The wide priors replace the first two lines; see docs/priors.rst. The scatter's form can
+make sigma vary or turn it (scatter/form.py), and some objects may come from a background
+instead (background/).
 """
 
 from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Self
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 from numpyro.infer.util import log_density
 
+from .background.cloud import Background
 from .data import AnyArray, Array, Scaling
 from .likelihood.tiles import Tiles
 from .likelihood.total import log_likelihood
@@ -33,7 +37,7 @@ from .population.fixed import Population
 from .relation.traced import TracedCurve
 from .relation.variables import Variables
 from .runtime.trees import Tree
-from .scatter import Scatter
+from .scatter import Form, Scatter
 
 __all__ = ["Regression"]
 
@@ -44,7 +48,9 @@ class Regression(Tree):
 
     unknowns: tuple[Unknown, ...]  # of every part; the relation's come first
     scatter: Scatter
+    form: Form
     population: Population
+    background: Background | None
     objects: tuple[Tiles, ...]  # the detections, then the limits
     curve: TracedCurve | None = None
 
@@ -62,7 +68,8 @@ class Regression(Tree):
     @property
     def diagnosed(self) -> tuple[str, ...]:
         """See `Unknown.diagnosed`."""
-        return tuple(name for unknown in self.unknowns for name in unknown.diagnosed)
+        sampled = (name for unknown in self.unknowns for name in unknown.diagnosed)
+        return (*sampled, *self.form.diagnosed)
 
     def model(self, values: Values, lines: tuple[Lines, ...] | None) -> None:
         """The NumPyro model. An untraced curve comes as lines through the tiles."""
@@ -70,9 +77,14 @@ class Regression(Tree):
             unknown.prior(values)
 
         population, terms = self.population.sampled(values), self.variables.terms(values)
+        values = self.form.finish(values, terms, jnp)
+        cloud = self.background.cloud(values) if self.background else None
+        parts = self.scatter, self.form, cloud
         for index, tiles in enumerate(self.objects):
             curve = self.curve if lines is None else lines[index]
-            total = log_likelihood(tiles, population, terms, curve, self.scatter, values)
+            total = log_likelihood(tiles, population, terms, curve, *parts, values)
+            if self.form.turns:
+                total += tiles.counted.sum() * self.form.log_factor(terms, jnp)
             numpyro.factor(f"measurements {index}", total)
 
     def log_posterior(
@@ -107,6 +119,8 @@ class Regression(Tree):
         """Flat draws in the data's units, for positions on the last axis."""
         values = self.values(positions.reshape(-1, positions.shape[-1]))
         draws = self.variables.restore(values)
-        for part in (self.scatter, self.population):
-            draws |= part.restore(values, scaling)
+        if self.form.turns:
+            values = self.form.finish(values, self.variables.terms(values), np)
+        for part in (self.scatter, self.form, self.population, self.background):
+            draws |= part.restore(values, scaling) if part else {}
         return draws

@@ -14,7 +14,16 @@ import numpy as np
 from .data import AnyArray, Array, Scaling
 from .runtime.trees import Tree
 
-__all__ = ["Constant", "Declaration", "Part", "RoughFit", "Unknown", "Values", "constrain"]
+__all__ = [
+    "Constant",
+    "Declaration",
+    "Part",
+    "RoughFit",
+    "Split",
+    "Unknown",
+    "Values",
+    "constrain",
+]
 
 #: Quantities by name: one point of the posterior, or with a leading axis, many draws.
 Values: TypeAlias = dict[str, AnyArray]
@@ -27,6 +36,17 @@ class Declaration(NamedTuple):
     symbol: str | None = None  # in LaTeX
     output_power: int = 0  # its unit is the output's to this power
     derived_from: str | None = None  # the quantity that it rises or falls with
+    per_input: int | None = None  # its unit is also divided by this input's
+    all_axes: bool = False  # it has that unit only if the axes share it
+
+
+class Split(NamedTuple):
+    """With a background, a first guess at which objects belong to the relation."""
+
+    members: Array  # (N,), true or false
+    cloud: Any  # the background
+    population: Any  # the members', as a mixture
+    blur: Array  # (K + 1,), a variance that each of their Gaussians has at least
 
 
 class RoughFit(NamedTuple):
@@ -41,6 +61,7 @@ class RoughFit(NamedTuple):
     wide: bool  # the wide priors, and not the paper's
     reach: float  # their scale, along the output
     censored: float  # the share of the outputs that are limits
+    split: Split | None = None
 
 
 class Unknown(Tree, ABC):

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 from astropy.modeling import Model
+from astropy.modeling.fitting import ModelsError
 
+from .._core.background.cloud import Background
 from .._core.data import Array
 from .._core.likelihood.pointwise import Likelihood
 from .._core.population.fixed import Distribution, Population
@@ -24,7 +26,7 @@ from .model.parameters import read_parameters
 from .model.priors import in_double_precision
 from .model.signature import read_signature
 from .model.template import Template, adapt
-from .scatter import check_fixed_scatter, read_scatter
+from .scatter import check_fixed_scatter, check_orthogonal, read_form, read_scatter
 from .settings import Settings
 from .x_prior import read_population
 
@@ -42,6 +44,7 @@ class Call:
     likelihood: Likelihood
     parameters: Parameters
     options: SamplerOptions
+    suspect: bool  # whether the data have drawn a warning already
 
 
 def read_call(
@@ -59,8 +62,12 @@ def read_call(
 
     copy = model.copy()
     restore_constraints(copy, conversions)
-    template = Template(adapt(copy, observations), observations.kept())
-    parameters, relation = read_parameters(copy), template.relation
+    orthogonal = settings.scatter == "orthogonal"
+    template = Template(adapt(copy, observations), observations.kept(), orthogonal)
+    parameters = read_parameters(copy)
+    if orthogonal:
+        check_orthogonal(template)
+    relation = template.relation
     flat = isinstance(relation, Linear) and relation.flat
     if flat:
         assert isinstance(relation, Linear)
@@ -71,18 +78,29 @@ def read_call(
     priors = settings.priors
     if priors == "auto":
         own_kind = _is_free_plane(copy, relation) and not observations.data.limit.any()
-        priors = "paper" if own_kind and settings.sigma_68 is None else "wide"
+        priors = "paper" if own_kind and not settings.extended else "wide"
     options = _sampler_options(settings, priors)
     scatter, arguments = read_scatter(settings, observations)
-    check_fixed_scatter(scatter, observations, relation, parameters)
+    check_fixed_scatter(scatter, observations, relation, parameters, settings)
     population = None
-    if observations.data.noisy_inputs.size:
+    if settings.background or (observations.data.noisy_inputs.size and not orthogonal):
         population = read_population(settings, observations, template.scaling)
-    for warning in suspicions(observations, template.scaling, flat):
-        warn(warning)
     likelihood = make_likelihood(template, scatter, population, arguments)
+    if settings.background:
+        likelihood = replace(likelihood, background=Background(settings.n_gaussians))
+    _check_names(likelihood)
+    doubts = suspicions(observations, template.scaling, flat and not settings.background)
+    for warning in doubts:
+        warn(warning)
     return Call(
-        template, observations, arguments, population, likelihood, parameters, options
+        template,
+        observations,
+        arguments,
+        population,
+        likelihood,
+        parameters,
+        options,
+        bool(doubts),
     )
 
 
@@ -94,15 +112,38 @@ def make_likelihood(
     slices: int = 0,
 ) -> Likelihood:
     """Put the parts together, for a new fit or for one that was kept."""
-    scaling, part = template.scaling, Population()
-    if population is not None:
-        kind = JointPopulation if settings["x_prior"] == "joint" else Population
-        part = kind(population.scaled(scaling), noisy=True)
-    data, names = (
-        scaling.apply(template.observations.data),
-        tuple(template.model.param_names),
+    scaling, data = template.scaling, template.observations.data
+    background = Background() if settings["background"] else None
+    part, joint = (
+        Population(noisy=bool(data.noisy_inputs.size)),
+        settings["x_prior"] == "joint",
     )
-    return Likelihood(data, scaling, names, template.relation, scatter, part, slices)
+    if population is not None:
+        part = Population(population.scaled(scaling), part.noisy)
+        if joint or background:
+            part = JointPopulation(part.distribution, part.noisy, rigid=not joint)
+    return Likelihood(
+        scaling.apply(data),
+        scaling,
+        tuple(template.model.param_names),
+        template.relation,
+        scatter,
+        part,
+        slices,
+        read_form(settings, scaling),
+        background,
+    )
+
+
+def _check_names(likelihood: Likelihood) -> None:
+    """An option's own names are reserved only while it is in use."""
+    for part in likelihood.parts:
+        for declared in part.declarations():
+            if declared.name in likelihood.names:
+                raise ModelsError(
+                    f"model: the result needs the name {declared.name!r}; rename that "
+                    "parameter."
+                )
 
 
 def _measured_slopes(relation: Linear, parameters: Parameters) -> Array:

@@ -5,17 +5,24 @@ from typing import Any
 
 import numpy as np
 from astropy import units as u
+from astropy.modeling.fitting import ModelsError
 
+from .._core.data import Scaling
 from .._core.relation import Linear, Relation
 from .._core.relation.parameters import Parameters
-from .._core.scatter import FAMILIES, Scatter
+from .._core.scatter import FAMILIES, Form, Scatter
+from .._core.scatter.orthogonal import Orthogonal
+from .._core.scatter.varying import Varying
+from .._warn import warn
+from ..exceptions import DataWarning
 from .data.columns import refuse_rows
-from .data.conversions import difference_factor
+from .data.conversions import difference_factor, is_rescaling, plain_unit
 from .data.observations import Observations
 from .model.priors import read_prior
+from .model.template import Template
 from .settings import Settings, is_distribution
 
-__all__ = ["check_fixed_scatter", "read_scatter"]
+__all__ = ["check_fixed_scatter", "check_orthogonal", "read_form", "read_scatter"]
 
 
 def read_scatter(
@@ -43,11 +50,53 @@ def read_scatter(
     return kind(**options), {k: v for k, v in arguments.items() if k not in others}
 
 
+def read_form(settings: dict[str, Any], scaling: Scaling) -> Form:
+    """The form that the ``scatter`` argument names."""
+    if settings["scatter"] == "varying":
+        return Varying(len(scaling.spread) - 1)
+    if settings["scatter"] == "constant":
+        return Form()
+    fixed = settings["sigma_68"]
+    leads = fixed is None and settings["sigma_prior"] is None
+    vanishes = bool(getattr(fixed, "value", fixed) == 0)
+    return Orthogonal(scaling.spread[-1] / scaling.spread[:-1], leads, vanishes)
+
+
+def check_orthogonal(template: Template) -> None:
+    """There must be a plane to be at right angles to, and a distance for every object."""
+    observations, model = template.observations, template.model
+    if not (template.linear and template.linear.flat):
+        raise ModelsError(
+            f"scatter='orthogonal' is for lines and planes. This {type(model).__name__} "
+            "is a curve, or is not linear in its free parameters."
+        )
+    refuse_rows(
+        observations.rows(observations.data.limit != 0),
+        "scatter='orthogonal' cannot be used with upper_limit or lower_limit, which is set",
+        "A limit has no distance from the line. Fit the scatter along the output instead.",
+    )
+    *inputs, output = (unit and plain_unit(unit) for unit in observations.units)
+    for name, unit in zip(observations.names, inputs, strict=False):
+        if is_rescaling(unit, output) and unit != output:
+            warn(
+                DataWarning(
+                    f"{name} is in '{unit}' and {observations.names[-1]} is in '{output}', "
+                    "and scatter='orthogonal' takes its right angles in those units. For "
+                    "true ones, convert the data and the model to a single unit."
+                )
+            )
+
+
 def check_fixed_scatter(
-    scatter: Scatter, observations: Observations, relation: Relation, parameters: Parameters
+    scatter: Scatter,
+    observations: Observations,
+    relation: Relation,
+    parameters: Parameters,
+    settings: Settings,
 ) -> None:
     """There must be something left to fit, and room for every point to miss."""
-    if not parameters.free.any() and scatter.is_fixed:
+    more = settings.background or settings.scatter == "varying"
+    if not parameters.free.any() and scatter.is_fixed and not more:
         raise ValueError(
             "There is nothing to fit: sigma_68 is given, and every parameter of the model "
             "is fixed or tied."

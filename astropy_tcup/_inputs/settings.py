@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-__all__ = ["Settings", "is_distribution", "is_xdgmm"]
+__all__ = ["Settings", "is_distribution", "is_fitted_here", "is_xdgmm"]
 
 _MAX_DRAWS = 10_000_000
 _MAX_COMPONENTS = 30
+_FORMS = ("constant", "varying", "orthogonal")
 
 
 def _is_instance(value: Any, module: str, name: str) -> bool:
@@ -29,6 +30,11 @@ def is_xdgmm(value: Any) -> bool:
     return _is_instance(value, "astroML.density_estimation", "XDGMM")
 
 
+def is_fitted_here(x_prior: Any) -> bool:
+    """Whether the population comes from the data, and is not known beforehand."""
+    return isinstance(x_prior, str) or (is_xdgmm(x_prior) and x_prior.mu is None)
+
+
 @dataclass(frozen=True)
 class Settings:
     """See `TcupFitter`."""
@@ -38,6 +44,8 @@ class Settings:
     nu: Any = None
     sigma_68: Any = None
     sigma_prior: Any = None
+    scatter: str = "constant"
+    background: bool = False
     x_prior: Any = "xd"
     n_components: int | None = None
     sampler: str = "auto"
@@ -72,6 +80,19 @@ class Settings:
         self._check_sigma_68()
         self._check_nu()
         self._check_population()
+        self._check_scatter()
+        self._check_background()
+
+    @property
+    def extended(self) -> bool:
+        """Whether they ask for more than the paper's model."""
+        return self.sigma_68 is not None or self.scatter != "constant" or self.background
+
+    @property
+    def n_gaussians(self) -> int | None:
+        """The size that the user chose for a population that is fitted here."""
+        size = self.x_prior.n_components if is_xdgmm(self.x_prior) else self.n_components
+        return None if size is None else int(size)
 
     def seeded(self) -> "Settings":
         """With a whole number as the seed, which can be recorded."""
@@ -110,6 +131,48 @@ class Settings:
             )
         if self.sigma_prior is not None:
             raise ValueError("sigma_68 fixes the scatter, so it cannot have a sigma_prior.")
+
+    def _check_scatter(self) -> None:
+        if not isinstance(self.scatter, str) or self.scatter not in _FORMS:
+            hint = " To fix its width, use sigma_68." * isinstance(
+                self.scatter, Real | u.Quantity
+            )
+            raise ValueError(
+                "scatter must be 'constant', 'varying' or 'orthogonal', not "
+                f"{self.scatter!r}.{hint}"
+            )
+        if (
+            self.scatter == "varying"
+            and getattr(self.sigma_68, "value", self.sigma_68) == 0
+        ):
+            raise ValueError("scatter='varying' needs some scatter, but sigma_68 is 0.")
+        if self.scatter != "orthogonal":
+            return
+        if self.priors == "paper":
+            raise ValueError(
+                "scatter='orthogonal' cannot have priors='paper', which do not treat the "
+                "axes alike. Leave priors as 'auto'."
+            )
+        own_population = not isinstance(self.x_prior, str) or self.x_prior != "xd"
+        for name, given in (
+            ("background=True", self.background is True or self.background is np.True_),
+            ("x_prior", own_population),
+            ("n_components", self.n_components is not None),
+        ):
+            if given:
+                raise ValueError(
+                    f"scatter='orthogonal' has no population of true inputs, so it cannot "
+                    f"be used with {name}."
+                )
+
+    def _check_background(self) -> None:
+        if not isinstance(self.background, bool | np.bool_):
+            raise TypeError(f"background must be True or False, not {self.background!r}.")
+        if self.background and not is_fitted_here(self.x_prior):
+            raise ValueError(
+                "background=True infers the members' population along with the "
+                "background, so x_prior cannot be a known one. Leave x_prior out."
+            )
 
     def _check_nu(self) -> None:
         if self.nu is None or is_distribution(self.nu):

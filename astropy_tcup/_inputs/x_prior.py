@@ -15,17 +15,12 @@ from .._core.runtime.shield import float64
 from .data.columns import refuse_rows
 from .data.observations import Observations
 from .model.priors import support
-from .settings import Settings, is_xdgmm
+from .settings import Settings, is_fitted_here, is_xdgmm
 
-__all__ = ["is_fitted_here", "read_population"]
+__all__ = ["read_population"]
 
 _GRID = 3000
 _SAMPLE = 20_000
-
-
-def is_fitted_here(x_prior: Any) -> bool:
-    """Whether the population comes from the data, and is not known beforehand."""
-    return isinstance(x_prior, str) or (is_xdgmm(x_prior) and x_prior.mu is None)
 
 
 def read_population(
@@ -34,10 +29,11 @@ def read_population(
     """For "joint", this is where the sampler starts."""
     prior, data = settings.x_prior, observations.data
     if is_fitted_here(prior):
-        size = settings.n_components if isinstance(prior, str) else prior.n_components
+        size = settings.n_gaussians
         if size and size > data.size:
             raise ValueError(f"n_components is {size}, for only {data.size} points.")
-        return fit_population(data, scaling, size)
+        # The members of a fit with a background are not yet known.
+        return fit_population(data, scaling, 1 if settings.background else size)
 
     factors = observations.factors[:-1]
     if np.isnan(factors).any():

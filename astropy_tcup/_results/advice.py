@@ -6,8 +6,16 @@ import numpy as np
 from scipy.special import bdtrc, chdtr, erf, ndtri
 
 from .._core.part import Values
-from .._core.sampling.samples import MAX_RHAT, MIN_ESS, ModelDiagnostics, PriorShift
-from .._inputs.x_prior import is_fitted_here
+from .._core.sampling.samples import (
+    MAX_RHAT,
+    MIN_ESS,
+    Leverage,
+    ModelDiagnostics,
+    PriorShift,
+)
+from .._inputs.call import Call
+from .._inputs.data.columns import first_rows
+from .._inputs.settings import is_fitted_here
 from ..exceptions import (
     ConvergenceWarning,
     DataWarning,
@@ -24,14 +32,17 @@ __all__ = ["doubts"]
 #: Set from measured coverage; see docs/population.rst.
 MAX_NOISE_SHARE = 0.1
 _MAX_ERROR_EXCESS = 2.5
+#: Likewise; see docs/varying.rst and docs/orthogonal.rst.
+_MAX_WIDTH_BLUR, _MAX_TILT_BIAS = 0.4, 1.5
+_MAX_OVERTURNED = 0.05
 
 
 def doubts(
-    record: Record, diagnostics: ModelDiagnostics, weighted: bool
+    record: Record, diagnostics: ModelDiagnostics, call: Call
 ) -> Iterator[TcupWarning]:
     """The warnings for a fit, with causes before their symptoms."""
     names = record.observations.names
-    if excess := weighted and _error_excess(record):
+    if excess := call.observations.weighted and _error_excess(record):
         yield DataWarning(
             f"weights are read as 1 / error, and those errors are {excess:.3g} times the "
             "residuals, so the intervals are too wide. If the weights are only relative, "
@@ -52,6 +63,9 @@ def doubts(
             "The default treats the fitted population as exact, which makes the intervals "
             'too narrow at this level. Use x_prior="joint".'
         )
+    if diagnostics.leverage is not None and not call.suspect:
+        yield DataWarning(_leverage(record, diagnostics.leverage))
+    yield from map(DataWarning, _of_options(record, diagnostics))
     if diagnostics.at_floor:
         yield DataWarning(
             "Most points lie exactly on the relation and have no errors, so sigma_68 "
@@ -83,8 +97,47 @@ def doubts(
         yield ConvergenceWarning(_symptoms(record))
 
 
-def _listed(values: Values) -> str:
-    return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+def _leverage(record: Record, leverage: Leverage) -> str:
+    observations = record.observations
+    without = {name: leverage.without[name] for name in record.free}
+    return (
+        f"A few points far out in {' and '.join(observations.names[:-1])} decide the "
+        f"slope against the rest: {first_rows(observations.rows(leverage.rows), 12)}. The "
+        f"rest give about {_listed(without, 3)}. Heavy tails do not guard against such "
+        "leverage. If they may be another kind of object, use background=True. If the "
+        "relation may bend, fit a curve."
+    )
+
+
+def _of_options(record: Record, diagnostics: ModelDiagnostics) -> Iterator[str]:
+    if diagnostics.crowded:
+        yield (
+            "The background holds about half of the objects, which is the most that "
+            "background=True allows. The members may have been chosen wrongly: look at the "
+            "plot, and remove what you know to be interlopers."
+        )
+    if diagnostics.width_blur > _MAX_WIDTH_BLUR:
+        yield (
+            f"The scatter changes by a factor of {np.exp(diagnostics.width_blur):.1f} "
+            "within a typical error of the inputs, and scatter='varying' takes its average "
+            "there. Treat the scatter and its slope as approximate."
+        )
+    if diagnostics.overturned > _MAX_OVERTURNED:
+        yield (
+            f"The relation may be vertical: {diagnostics.overturned:.0%} of the draws lie "
+            "beyond it, where a slope jumps from one infinity to the other. So the slope's "
+            "median and interval mislead. Swap the output with an input, or use the draws."
+        )
+    elif diagnostics.tilt_bias > _MAX_TILT_BIAS:
+        yield (
+            "The errors are oblique to the relation, which biases the slope of "
+            f"scatter='orthogonal' by about {diagnostics.tilt_bias:.1f} sigma here. "
+            "Compare it with the default fit, which allows for that."
+        )
+
+
+def _listed(values: Values, digits: int = 4) -> str:
+    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in values.items())
 
 
 def _shifts(record: Record, shifts: list[PriorShift]) -> str:

@@ -32,7 +32,7 @@ def central_values(template: Template, draws: Array, sample: Array) -> Array:
 
     if not isinstance(relation, Linear):
         return medians if strays[-1] < 1 else sample[np.nanargmin(strays[:-1])]
-    free = np.ptp(draws, axis=0) > 0
+    free = (np.ptp(draws, axis=0) > 0) & relation.matrix.any(axis=0)  # and so not tied
     deviations = (draws - medians)[:, free]
     if strays[-1] < 1 and np.linalg.cond(deviations / deviations.std(axis=0)) < 200:
         return medians
@@ -43,4 +43,4 @@ def central_values(template: Template, draws: Array, sample: Array) -> Array:
     shift = np.median(deviations @ effect.T, axis=0)
     medians[free] += np.linalg.lstsq(effect / norms, shift, rcond=1e-15)[0] / norms
     limits = draws.min(axis=0), draws.max(axis=0)
-    return np.clip(medians, *limits)
+    return function.tie(np.clip(medians, *limits)[None])[0]

@@ -23,6 +23,7 @@ from .record import Record
 __all__ = ["compare"]
 
 _LARGE = 5000  # points, above which 1,000 draws are plenty
+_USUAL = "the output given the inputs"
 
 
 @shielded()
@@ -32,6 +33,10 @@ def compare(fits: Mapping[str, Model]) -> Table:
     The score is the expected log density of the measured output, given the measured
     inputs, by Pareto-smoothed importance sampling (Vehtari, Gelman & Gabry 2017).
     The fits may differ in scatter, model and inputs. This needs ArviZ.
+
+    The likelihood of a fit with a background is of all the axes, and that of an orthogonal
+    fit is of perpendicular distances. Either can be ranked only against its own kind, on
+    the same inputs in the same units.
 
     Parameters
     ----------
@@ -53,6 +58,8 @@ def compare(fits: Mapping[str, Model]) -> Table:
         raise ValueError(f"fits must hold at least two fits to compare, not {len(fits)}.")
     records = {name: record_of(fit, f"fits[{name!r}]") for name, fit in fits.items()}
     first, reference = next(iter(records.items()))
+    for name, record in records.items():
+        _check_subject(record, reference, f"The fits {first!r} and {name!r}")
     shifts = {
         name: _unit_shift(record.observations, reference.observations, name, first)
         for name, record in records.items()
@@ -85,6 +92,31 @@ def compare(fits: Mapping[str, Model]) -> Table:
     for column in table.colnames[1:-1]:
         table[column].format = ".2f"
     return table[np.argsort(-table["elpd"], kind="stable")]
+
+
+def _subject(record: Record) -> str:
+    """What the likelihood is the density of."""
+    if record.settings["background"]:
+        return "the inputs and the output together (background=True)"
+    if record.settings["scatter"] == "orthogonal":
+        return "perpendicular distances (scatter='orthogonal')"
+    return _USUAL
+
+
+def _check_subject(own: Record, reference: Record, fits: str) -> None:
+    refusal = f"{fits} cannot be compared, since their likelihoods are not of the same data"
+    if (subject := _subject(reference)) != _subject(own):
+        raise ValueError(
+            f"{refusal}: one is of {subject}, and the other of {_subject(own)}."
+        )
+    first, second = reference.observations, own.observations
+    same = first.units == second.units and np.array_equal(
+        first.data.inputs, second.data.inputs
+    )
+    if subject != _USUAL and not same:
+        raise ValueError(
+            f"{refusal}: they are of {subject}, and their inputs or units differ."
+        )
 
 
 def _unit_shift(own: Observations, reference: Observations, name: str, first: str) -> Array:

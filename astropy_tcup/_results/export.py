@@ -4,9 +4,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from .._core.data import Array
+from .._core.likelihood.pointwise import Likelihood
 from .._core.likelihood.true_values import choose
+from .._core.measurement.components import Components, matched_components
+from .._core.part import Values
 from .._extras import require
 from .prediction import MAX_VALUES
 from .record import Record
@@ -28,7 +32,7 @@ def thinned(record: Record, thin: int) -> Array:
 
 
 def log_likelihoods(record: Record, indices: Array) -> Iterator[Array]:
-    """Blocks (chains, draws, some objects) of log p(output | inputs), in data units."""
+    """Blocks (chains, draws, some objects) of the log likelihood, in the data's units."""
     likelihood, draws = record.likelihood, record.scaled_draws(indices.ravel())
     for rows, components in likelihood.chunks(MAX_VALUES // 20 // len(draws)):
         block = np.array(
@@ -36,6 +40,8 @@ def log_likelihoods(record: Record, indices: Array) -> Iterator[Array]:
         )
         # A density has a unit; the probability of a limit has none.
         block -= np.log(likelihood.scaling.spread[-1]) * (likelihood.data.limit[rows] == 0)
+        if likelihood.background is not None:
+            block -= np.log(likelihood.scaling.spread[:-1]).sum()
         yield block.reshape(*indices.shape, -1)
 
 
@@ -46,15 +52,37 @@ def _replicas(record: Record, indices: Array) -> Array:
     values = np.empty((len(draws), likelihood.data.size))
     for rows, components in likelihood.chunks():
         for index, draw in enumerate(draws):
-            log_weight, residual, variance = likelihood.at(draw, components)[2]
+            finished, _, (log_weight, residual, variance) = likelihood.at(draw, components)
+            stretch = np.broadcast_to(
+                likelihood.stretch(draw, rows, finished), residual.shape
+            )
             at = choose(log_weight, rng), np.arange(residual.shape[1])
-            offset = record.scatter.draw(draw, at[1].shape, rng)
+            offset = record.scatter.draw(draw, at[1].shape, rng) * stretch[at]
             noise = rng.normal(0, np.sqrt(variance[at]))
             values[index, rows] = (
                 likelihood.data.output[rows] - residual[at] + offset + noise
             )
+            if likelihood.background is not None:
+                strays, outputs = _strays(likelihood, draw, rows, components, rng)
+                values[index, rows][strays] = outputs[strays]
     values = values * likelihood.scaling.spread[-1] + likelihood.scaling.centre[-1]
     return values.reshape(*indices.shape, -1)
+
+
+def _strays(
+    likelihood: Likelihood,
+    draw: Values,
+    rows: slice,
+    components: Components,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """Which new objects at these inputs are of the background, and their scaled outputs."""
+    assert likelihood.background is not None
+    member, other = likelihood.origins(draw, rows, components, None)
+    data, cloud = likelihood.data.take(rows), likelihood.background.cloud(draw)
+    _, (residual,), (variance,) = cloud.given_inputs(matched_components(data))
+    strays = rng.random(data.size) < expit(other - member)
+    return strays, rng.normal(data.output - residual, np.sqrt(variance))
 
 
 def to_arviz(record: Record, thin: int) -> Any:

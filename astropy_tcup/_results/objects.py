@@ -26,9 +26,10 @@ def object_table(record: Record, count: int | None) -> Table:
     draws = record.scaled_draws(record.spaced(count))
     objects = summarise_true_values(likelihood, draws, record.rng("objects"))
 
-    if not record.scatter.width(record.draws).any():  # so nothing is off the relation
-        for column in (objects.median[-1], objects.error[-1], objects.outlier_probability):
-            column[:] = 0.0
+    if not record.scatter.width(record.draws).any():  # so no member is off the relation
+        members = objects.background_probability < 0.01
+        objects.median[-1, members] = objects.error[-1, members] = 0.0
+        objects.outlier_probability[:] = objects.background_probability
 
     drawn = slice(1 - len(objects.median), None)  # exact inputs are left out
     true, error = data.values.copy(), np.zeros_like(data.values)
@@ -57,6 +58,9 @@ def object_table(record: Record, count: int | None) -> Table:
     add("residual", data.output - fitted, difference)
     add("offset", objects.median[-1] * scaling.spread[-1], difference)
     add("offset_err", objects.error[-1] * scaling.spread[-1], difference)
-    add("outlier_probability", objects.outlier_probability, None)
-    table["outlier_probability"].format = ".3f"
+    for name in ("outlier_probability", "background_probability")[
+        : 1 + bool(likelihood.background)
+    ]:
+        add(name, getattr(objects, name), None)
+        table[name].format = ".3f"
     return table

@@ -34,10 +34,15 @@ class _FitInfo(dict[str, Any]):
         """A plain dict could not compare the covariances."""
         if not isinstance(other, dict) or self.keys() != other.keys():
             return False
-        return all(np.array_equal(value, other[name]) for name, value in self.items())
+        return all(_equal(value, other[name]) for name, value in self.items())
 
     def __ne__(self, other: object) -> bool:
         return not self == other
+
+
+def _equal(first: Any, second: Any) -> bool:
+    """A tuple may hold Quantities of different units."""
+    return first == second if isinstance(first, tuple) else np.array_equal(first, second)
 
 
 class Posterior:
@@ -45,6 +50,7 @@ class Posterior:
 
     ``posterior[name]`` is the flat draws of a model parameter, ``"sigma_68"``, or for
     t-cup ``"nu"`` or ``"outlier_fraction"``. They are a Quantity where there is a unit.
+    The options add ``"sigma_slope"``, ``"sigma_orthogonal"`` and ``"background_fraction"``.
 
     It warns when it is used after its model's values have been changed.
     """
@@ -105,9 +111,14 @@ class Posterior:
             Gaussians in the population of true inputs, or 0 if it has none.
         ``param_cov``
             The covariance of the free parameters' draws, in the model's order.
+        ``sigma_pivot``
+            Only with ``scatter="varying"``: the input at which the scatter is
+            ``sigma_68``, or for several inputs a tuple.
         """
         record = self._record
-        return _FitInfo(copy.deepcopy(record.info), param_cov=record.covariance())
+        return _FitInfo(
+            copy.deepcopy(record.info), param_cov=record.covariance(), **record.pivot()
+        )
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -129,7 +140,7 @@ class Posterior:
         `~astropy.table.Table`
             ``name``, ``median``, ``p16``, ``p84``, ``std``, ``unit``, ``rhat``,
             ``ess_bulk`` and ``ess_tail``. A fixed or tied value has masked diagnostics.
-            ``meta["priors"]`` is as in `fit_info`.
+            ``meta`` has ``priors`` and any ``sigma_pivot``, as in `fit_info`.
         """
         record = self._checked()
         table = summary_table(record)
@@ -146,6 +157,8 @@ class Posterior:
         **errors: Any,
     ) -> Array:
         """Draws of the relation, or of a new object's true output, at new inputs.
+
+        With a background, the new object is a member of the relation.
 
         Parameters
         ----------
@@ -190,7 +203,8 @@ class Posterior:
             measured output less the fitted model at the measured inputs. ``offset``
             and ``offset_err`` are the true distance from the relation.
             ``outlier_probability`` is the chance that this exceeds 3 sigma, where
-            sigma is the scale of the t or normal scatter.
+            sigma is the scale of the t or normal scatter. With a background,
+            ``background_probability`` is the chance that the object belongs to it.
         """
         _check_count("draws", draws)
         return object_table(self._checked(), draws)
@@ -208,7 +222,8 @@ class Posterior:
 
         It has the chains, sample statistics, data, pointwise log likelihood and
         posterior predictive draws. The last two are of the measured output, given the
-        measured inputs.
+        measured inputs. But with a background the log likelihood is of all the axes, and
+        with orthogonal scatter it is of the perpendicular distance.
 
         Parameters
         ----------

@@ -53,7 +53,9 @@ def predict(
         values[:, new.used] = record.template.function(record.parameters[indices], inputs)
     if scatter:
         draws = {name: column[indices, None] for name, column in record.draws.items()}
-        values += record.scatter.draw(draws, values.shape, rng)
+        offsets = record.scatter.draw(draws, values.shape, rng)
+        offsets[:, new.used] *= record.stretch(indices, inputs)
+        values += offsets
     return values if output_unit is None else values << output_unit
 
 
@@ -71,7 +73,8 @@ def _true_inputs(
     components = measured_components(data, data.inputs, noisy=True)
 
     population = record.likelihood.population
-    if informed and not population.noisy:  # the fit had no need of one
+    needless = population.distribution is None and not record.likelihood.form.turns
+    if informed and needless:  # the fit's inputs were exact
         fitted = fit_population(record.observations.data, scaling, None)
         components = apply_population(components, fitted.scaled(scaling))
     elif informed and population.fixed is not None:

@@ -68,7 +68,7 @@ class Record:
 
     def quantity(self, name: str) -> Array:
         """A copy of the draws of a declared name, with its unit."""
-        declaration, output = self.declarations[name], self.observations.units[-1]
+        declaration = self.declarations[name]
         if name in self.draws:
             values = self.draws[name].copy()
         else:
@@ -78,9 +78,7 @@ class Record:
             values = owner.derive(name, self.draws)
         if name in self.model.param_names:
             return attach_unit(values, getattr(self.model, name).unit)
-        if output is None or not declaration.output_power:
-            return values
-        return values << plain_unit(output) ** declaration.output_power
+        return attach_unit(values, _unit_of(declaration, self.observations.units))
 
     def quantities(self) -> dict[str, Array]:
         """Each `quantity`, by name."""
@@ -130,6 +128,21 @@ class Record:
             dict(zip(draws, row, strict=True)) for row in zip(*draws.values(), strict=True)
         ]
 
+    def stretch(self, indices: Array, inputs: Array) -> Array | float:
+        """The scatter's width over sigma_68, at true inputs (K, M) or (K, S, M)."""
+        form, scaling = self.likelihood.form, self.template.scaling
+        draws = form.scale({name: a[indices] for name, a in self.draws.items()}, scaling)
+        scaled = scaling.scale_inputs(inputs)
+        return form.stretch_at(draws, scaled if scaled.ndim == 3 else scaled[:, None])
+
+    def pivot(self) -> dict[str, Any]:
+        """``sigma_pivot``, if the scatter varies: a value for each input."""
+        if not self.likelihood.form.varies:
+            return {}
+        centre = self.template.scaling.centre[:-1].tolist()
+        values = tuple(map(attach_unit, centre, self.observations.units))
+        return {"sigma_pivot": values[0] if len(values) == 1 else values}
+
     def rng(
         self, purpose: str, seed: int | np.random.Generator | None = None
     ) -> np.random.Generator:
@@ -140,12 +153,27 @@ class Record:
         return np.random.default_rng([start, *purpose.encode()])
 
 
+def _unit_of(declaration: Declaration, units: tuple[Any, ...]) -> Any:
+    plain = [None if unit is None else plain_unit(unit) for unit in units]
+    if declaration.per_input is not None:
+        unit = plain[declaration.per_input]
+        return None if unit is None else unit**-1
+    if declaration.all_axes and len(set(plain) - {None}) > 1:
+        return None
+    if plain[-1] is None or not declaration.output_power:
+        return None
+    return plain[-1] ** declaration.output_power
+
+
 def make_record(call: Call, samples: Samples) -> Record:
     """Keep a call and its outcome."""
     observations, chains = call.observations, samples.chain_diagnostics
     divergences = int(np.sum(samples.stats.get("diverging", 0)))
     mixed = chains.rhat.max() < MAX_RHAT and chains.worst_ess >= MIN_ESS
     one_mode, population = samples.model_diagnostics.rivals is None, call.population
+    if call.likelihood.background is not None:  # the members' own
+        assert isinstance(samples.population, Mixture)
+        population = samples.population.restored(call.likelihood.scaling)
     info = {
         "converged": bool(mixed and not divergences and one_mode),
         "divergences": divergences,

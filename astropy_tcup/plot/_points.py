@@ -1,4 +1,4 @@
-"""Draw data points: bars or ellipses, arrows for limits, and rings round outliers."""
+"""Draw data points: bars or ellipses, arrows for limits, and marks of their standing."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import numpy as np
 from .._core.data import Array, Data
 from ._style import Layer
 
-__all__ = ["draw_points", "mark_outliers"]
+__all__ = ["draw_points", "mark_objects"]
 
 _CROWDED = 1000  # points, above which error bars would hide the data
 _GREY = "0.25"
@@ -73,15 +73,21 @@ def _ellipses(ax: Any, data: Data) -> None:
     )
 
 
-def mark_outliers(ax: Any, layer: Layer, points: Array, threshold: float | None) -> None:
-    """Ring the points whose outlier probability is above the threshold."""
-    if threshold is None:
-        return
-    if not 0 <= threshold <= 1:
+def mark_objects(ax: Any, layer: Layer, points: Array, threshold: float | None) -> None:
+    """Shade the points by their membership, and ring the members that are outliers."""
+    if threshold is not None and not 0 <= threshold <= 1:
         raise ValueError(f"outliers must be a probability or None, not {threshold!r}.")
-    crowded = points.shape[1] > _CROWDED
+    shaded, crowded = layer.record.settings["background"], points.shape[1] > _CROWDED
+    if threshold is None and not shaded:
+        return
     table = layer.posterior.objects(draws=50 if crowded else None)
-    if (odd := table["outlier_probability"].compressed() > threshold).any():
+    stray = table["background_probability"].compressed() if shaded else 0.0
+    if shaded:
+        _shade(ax, points, np.asarray(stray))
+    odd = table["outlier_probability"].compressed() - stray > (
+        np.inf if threshold is None else threshold
+    )
+    if odd.any():
         ax.plot(
             *points[:, odd],
             "o",
@@ -93,3 +99,21 @@ def mark_outliers(ax: Any, layer: Layer, points: Array, threshold: float | None)
             label=f"outlier ({layer.label})",
             zorder=1.5 if crowded else 4,
         )
+
+
+def _shade(ax: Any, points: Array, chance: Array) -> None:
+    """From black for a member to white for the background."""
+    size, crowded = len(chance), len(chance) > _CROWDED
+    marks = ax.scatter(
+        *points,
+        s=5 if crowded else 14 if size > 100 else 28,
+        c=chance,
+        cmap="gray",
+        vmin=0,
+        vmax=1,
+        edgecolors=_GREY,
+        linewidths=0.2 if crowded else 0.6,
+        rasterized=crowded,
+        zorder=1.2 if crowded else 3.5,
+    )
+    ax.figure.colorbar(marks, ax=ax, label="background probability", fraction=0.05)

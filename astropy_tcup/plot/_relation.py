@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from .._core.data import Array, Data
 from .._core.runtime.shield import shielded
 from .._inputs.data.conversions import plain_unit
-from ._points import draw_points, mark_outliers
+from ._points import draw_points, mark_objects
 from ._style import Layer, layers, pyplot, with_unit
 
 __all__ = ["edge_on", "fit", "residuals"]
@@ -31,7 +31,8 @@ def fit(
 
     The dark band is the relation's 68 % credible interval, and the light one adds
     ``sigma_68``. Correlated errors are one-sigma ellipses, and limits are arrows. Above
-    1,000 points, the data are dots without error bars.
+    1,000 points, the data are dots without error bars. With a background, the points are
+    shaded by their chance of belonging to it.
 
     Parameters
     ----------
@@ -44,7 +45,8 @@ def fit(
     data : bool, optional
         Whether to draw the points.
     outliers : float or None, optional
-        Ring the points whose ``outlier_probability`` is above this.
+        Ring the points whose ``outlier_probability``, less any
+        ``background_probability``, is above this.
 
     Returns
     -------
@@ -62,7 +64,7 @@ def fit(
         _bands(ax, layer, grid[0], _curves(layer, grid))
     if data:
         draw_points(ax, observations.data)
-        mark_outliers(ax, fits[0], observations.data.values, outliers)
+        mark_objects(ax, fits[0], observations.data.values, outliers)
     return _finish(ax, *map(with_unit, observations.labels, observations.units))
 
 
@@ -98,11 +100,11 @@ def residuals(
         across, label = points.values[0], with_unit(f"fitted {names[-1]}", units[-1])
         for layer in fits:
             _check_units(layer, first, slice(-1, None))
-            _scatter_band(ax, layer, np.sort(across)[[0, -1]], np.zeros(2))
+            _plane_band(ax, layer, across, level=True)
     values = np.stack([across, points.output - points.values[0]])
     sides = (np.stack([0 * side, side]) for side in (minus, plus))
     draw_points(ax, Data(values, next(sides), next(sides), None, points.limit))
-    mark_outliers(ax, first, values, outliers)
+    mark_objects(ax, first, values, outliers)
     return _finish(ax, label, with_unit("residual", units[-1] and plain_unit(units[-1])))
 
 
@@ -120,11 +122,10 @@ def edge_on(
     for layer in fits:
         _check_units(layer, fits[0], slice(-1, None))
         points = _against_model(layer)
-        ends = np.array([np.nanmin(points.values[0]), np.nanmax(points.values[0])])
-        _scatter_band(ax, layer, ends, ends)
+        _plane_band(ax, layer, points.values[0], level=False)
         if layer is fits[0]:
             draw_points(ax, replace(points, correlation=None))
-            mark_outliers(ax, layer, points.values, outliers)
+            mark_objects(ax, layer, points.values, outliers)
         else:
             ax.plot(*points.values, ".", ms=3, color=layer.color, rasterized=True)
     observations = fits[0].record.observations
@@ -175,13 +176,37 @@ def _central(layer: Layer) -> Callable[[Array], Array]:
 def _bands(ax: Any, layer: Layer, across: Array, curves: Array) -> None:
     low, median, high = np.quantile(curves, ndtr([-1, 0, 1]), axis=0)
     ax.fill_between(across, low, high, color=layer.color, alpha=0.35, lw=0, zorder=2)
-    _scatter_band(ax, layer, across, median, (high - low) / 2)
+    width = np.hypot(_widths(layer, across[None]), (high - low) / 2)
+    _scatter_band(ax, layer, across, median, width)
+
+
+def _widths(layer: Layer, inputs: Array) -> Array:
+    """The median of the scatter's width, at each of the inputs (K, M)."""
+    record = layer.record
+    width = record.scatter.width(record.draws)
+    if not record.likelihood.form.varies:
+        return np.full(inputs.shape[1], np.median(width))
+    indices = record.spaced(200)
+    return np.median(width[indices, None] * record.stretch(indices, inputs), axis=0)
+
+
+def _plane_band(ax: Any, layer: Layer, fitted: Array, level: bool) -> None:
+    """Against the model's values at the data. A width that varies is shown by its trend."""
+    across = np.linspace(np.nanmin(fitted), np.nanmax(fitted), 50)
+    inputs = layer.record.observations.data.inputs
+    width = _widths(layer, inputs[:, :1])
+    if layer.record.likelihood.form.varies:
+        own = _central(layer)(inputs)
+        rows = np.flatnonzero(np.isfinite(own))[:: 1 + len(own) // 2000]
+        log_width = np.log(_widths(layer, inputs[:, rows]))
+        degree = int(np.ptp(own[rows]) > 0)
+        width = np.exp(np.polynomial.Polynomial.fit(own[rows], log_width, degree)(across))
+    _scatter_band(ax, layer, across, 0 * across if level else across, width)
 
 
 def _scatter_band(
-    ax: Any, layer: Layer, across: Array, centre: Array, error: Array | float = 0.0
+    ax: Any, layer: Layer, across: Array, centre: Array, width: Array
 ) -> None:
-    width = np.hypot(np.median(layer.record.scatter.width(layer.record.draws)), error)
     band = (across, centre - width, centre + width)
     ax.fill_between(*band, color=layer.color, alpha=0.13, lw=0, zorder=2)
     style = "-" if layer.record.scatter.heavy_tailed else "--"

@@ -1,26 +1,30 @@
 """Each object's likelihood, in NumPy, from the data and the parts of the model."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Self
 
 import numpy as np
 
+from ..background.cloud import Background, log_sum
 from ..data import Array, Data, Scaling
 from ..measurement.components import (
     Components,
     Lines,
     Offsets,
+    matched_components,
     measured_components,
     offsets,
 )
 from ..measurement.slices import slice_evenly
 from ..part import Part, Values
 from ..population.fixed import TABULATED_SLICES, Population, apply_population
+from ..population.gaussians import condition
 from ..population.tabulated import Tabulated
 from ..relation import Curve, Relation
-from ..scatter.base import Scatter, normal_log_likelihood
+from ..scatter.base import LOG_ROOT_2PI, Scatter, normal_log_likelihood
+from ..scatter.form import Form
 
 __all__ = ["Likelihood"]
 
@@ -44,11 +48,14 @@ class Likelihood:
     scatter: Scatter
     population: Population
     slices: int = 0  # for a curve's noisy input
+    form: Form = field(default_factory=Form)
+    background: Background | None = None
 
     @property
     def parts(self) -> tuple[Part, ...]:
         """All but the relation, whose quantities are the user's own parameters."""
-        return self.scatter, self.population
+        parts = self.scatter, self.form, self.population, self.background
+        return tuple(part for part in parts if part is not None)
 
     def components(self, rows: slice = slice(None)) -> Components:
         """As far as they do not depend on any sampled quantity."""
@@ -74,13 +81,30 @@ class Likelihood:
         """Finish the components, and apply the relation."""
         parameters = np.array([[values[name] for name in self.names]])
         lines = Lines(*(a[0] for a in self.relation.lines(parameters, components)))
-        if (mixture := self.population.sampled(values)) is not None:
+        if self.population.noisy and (mixture := self.population.sampled(values)):
             components = apply_population(components, mixture)
             if isinstance(self.relation, Curve):
                 lines = Lines(*(np.tile(a, (len(mixture.weights), 1)) for a in lines))
         return components, lines, offsets(components, lines)
 
-    def terms(self, values: Values, rows: slice, distances: Offsets) -> tuple[Array, Array]:
+    def misses(self, values: Values) -> Offsets:
+        """For the heaviest component of each object: every field is (N,)."""
+        pieces = []
+        for _, components in self.chunks():
+            distances = self.at(values, components)[2]
+            weights = distances.log_weight
+            best = weights.argmax(axis=0), np.arange(weights.shape[1])
+            pieces.append([field[best] for field in distances])
+        return Offsets(*np.concatenate(pieces, axis=1))
+
+    def stretch(self, values: Values, rows: slice, finished: Components) -> Array | float:
+        """The width of the scatter over sigma_68, for the components that `at` gives."""
+        own, exact = self.form.prepare(values), self.data.inputs[:, None, rows]
+        return np.exp(self.form.log_stretch(own, finished, exact))
+
+    def terms(
+        self, values: Values, rows: slice, distances: Offsets, stretch: Array | float = 1.0
+    ) -> tuple[Array, Array]:
         """The log likelihood and the scatter's variance at each node: (nodes, C, N).
 
         An object's likelihood is the sum over the first two axes.
@@ -89,8 +113,9 @@ class Likelihood:
         limit, shape = self.data.limit[rows], self.scatter.prepare(values)
         limits = np.flatnonzero(limit)
         log_prior, scatter = self.scatter.mixture(
-            shape, residual, variance, limits.size > 0, np
+            shape, residual / stretch, variance / stretch**2, limits.size > 0, np
         )
+        scatter = scatter * stretch**2
         total = variance + scatter
         terms = normal_log_likelihood(residual, total, censored=False)
         if limits.size:
@@ -101,10 +126,39 @@ class Likelihood:
         return terms, np.broadcast_to(scatter, terms.shape)
 
     def log_likelihood(self, values: Values, rows: slice, components: Components) -> Array:
-        """Of each object's scaled output, given its measured inputs."""
-        terms, _ = self.terms(values, rows, self.at(values, components)[2])
-        peak = terms.max(axis=(0, 1))
-        return peak + np.log(np.exp(terms - peak).sum(axis=(0, 1)))
+        """Of each object's scaled output, given its measured inputs.
+
+        With a background it is of all the axes, and with orthogonal scatter it is of the
+        perpendicular distance, in units of the output's spread.
+        """
+        finished, lines, distances = self.at(values, components)
+        terms, _ = self.terms(values, rows, distances, self.stretch(values, rows, finished))
+        level = log_sum(terms.reshape(-1, terms.shape[-1]))
+        if self.background is not None:
+            return np.logaddexp(*self.origins(values, rows, components, level))
+        return level + self.form.log_factor(lines.coefficients[:, 0, 0], np)
+
+    def origins(
+        self, values: Values, rows: slice, components: Components, level: Array | None
+    ) -> tuple[Array, Array]:
+        """The log density of each object as a member, and as one of the background.
+
+        ``level`` is a member's log likelihood given its inputs, or None to leave out the
+        output altogether.
+        """
+        assert self.background is not None
+        cloud, population = self.background.cloud(values), self.population.sampled(values)
+        assert population is not None
+        data = self.data.take(rows)
+        measured = matched_components(data)
+        own = components if self.population.noisy else measured
+        member = np.log1p(-cloud.fraction) + log_sum(condition(own, population).log_weight)
+        if level is None:
+            other = cloud.given_inputs(measured)[0].log_weight[0]
+        else:
+            member, other = member + level, cloud.pointwise(measured, data.limit)
+        constant = len(data.inputs) * LOG_ROOT_2PI
+        return member - constant, other - constant
 
     def resolved(self, values: Values) -> tuple[Self, bool]:
         """With enough slices to follow the curve near these values, and if any were."""

@@ -27,10 +27,16 @@ class Tiles(NamedTuple):
     limit: AnyArray | None  # (T, B), as in Data; None for detections
     edges: AnyArray  # (T + 1,), the first tile of each block
     n_blocks: AnyArray
+    measured: Components | None  # each tile's objects in all axes, if a part needs them
 
 
 def make_tiles(
-    components: Components, limit: Array, distance: Array, heavy_tailed: bool, room: int
+    components: Components,
+    limit: Array,
+    distance: Array,
+    heavy_tailed: bool,
+    room: int,
+    measured: Components | None = None,
 ) -> tuple[Tiles, ...]:
     """Split, sort and pad normalised components.
 
@@ -66,6 +72,7 @@ def make_tiles(
                 limit[objects].astype(float) if censored else None,
                 np.pad(edges, (0, capacity + 1 - len(edges))),
                 np.int64(len(blocks)),
+                measured and Components(*(a[..., 0, objects] for a in measured)),
             )
         )
     return tuple(result)

@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ..background.cloud import Cloud, log_sum
 from ..data import AnyArray
 from ..measurement.components import IMPOSSIBLE, Components, Lines, offsets
 from ..part import Values
 from ..population.gaussians import Mixture, condition
 from ..relation.traced import TracedCurve
-from ..scatter import Scatter
+from ..scatter import Form, Scatter
 from .tiles import Tiles
 
 __all__ = ["log_likelihood"]
@@ -32,6 +33,11 @@ class _Point(NamedTuple):
     terms: AnyArray | None  # of the relation, unless it is evaluated outside
     shape: Any  # of the scatter
     population: Mixture | None
+    stretch: AnyArray | None  # of a scatter that varies
+    cloud: Cloud | None
+
+
+_Parts = tuple[Scatter, Form]
 
 
 def log_likelihood(
@@ -40,25 +46,33 @@ def log_likelihood(
     terms: jax.Array,
     curve: _Curve,
     scatter: Scatter,
+    form: Form,
+    cloud: Cloud | None,
     values: Values,
 ) -> jax.Array:
     """``terms`` are as in `Variables`. A curve may be given as its line for each tile.
 
     A population given here is one that is being sampled.
     """
-    shape = scatter.prepare(values, jnp)
-    point = _Point(None if isinstance(curve, Lines) else terms, shape, population)
-    return _sum(point, scatter, tiles, curve)
+    point = _Point(
+        None if isinstance(curve, Lines) else terms,
+        scatter.prepare(values, jnp),
+        population,
+        form.prepare(values, jnp),
+        cloud,
+    )
+    return _sum(point, (scatter, form), tiles, curve)
+
+
+def _pick(index: jax.Array, array: jax.Array) -> jax.Array:
+    return lax.dynamic_index_in_dim(array, index, -2, allow_negative_indices=False)
 
 
 def _tile(
-    scatter: Scatter, tiles: Tiles, curve: _Curve, index: jax.Array, point: _Point
+    parts: _Parts, tiles: Tiles, curve: _Curve, index: jax.Array, point: _Point
 ) -> jax.Array:
     """Log of weight x likelihood, for one component of each object."""
-
-    def pick(array: jax.Array) -> jax.Array:
-        return lax.dynamic_index_in_dim(array, index, -2, allow_negative_indices=False)
-
+    (scatter, form), pick = parts, partial(_pick, index)
     components = Components(*map(pick, tiles.components))
     if isinstance(curve, Lines):
         line = Lines(*map(pick, curve))
@@ -67,13 +81,20 @@ def _tile(
         line = (
             curve.lines(point.terms, components) if curve else Lines(point.terms[:, None])
         )
-    if point.population is not None:
+    if point.population is not None and len(components.cov) > 1:
         components = condition(components, point.population, jnp)
     log_weight, residual, variance = offsets(components, line, jnp)
     if tiles.limit is not None:
         residual = residual * pick(tiles.limit)
 
     censored = tiles.limit is not None
+    if form.varies:
+        assert tiles.measured is not None
+        exact = pick(tiles.measured.values[:-1])
+        log_stretch = form.log_stretch(point.stretch, components, exact, jnp)
+        shrink = jnp.exp(-log_stretch)
+        residual, variance = residual * shrink, variance * shrink**2
+        log_weight = log_weight - (0.0 if censored else log_stretch)
     terms = log_weight + scatter.log_likelihood(
         point.shape, residual, variance, censored, jnp
     )
@@ -83,8 +104,23 @@ def _tile(
     return peak + jnp.log(jnp.exp(terms - peak).sum(axis=0))
 
 
+def _with_background(
+    tiles: Tiles, index: jax.Array, member: jax.Array, point: _Point
+) -> jax.Array:
+    """Each object's log likelihood, from what it would be as a member."""
+    assert tiles.measured is not None
+    assert point.cloud is not None
+    assert point.population is not None
+    measured = Components(*map(partial(_pick, index), tiles.measured))
+    if len(tiles.components.cov) == 1:  # otherwise the tiles hold the inputs' density
+        member += log_sum(condition(measured, point.population, jnp).log_weight, jnp)
+    limit = None if tiles.limit is None else _pick(index, tiles.limit)
+    other = point.cloud.log_likelihood(measured, limit, jnp)
+    return jnp.logaddexp(member + jnp.log1p(-point.cloud.fraction), other)
+
+
 def _accumulate(
-    point: _Point, scatter: Scatter, tiles: Tiles, curve: _Curve, gradient: bool
+    point: _Point, parts: _Parts, tiles: Tiles, curve: _Curve, gradient: bool
 ) -> tuple[jax.Array, Any]:
     ones = jnp.ones(tiles.counted.shape[1])
     copies = jax.tree.map(lambda a: jnp.asarray(a)[..., None] * ones, point)
@@ -93,9 +129,9 @@ def _accumulate(
     def add_tile(index: jax.Array, running: Any) -> Any:
         peak, total, slopes = running
         if gradient:
-            term, pull_back = jax.vjp(partial(_tile, scatter, tiles, curve, index), copies)
+            term, pull_back = jax.vjp(partial(_tile, parts, tiles, curve, index), copies)
         else:
-            term = _tile(scatter, tiles, curve, index, copies)
+            term = _tile(parts, tiles, curve, index, copies)
         # A running log-sum-exp over the components.
         smaller = jnp.exp(-jnp.abs(term - peak))
         old, new = jnp.where(term > peak, smaller, 1), jnp.where(term > peak, 1, smaller)
@@ -108,10 +144,17 @@ def _accumulate(
         empty = (IMPOSSIBLE * ones, 0 * ones, no_slopes)
         peak, total, slopes = lax.fori_loop(first, last, add_tile, empty)
         counted = lax.dynamic_index_in_dim(tiles.counted, block, keepdims=False)
-        share = counted / total
+        level, weight, gradients = peak + jnp.log(total), counted, sums[1]
+        if point.cloud is not None:
+            mix = partial(_with_background, tiles, first)
+            level, pull_back = jax.vjp(mix, level, copies)
+            if gradient:
+                weight, direct = pull_back(counted)
+                gradients = jax.tree.map(jnp.add, gradients, direct)
+        share = weight / total
         return (
-            sums[0] + counted * (peak + jnp.log(total)),
-            jax.tree.map(lambda a, b: a + b * share, sums[1], slopes),
+            sums[0] + counted * level,
+            jax.tree.map(lambda a, b: a + b * share, gradients, slopes),
         )
 
     sums = lax.fori_loop(0, tiles.n_blocks, add_block, (0 * ones, no_slopes))
@@ -119,8 +162,8 @@ def _accumulate(
 
 
 @jax.custom_vjp
-def _sum(point: _Point, scatter: Scatter, tiles: Tiles, curve: _Curve) -> jax.Array:
-    return _accumulate(point, scatter, tiles, curve, gradient=False)[0]
+def _sum(point: _Point, parts: _Parts, tiles: Tiles, curve: _Curve) -> jax.Array:
+    return _accumulate(point, parts, tiles, curve, gradient=False)[0]
 
 
 _sum.defvjp(

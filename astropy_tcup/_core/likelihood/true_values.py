@@ -1,13 +1,14 @@
-"""Values each object's true values from their exact conditionals."""
+"""Draw each object's true values from their exact conditionals."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr, ndtri_exp
+from scipy.special import expit, log_ndtr, ndtr, ndtri_exp
 
+from ..background.cloud import log_sum
 from ..data import Array
-from ..measurement.components import Components
+from ..measurement.components import Components, matched_components
 from ..part import Values
 from .pointwise import Likelihood
 
@@ -22,6 +23,7 @@ class TrueValues(NamedTuple):
     median: Array  # (K + 2, N)
     error: Array  # (K + 2, N), half of the central 68 % interval
     outlier_probability: Array  # (N,)
+    background_probability: Array  # (N,)
 
 
 def summarise_true_values(
@@ -34,14 +36,14 @@ def summarise_true_values(
         values = np.empty(
             (len(draws), len(components.cov) + 1, components.values.shape[-1])
         )
-        chance = np.zeros(values.shape[-1])
+        chance = np.zeros((2, values.shape[-1]))
         for index, draw in enumerate(draws):
-            values[index], beyond = _draw(likelihood, draw, rows, components, rng)
-            chance += beyond / len(draws)
+            values[index], *own = _draw(likelihood, draw, rows, components, rng)
+            chance += np.array(own) / len(draws)
         low, median, high = np.quantile(
             values, ndtr([-1, 0, 1]), axis=0, overwrite_input=True
         )
-        pieces.append((median, (high - low) / 2, np.minimum(chance, 1.0)))
+        pieces.append((median, (high - low) / 2, *np.minimum(chance, 1.0)))
     return TrueValues(*(np.concatenate(a, axis=-1) for a in zip(*pieces, strict=True)))
 
 
@@ -67,13 +69,13 @@ def _draw(
     likelihood: Likelihood,
     draw: Values,
     rows: slice,
-    components: Components,
+    measured: Components,
     rng: np.random.Generator,
-) -> tuple[Array, Array]:
-    """True values and offsets, and the chance that an offset is an outlier's."""
-    components, lines, distances = likelihood.at(draw, components)
-    limit = likelihood.data.limit[rows]
-    terms, scatters = likelihood.terms(draw, rows, distances)
+) -> tuple[Array, Array, Array]:
+    """True values and offsets, and the chances of an outlier and of the background."""
+    components, lines, distances = likelihood.at(draw, measured)
+    limit, stretch = likelihood.data.limit[rows], likelihood.stretch(draw, rows, components)
+    terms, scatters = likelihood.terms(draw, rows, distances, stretch)
     _, n_components, size = terms.shape
     node, component = np.divmod(choose(terms.reshape(-1, size), rng), n_components)
 
@@ -81,28 +83,72 @@ def _draw(
         whole = np.broadcast_to(array, (*array.shape[:-2], n_components, size))
         return whole[..., component, np.arange(size)]
 
-    scatter, cov = scatters[node, component, np.arange(size)], chosen(components.cov)
-    listed, variance = chosen(distances.residual), chosen(distances.variance)
-    total, residual = scatter + variance, listed.copy()
-    if (censored := limit != 0).any():
-        # The measurement that was not reported lies beyond the limit.
-        width = (limit * np.sqrt(total))[censored]
-        log_share = log_ndtr(listed[censored] / width) - rng.exponential(size=len(width))
-        residual[censored] = width * ndtri_exp(log_share)
-
-    # Values the noise and the offset from their priors, then correct them so that they
-    # add up to the residual (Matheron's rule).
+    values, cov = chosen(components.values[-len(components.cov) :]), chosen(components.cov)
     slopes = chosen(lines.coefficients)[len(lines.coefficients) - len(cov) + 1 :]
-    lever = np.vstack([-slopes, np.ones(size)])
-    noise = draw_normal(cov, rng)
-    offset, bend = np.sqrt([scatter, chosen(lines.variance)]) * rng.normal(size=(2, size))
-    correction = (residual - offset - bend - (lever * noise).sum(axis=0)) / total
-    noise += (cov * lever).sum(axis=1) * correction
-    true = chosen(components.values[-len(cov) :]) - noise
-    true[-1] += residual - listed
-
-    threshold = likelihood.scatter.outlier_threshold(draw)
-    mean = residual * scatter / total
-    spread = np.sqrt(variance * scatter / total) + 1e-12 * threshold
+    member = _Line(
+        values,
+        cov,
+        np.vstack([-slopes, np.ones(size)]),
+        chosen(distances.residual),
+        chosen(distances.variance),
+        chosen(lines.variance),
+        scatters[node, component, np.arange(size)],
+    )
+    true, residual = member.draw(limit, rng)
+    threshold = likelihood.scatter.outlier_threshold(draw) * chosen(np.asarray(stretch))
+    share = member.scatter / (member.scatter + member.variance)
+    mean, spread = residual * share, np.sqrt(member.variance * share) + 1e-12 * threshold
     beyond = ndtr((mean - threshold) / spread) + ndtr((-mean - threshold) / spread)
-    return np.vstack([true, offset + scatter * correction]), beyond
+    if likelihood.background is None:
+        return true, beyond, np.zeros(size)
+
+    level = log_sum(terms.reshape(-1, size))
+    chance = expit(-np.subtract(*likelihood.origins(draw, rows, measured, level)))
+    other = _in_background(likelihood, draw, rows).draw(limit, rng)[0][-len(true) :]
+    other[-1] = member.residual + (member.lever * (other[:-1] - values)).sum(axis=0)
+    beyond += chance * ((np.abs(other[-1]) > threshold) - beyond)
+    return np.where(rng.random(size) < chance, other, true), beyond, chance
+
+
+class _Line(NamedTuple):
+    """One Gaussian for each object, beside a line with normal scatter."""
+
+    values: Array  # (K + 1, N), of the noisy inputs and the output
+    cov: Array
+    lever: Array  # (K + 1, N), the effect of each value on the residual
+    residual: Array
+    variance: Array  # of the residual, without the scatter
+    bend: Array  # the part of that which is a curve's
+    scatter: Array  # a variance
+
+    def draw(self, limit: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The true values with the offset below them, and the measured residual."""
+        total, residual = self.scatter + self.variance, self.residual.copy()
+        if (censored := limit != 0).any():
+            # The measurement that was not reported lies beyond the limit.
+            width = (limit * np.sqrt(total))[censored]
+            log_share = log_ndtr(residual[censored] / width)
+            log_share -= rng.exponential(size=len(width))
+            residual[censored] = width * ndtri_exp(log_share)
+
+        # Draw the noise and the offset from their priors, then correct them so that they
+        # add up to the residual (Matheron's rule).
+        noise = draw_normal(self.cov, rng)
+        offset, bend = np.sqrt([self.scatter, self.bend]) * rng.normal(size=(2, len(total)))
+        correction = (residual - offset - bend - (self.lever * noise).sum(axis=0)) / total
+        noise += (self.cov * self.lever).sum(axis=1) * correction
+        true = self.values - noise
+        true[-1] += residual - self.residual
+        return np.vstack([true, offset + self.scatter * correction]), residual
+
+
+def _in_background(likelihood: Likelihood, draw: Values, rows: slice) -> _Line:
+    """The background is a level line, with a population and a scatter of its own."""
+    assert likelihood.background is not None
+    cloud = likelihood.background.cloud(draw)
+    own, residual, _ = cloud.given_inputs(matched_components(likelihood.data.take(rows)))
+    values, cov = own.values[:, 0], own.cov[:, :, 0]
+    lever, zeros = np.zeros_like(values), np.zeros(values.shape[1])
+    lever[-1] = 1.0
+    scatter = zeros + cloud.width[-1] ** 2
+    return _Line(values, cov, lever, residual[0], cov[-1, -1], zeros, scatter)

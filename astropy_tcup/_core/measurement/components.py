@@ -1,5 +1,6 @@
 """An object is a few weighted Gaussian components."""
 
+from dataclasses import replace
 from types import ModuleType
 from typing import NamedTuple
 
@@ -7,13 +8,14 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..data import AnyArray, Array, Data
-from .split_normal import split_normal_mixture
+from .split_normal import split_normal_mixture, split_normal_moments
 
 __all__ = [
     "IMPOSSIBLE",
     "Components",
     "Lines",
     "Offsets",
+    "matched_components",
     "measured_components",
     "offsets",
 ]
@@ -75,6 +77,13 @@ def measured_components(data: Data, features: Array, noisy: bool) -> Components:
         correlation = data.correlation[rows, rows]
     cov = correlation[:, :, None] * width[:, None] * width[None]
     return Components(np.maximum(log_weight, IMPOSSIBLE), values, cov)
+
+
+def matched_components(data: Data) -> Components:
+    """One Gaussian in all axes for each object, with a lopsided error's moments."""
+    shift, width = split_normal_moments(data.minus, data.plus)
+    matched = replace(data, values=data.values + shift, minus=width, plus=width)
+    return measured_components(matched, matched.inputs, noisy=True)
 
 
 def offsets(components: Components, lines: Lines, xp: ModuleType = np) -> Offsets:

@@ -1,16 +1,14 @@
 """Extreme deconvolution (Bovy, Hogg & Roweis 2011), with the size chosen by BIC."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from ..data import Array, Data, Scaling
-from ..measurement.components import measured_components
-from ..measurement.split_normal import split_normal_moments
+from ..measurement.components import matched_components
 from .gaussians import Mixture, whiten
 
-__all__ = ["MAX_COMPONENTS", "deconvolve", "fit_population"]
+__all__ = ["MAX_COMPONENTS", "deconvolve", "fit_population", "improve"]
 
 MAX_COMPONENTS = 9
 # In units of the inputs' spread. Without it, a Gaussian can collapse onto one exact
@@ -19,29 +17,30 @@ _MIN_VARIANCE = 1e-4
 _PATIENCE = 2  # sizes to try past the best so far
 
 
-def _gaussian_inputs(data: Data) -> tuple[Array, Array]:
-    """Inputs (K, N) and error covariances (K, K, N), with lopsided errors matched."""
-    shift, width = split_normal_moments(data.minus, data.plus)
-    matched = replace(data, values=data.values + shift, minus=width, plus=width)
-    components = measured_components(matched, matched.inputs, noisy=True)
-    return matched.inputs, components.cov[:-1, :-1, 0]
-
-
 def fit_population(data: Data, scaling: Scaling, size: int | None) -> Mixture:
     """Extreme deconvolution of the inputs. Both ends are in the data's units."""
-    mixture = deconvolve(*_gaussian_inputs(scaling.apply(data)), size)
-    return mixture.restored(scaling)
+    _, values, cov = matched_components(scaling.apply(data))
+    return deconvolve(values[:-1, 0], cov[:-1, :-1, 0], size).restored(scaling)
 
 
-def deconvolve(inputs: Array, noise: Array, size: int | None = None) -> Mixture:
-    """Fit a mixture to scaled inputs (K, N) with error covariances (K, K, N)."""
+def deconvolve(
+    inputs: Array,
+    noise: Array,
+    size: int | None = None,
+    most: int = MAX_COMPONENTS,
+    price: float = 1.0,
+) -> Mixture:
+    """Fit a mixture to scaled inputs (K, N) with error covariances (K, K, N).
+
+    Unless its size is given, each Gaussian must gain ``price`` times what BIC asks.
+    """
     n_inputs, n_points = inputs.shape
-    cost = np.log(n_points) * (n_inputs + 1) * (n_inputs + 2) / 4  # half the BIC's
+    cost = price * np.log(n_points) * (n_inputs + 1) * (n_inputs + 2) / 4  # half the BIC's
     # A fixed seed: the population is a function of the data alone.
     rng = np.random.default_rng(0)
     mixture = best = _from_labels(inputs, np.zeros(n_points, int), 1)
     best_score = -np.inf
-    for count in range(1, (size or min(MAX_COMPONENTS, n_points // 2 or 1)) + 1):
+    for count in range(1, (size or min(most, n_points // 2 or 1)) + 1):
         if count > 1:
             trials = [
                 _step(_step(start, inputs, noise)[0], inputs, noise)
@@ -57,7 +56,14 @@ def deconvolve(inputs: Array, noise: Array, size: int | None = None) -> Mixture:
     return _climb(best, inputs, noise, max(1e-7, 1e-8 * n_points), -np.inf)[0]
 
 
-def _step(mixture: Mixture, inputs: Array, noise: Array) -> tuple[Mixture, float]:
+def improve(mixture: Mixture, inputs: Array, noise: Array, weights: Array) -> Mixture:
+    """One step towards the population of objects that count by these weights."""
+    return _step(mixture, inputs, noise, weights)[0]
+
+
+def _step(
+    mixture: Mixture, inputs: Array, noise: Array, weights: Array | float = 1.0
+) -> tuple[Mixture, float]:
     """One EM update, and the log likelihood before it (less a constant)."""
     n_inputs, n_points = inputs.shape
     covs = mixture.covs[..., None]
@@ -72,6 +78,7 @@ def _step(mixture: Mixture, inputs: Array, noise: Array) -> tuple[Mixture, float
     share = np.exp(log_share - peak)
     total = share.sum(axis=0)
     share /= total
+    share *= weights
     counts = share.sum(axis=1) + 1e-12
     share /= counts[:, None]
 

@@ -34,6 +34,9 @@ class JointPopulation(Population):
     Its draws are kept, but not reported or diagnosed: Gaussians swap labels harmlessly.
     """
 
+    #: Whether several Gaussians keep their shape, and are only moved and stretched.
+    rigid: bool = host_only(default=False)
+
     @property
     def fixed(self) -> None:
         return None
@@ -48,7 +51,11 @@ class JointPopulation(Population):
     def unknowns(self, rough: RoughFit) -> tuple[Unknown, ...]:
         assert isinstance(self.distribution, Mixture)
         mean, std = rough.scaling.mean[:-1, None], rough.scaling.std[:-1, None]
-        return (Gaussians(mean, std, len(self.distribution.weights), self.distribution),)
+        blur = rough.split and np.diag(rough.split.blur[:-1])[..., None]
+        count = len(self.distribution.weights)
+        if self.rigid and count > 1:
+            return (RigidMixture(self.distribution, mean, std, blur),)
+        return (Gaussians(mean, std, blur, count, self.distribution),)
 
     def restore(self, values: Values, scaling: Scaling) -> Values:
         return mixture_values(self.sampled(values).restored(scaling))
@@ -63,6 +70,7 @@ class Gaussians(Unknown):
 
     mean: AnyArray  # (K, 1), of the inputs: the paper's origin
     std: AnyArray  # (K, 1), the paper's units
+    blur: AnyArray | None  # (K, K, 1), added to every covariance
     count: int = compiled_in()
     guess: Mixture = host_only()
 
@@ -102,6 +110,8 @@ class Gaussians(Unknown):
         entries = xp.concatenate([widths, tilts], axis=-2)
         factor = (slots * entries[..., None, None, :, :]).sum(axis=-2)
         covs = (factor[..., :, None, :, :] * factor[..., None, :, :, :]).sum(axis=-2)
+        if self.blur is not None:
+            covs = covs + self.blur
         values = mixture_values(Mixture(weights, means, covs))
         values |= {"population.widths": widths, "population.tilts": tilts}
         return values, xp.log(weights).sum() + log_widths.sum()
@@ -109,12 +119,62 @@ class Gaussians(Unknown):
     def start(self, rough: RoughFit) -> tuple[Array, Array]:
         """Near the guess, with no Gaussian collapsed."""
         n_inputs = len(self.mean)
-        factor = np.linalg.cholesky(self.guess.covs.T + 0.01 * np.eye(n_inputs))
+        guess = rough.split.population if rough.split else self.guess
+        factor = np.linalg.cholesky(guess.covs.T + 0.01 * np.eye(n_inputs))
         entries = factor[:, *_triangle(n_inputs)].T
         entries[:n_inputs] = np.log(entries[:n_inputs])
-        logits = np.log(self.guess.weights + 0.01)
-        position = np.concatenate([logits[:-1] - logits[-1], *self.guess.means, *entries])
+        logits = np.log(guess.weights + 0.01)
+        position = np.concatenate([logits[:-1] - logits[-1], *guess.means, *entries])
         return position, np.full(self.size, 2 / np.sqrt(rough.size))
+
+
+@dataclass(frozen=True)
+class RigidMixture(Unknown):
+    """A mixture whose mean and width are sampled along each input, with the same priors.
+
+    Free Gaussians trade places with one another, and with a background. That costs NUTS
+    ten times the steps, and tells nothing of the relation.
+    """
+
+    shape: Mixture
+    mean: AnyArray  # each as in `Gaussians`
+    std: AnyArray
+    blur: AnyArray
+
+    diagnosed = ()
+
+    @property
+    def size(self) -> int:
+        return 2 * len(self.mean)
+
+    def prior(self, values: Values) -> None:
+        from numpyro import distributions as dist
+        from numpyro import sample
+
+        centre, widths = values["population.centre"], values["population.widths"]
+        sample("means", dist.Normal(0.0, 2.0), obs=(centre - self.mean) / self.std)
+        sample("widths", dist.Gamma(2.0, rate=1.0), obs=widths / self.std)
+
+    def constrain(self, raw: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
+        centre, log_widths = (
+            raw[..., : len(self.mean), None],
+            raw[..., len(self.mean) :, None],
+        )
+        (weights, means, covs), widths = self.shape, xp.exp(log_widths)
+        mean, variance = (moment[:, None] for moment in self.shape.moments())
+        stretch = widths / xp.sqrt(variance)
+        mixture = Mixture(
+            xp.broadcast_to(weights, (*raw.shape[:-1], len(weights))),
+            centre + stretch * (means - mean),
+            stretch[..., None] * stretch[..., None, :, :] * covs + self.blur,
+        )
+        own = {"population.centre": centre, "population.widths": widths}
+        return mixture_values(mixture) | own, log_widths.sum()
+
+    def start(self, rough: RoughFit) -> tuple[Array, Array]:
+        mean, variance = (rough.split.population if rough.split else self.shape).moments()
+        position = np.concatenate([mean, np.log(variance + 0.01) / 2])
+        return position, np.full(self.size, 1 / np.sqrt(rough.size))
 
 
 def _triangle(size: int) -> tuple[Array, Array]:

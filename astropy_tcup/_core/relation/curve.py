@@ -1,7 +1,7 @@
 """A relation of any form, which is straight within each component of an object."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Protocol
 
@@ -53,6 +53,10 @@ class Curve:
             own = self.inputs if self.function.pointwise else np.arange(size)
             return np.vstack([np.ones(size), own])
         return np.vstack([np.ones(size), self.scaling.scale_inputs(self.inputs)])
+
+    def take(self, rows: Array | slice) -> "Curve":
+        """For some of the objects, if the function is pointwise."""
+        return replace(self, inputs=self.inputs[:, rows])
 
     def at_data(self, parameters: Array) -> Array:
         """Scaled values (S, N) at the measured inputs; NaN where undefined."""

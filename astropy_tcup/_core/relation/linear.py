@@ -1,7 +1,7 @@
 """A relation that is linear in its parameters: a line, a plane, or a sum of terms."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ..measurement.components import Components, Lines
 __all__ = [
     "Evaluate",
     "Linear",
+    "Tie",
     "basis",
     "cancelling",
     "design",
@@ -21,6 +22,8 @@ __all__ = [
 
 #: Values (S, M) for parameters (S, P) and inputs (K, M).
 Evaluate = Callable[[Array, Array], Array]
+#: Parameters (S, P) with the tied ones filled in.
+Tie = Callable[[Array], Array]
 _MAX_CONDITION = 1e13
 
 
@@ -36,6 +39,11 @@ class Linear:
     metric: Array  # (R, F)
     origin: Array  # (R,)
     flat: bool  # a line or a plane
+    tie: Tie | None = None  # if the matrix already allows for tied parameters
+
+    def take(self, rows: Array) -> "Linear":
+        """For some of the objects."""
+        return replace(self, features=self.features[:, rows])
 
     def at_data(self, parameters: Array) -> Array:
         """Scaled values (S, N) at the measured inputs."""

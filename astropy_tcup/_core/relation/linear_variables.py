@@ -86,6 +86,7 @@ def linear_variables(
         widths=1 / (unit * np.sqrt(data.size)),
         wider=None if assumed.wide else wide,
         output_reach=reach,
+        tie=relation.tie,
         apex=(seen or starts)[0] / unit,
     )
 

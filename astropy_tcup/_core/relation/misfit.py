@@ -36,8 +36,7 @@ class Misfit:
 
     def take(self, rows: Array | slice) -> Self:
         """For some of the objects, if the curve is pointwise."""
-        curve = replace(self.curve, inputs=self.curve.inputs[:, rows])
-        return replace(self, curve=curve, data=self.data.take(rows))
+        return replace(self, curve=self.curve.take(rows), data=self.data.take(rows))
 
     def filled(self, free: Array) -> Array:
         """All of the parameters (S, P)."""

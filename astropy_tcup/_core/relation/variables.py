@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from ..data import AnyArray, Array
 from ..part import RoughFit, Unknown, Values
@@ -14,6 +15,8 @@ from ..user_prior import UserPrior
 from .curve import Function
 from .default_prior import STANDARD_WIDTH, Affine, DefaultPrior
 from .dilution import Dilution
+from .isotropy import Isotropy, Turning
+from .linear import Tie
 from .parameters import Parameters
 
 __all__ = ["Funnel", "Variables"]
@@ -60,11 +63,14 @@ class Variables(Unknown):
     wider: DefaultPrior | None = host_only()  # the wide prior, unless it is the default
     output_reach: float = host_only()  # the scale of the wide prior on the scatter
     curve: Function | None = host_only(default=None)
+    tie: Tie | None = host_only(default=None)  # of a linear relation
     degenerate: tuple[str, ...] = host_only(default=())  # whose effects cancel exactly
     passed_over: Array | None = host_only(default=None)  # (D,), see `search_curves`
     apex: Array | None = host_only(default=None)  # (D,), for a `Funnel`
     funnel: Funnel | None = None
     dilution: Dilution | None = None
+    isotropy: Isotropy | None = None  # in place of the default prior
+    turning: Turning | None = None
 
     @property
     def size(self) -> int:
@@ -85,6 +91,8 @@ class Variables(Unknown):
         sample("coefficients", dist.Normal(0.0, STANDARD_WIDTH), obs=standard)
         if self.default.lean is not None:
             factor("lean", self.default.log_lean(variables, jnp))
+        if self.isotropy is not None:
+            factor("isotropy", self.isotropy.log_density(variables, jnp))
         for index, prior in self.user_priors:
             value = self.to_parameters(variables)[index]
             sample(f"parameter {index}", prior.distribution, obs=value)
@@ -99,9 +107,11 @@ class Variables(Unknown):
         return replace(self, default=self.wider, wider=None, funnel=funnel)
 
     def constrain(self, raw: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
-        if self.bounds is None:
-            return {_NAME: raw}, 0.0
-        variables, log_jacobian = confine(raw, self.bounds, xp)
+        variables, log_jacobian = raw, 0.0
+        if self.turning is not None:
+            variables, log_jacobian = self.turning.variables(raw, xp)
+        elif self.bounds is not None:
+            variables, log_jacobian = confine(raw, self.bounds, xp)
         return {_NAME: variables}, log_jacobian
 
     def leave_funnel(
@@ -128,10 +138,17 @@ class Variables(Unknown):
             rough.variables,
             np.hypot(rough.scatter, rough.error) * self.widths,
         )
+        if self.turning is not None:
+            return self.turning.coordinates(position), widths
         if self.funnel is None:
             return position, widths
         shrink = -self.funnel.log_stretch(rough.scatter)
         return self.funnel.stretch(position, shrink, np), widths * np.exp(shrink)
+
+    def locate(self, parameters: Array) -> Array:
+        """The variables of one set of parameters (P,)."""
+        base, matrix = self.to_parameters
+        return solve_triangular(matrix[self.owners], (parameters - base)[self.owners])
 
     def terms(self, values: Values) -> AnyArray:
         """A linear relation's coefficients, or a curve's parameters."""
@@ -147,17 +164,21 @@ class Variables(Unknown):
     def restore(self, values: Values) -> Values:
         """Draws of every parameter by its name, in the data's units."""
         parameters = self.all_parameters(values)
-        if self.curve is not None:
-            parameters = self.curve.tie(parameters)
+        if tie := self.tie if self.curve is None else self.curve.tie:
+            parameters = tie(parameters)
         return dict(zip(self.parameters.names, parameters.T, strict=True))
 
     def named(self, variables: Array) -> Values:
         """As `restore`, for one set of variables (D,)."""
         return {k: v[0] for k, v in self.restore({_NAME: variables[None]}).items()}
 
+    def centre(self, values: Values) -> Array:
+        """The median (D,) of some draws."""
+        return np.asarray(np.median(values[_NAME], axis=0))
+
     def typical(self, values: Values) -> Values:
         """As `named`, for the median of some draws."""
-        return self.named(np.median(values[_NAME], axis=0))
+        return self.named(self.centre(values))
 
     def diagnose(self, values: Values) -> dict[str, Any]:
         passed_over = None if self.passed_over is None else self.named(self.passed_over)

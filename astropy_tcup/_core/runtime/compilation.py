@@ -74,7 +74,7 @@ class Compiled:
 
         def call(*args: Any) -> Any:
             with float64():
-                result = self._executable.result()(*jax.tree.leaves(args), *constant)
+                result, _ = self._executable.result()(*jax.tree.leaves(args), *constant)
                 return jax.tree.map(np.asarray, result)
 
         return call
@@ -99,7 +99,10 @@ def _start(
         return loaded
 
     def flat(*leaves: Any) -> Any:
-        return function(*tree.unflatten(leaves))
+        # XLA aborts the process if a single function turns out not to need one of its
+        # arguments. So there is a second result, which needs them all.
+        firsts = (jax.numpy.ravel(leaf)[0].astype(float) for leaf in leaves if leaf.size)
+        return function(*tree.unflatten(leaves)), sum(firsts)
 
     def whole(*leaves: Any) -> Any:
         return as_one_function(jax.jit(flat)(*leaves))

@@ -11,7 +11,9 @@ from ..measurement.components import Components
 from ..part import Values
 from ..population.fixed import Population
 from ..population.gaussians import Mixture
-from ..relation import Curve
+from ..relation import Curve, Linear
+from .form_diagnostics import diagnose_form
+from .leverage import find_leverage
 from .modes import Mode, nearest_mode
 from .samples import ModelDiagnostics, PriorShift
 from .starts import Setup
@@ -41,6 +43,15 @@ def diagnose_model(
         share = max(_unknown_share(setup.components), explained)
 
     own = {k: v for u in regression.unknowns for k, v in u.diagnose(values).items()}
+    terms = variables.terms(values)
+    finished = regression.form.finish(values, terms, np)
+    central = _central(finished) | variables.typical(values)
+    own |= diagnose_form(likelihood, central, terms)
+    flat = isinstance(relation, Linear) and relation.flat
+    if flat and not (likelihood.background or likelihood.form.turns):
+        own["leverage"] = find_leverage(
+            likelihood, variables, variables.centre(values), central
+        )
     return ModelDiagnostics(
         rivals=rivals,
         prior_shifts=shifts,
@@ -48,6 +59,14 @@ def diagnose_model(
         noise_share=share,
         **own,
     )
+
+
+def _central(values: Values) -> Values:
+    """The median of each number. A mixture's Gaussians swap labels, so it is one draw's."""
+    return {
+        name: draws[-1] if name.startswith("population.") else np.median(draws, axis=0)
+        for name, draws in values.items()
+    }
 
 
 def _unknown_share(components: Components) -> float:

@@ -75,6 +75,7 @@ def sample_posterior(
         reason,
         chains.thinning,
         setup.likelihood.slices,
+        setup.likelihood.population.distribution,
         regression.diagnosed,
         chains.diagnostics,
         diagnose_model(setup, modes, chains.positions, shifts),

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 from ..data import Array
 from ..part import Values
+from ..population.fixed import Distribution
 
 __all__ = [
     "MAX_RHAT",
     "MIN_ESS",
     "ChainDiagnostics",
+    "Leverage",
     "ModelDiagnostics",
     "PriorShift",
     "Samples",
@@ -43,6 +45,13 @@ class PriorShift(NamedTuple):
     without: float  # its median under wider priors, in the data's units
 
 
+class Leverage(NamedTuple):
+    """Objects far out in the inputs that decide the slopes."""
+
+    rows: Array  # (N,), true for each of them
+    without: Values  # roughly, the parameters that the others give
+
+
 @dataclass(frozen=True)
 class ModelDiagnostics:
     """Reasons, beyond the chains' mixing, to doubt a fit."""
@@ -55,6 +64,11 @@ class ModelDiagnostics:
     resolved: bool  # the slices follow the curve
     noise_share: float  # how much the fit leans on a fixed mixture, from 0 to 1
     at_floor: bool = False  # the scatter is at the limit of the arithmetic
+    leverage: Leverage | None = None
+    crowded: bool = False  # the background's fraction is held back by its bound
+    width_blur: float = 0.0  # how much a varying scatter changes within an error bar
+    tilt_bias: float = 0.0  # of an orthogonal fit, in sigmas
+    overturned: float = 0.0  # the share of its draws that lie beyond the vertical
 
 
 @dataclass(frozen=True)
@@ -67,6 +81,7 @@ class Samples:
     reason: str  # why it was the one to run
     thinning: int
     slices: int
+    population: Distribution | None  # scaled; where a sampled one started
     diagnosed: tuple[str, ...]  # the quantities in the chain diagnostics
     chain_diagnostics: ChainDiagnostics
     model_diagnostics: ModelDiagnostics

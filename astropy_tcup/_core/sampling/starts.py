@@ -1,6 +1,8 @@
 """Set the model up around rough fits, which become the starts of the search for modes."""
 
 from dataclasses import replace
+from functools import partial
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -8,17 +10,19 @@ import numpy as np
 from ..data import Array
 from ..likelihood.pointwise import Likelihood
 from ..likelihood.tiles import Tiles, make_tiles
-from ..measurement.components import Components
+from ..measurement.components import Components, matched_components
 from ..model import Regression
-from ..part import RoughFit, Unknown, Values, constrain
+from ..part import RoughFit, Split, Unknown, Values, constrain
 from ..relation.curve import Curve
 from ..relation.curve_variables import curve_variables
 from ..relation.default_prior import Assumptions
 from ..relation.dilution import Dilution
 from ..relation.linear import Linear
 from ..relation.linear_variables import linear_variables
+from ..relation.orthogonal_variables import orthogonal_variables
 from ..relation.parameters import Parameters
 from ..relation.variables import Funnel, Variables
+from .members import find_members
 
 __all__ = ["Setup", "pack", "set_up"]
 
@@ -37,20 +41,21 @@ class Setup(NamedTuple):
 
 def set_up(likelihood: Likelihood, parameters: Parameters, wide: bool) -> Setup:
     """Find rough fits, ask each part for its unknowns, and pack the objects."""
-    scatter, population = likelihood.scatter, likelihood.population
-    relation, scaling = likelihood.relation, likelihood.scaling
-    known = scatter.known_width(scaling)
-    assumed = Assumptions(scaling.std[-1], scatter.heavy_tailed, known, wide)
-    if isinstance(relation, Curve):
-        variables = curve_variables(relation, parameters, likelihood.data, assumed)
+    scatter, relation = likelihood.scatter, likelihood.relation
+    fit_rows = partial(_variables, likelihood, parameters, wide)
+    splits: list[Split] = []
+    if likelihood.background is None:
+        variables = fit_rows(None)
     else:
-        variables = linear_variables(relation, parameters, likelihood.data, assumed)
-    fits, distance = _rough_fits(likelihood, variables, wide)
+        variables, splits = find_members(likelihood, fit_rows)
+        population = replace(likelihood.population, distribution=splits[0].population)
+        likelihood = replace(likelihood, population=population)
+    fits, distance = _rough_fits(likelihood, variables, wide, splits)
     best = fits[0]
     unconstrained = variables.bounds is None and not variables.user_priors
     if isinstance(relation, Linear) and unconstrained:
         variables = _straightened(variables, likelihood, best)
-    unknowns = (variables, *scatter.unknowns(best), *population.unknowns(best))
+    unknowns = (variables, *(u for part in likelihood.parts for u in part.unknowns(best)))
     starts = [_start(unknowns, rough) for rough in fits]
 
     # The narrower the scatter, the more a curve's slices matter.
@@ -67,9 +72,29 @@ def set_up(likelihood: Likelihood, parameters: Parameters, wide: bool) -> Setup:
         variance[variance == 0] = best.floor**2
     # A curve that is evaluated in NumPy would pay for any padding.
     tiles = pack(likelihood, components, distance, roomy=not isinstance(relation, Curve))
-    regression = Regression(unknowns, scatter, population, tiles)
+    form = likelihood.form.placed(variables.terms(values))
+    parts = scatter, form, likelihood.population, likelihood.background
+    regression = Regression(unknowns, *parts, tiles)
     noise = float(np.hypot(best.scatter, best.error))
     return Setup(regression, starts, likelihood, resolved, components, distance, noise)
+
+
+def _variables(
+    likelihood: Likelihood, parameters: Parameters, wide: bool, rows: Array | None
+) -> Variables:
+    """The relation's unknowns, placed by these objects, or by all of them."""
+    scatter, scaling = likelihood.scatter, likelihood.scaling
+    relation, data = likelihood.relation, likelihood.data
+    if rows is not None:
+        relation, data = relation.take(rows), data.take(rows)
+    robust = scatter.heavy_tailed or likelihood.background is not None
+    assumed = Assumptions(scaling.std[-1], robust, scatter.known_width(scaling), wide)
+    if isinstance(relation, Curve):
+        return curve_variables(relation, parameters, data, assumed)
+    variables = linear_variables(relation, parameters, data, assumed)
+    if likelihood.form.turns:
+        return orthogonal_variables(variables, relation, data, scaling, robust)
+    return variables
 
 
 def pack(
@@ -78,8 +103,10 @@ def pack(
     """See `make_tiles`. With ``roomy``, most data sets get the same shapes."""
     sliced = isinstance(likelihood.relation, Curve) and likelihood.population.noisy
     room = roomy * (1024 if sliced else 96)
-    heavy_tailed = likelihood.scatter.heavy_tailed
-    return make_tiles(components, likelihood.data.limit, distance, heavy_tailed, room)
+    data, heavy_tailed = likelihood.data, likelihood.scatter.heavy_tailed
+    needed = likelihood.form.varies or likelihood.background is not None
+    measured = matched_components(data) if needed else None
+    return make_tiles(components, data.limit, distance, heavy_tailed, room, measured)
 
 
 def _straightened(
@@ -91,7 +118,9 @@ def _straightened(
         funnel = Funnel(variables.apex, best.error, best.scatter, float(best.wide))
         variables = replace(variables, funnel=funnel)
     guess, plane = population.sampled(population.typical()), variables.to_coefficients
-    if guess is not None and plane is not None and variables.size == len(data.values):
+    free = plane is not None and variables.size == len(data.values)
+    if guess is not None and population.noisy and free:
+        assert plane is not None
         mean, variance = guess.moments()
         dilution = Dilution.of(data.errors[:-1], mean, variance + 0.01, plane)
         variables = replace(variables, dilution=dilution)
@@ -108,14 +137,16 @@ def _guess(likelihood: Likelihood, variables: Variables, start: Array) -> Values
 
 
 def _rough_fits(
-    likelihood: Likelihood, variables: Variables, wide: bool
+    likelihood: Likelihood, variables: Variables, wide: bool, splits: list[Split]
 ) -> tuple[list[RoughFit], Array]:
     """One for each start of the relation, and each object's distance from the first."""
     scaling = likelihood.scaling
     offset = np.abs(scaling.centre / scaling.spread).max()
     floor = float(max(1e-10, 4 * np.finfo(float).eps * offset))
+    pairs = list(zip_longest(variables.starts, splits))
     misfits = [
-        _misfit(likelihood, _guess(likelihood, variables, v)) for v in variables.starts
+        _misfit(likelihood, _guess(likelihood, variables, start), split)
+        for start, split in pairs
     ]
     distance, error, scatter = misfits[0]
     error = max(min(error, 10 * scaling.std[-1]), max(scatter, floor) / 100)
@@ -123,24 +154,22 @@ def _rough_fits(
     priors = (wide, variables.output_reach, float(np.mean(data.limit != 0)))
     shared = (error, floor, data.size, scaling, *priors)
     fits = [
-        RoughFit(start, max(scatter, floor), *shared)
-        for start, (_, _, scatter) in zip(variables.starts, misfits, strict=True)
+        RoughFit(start, max(scatter, floor), *shared, split)
+        for (start, split), (_, _, scatter) in zip(pairs, misfits, strict=True)
     ]
     return fits, distance
 
 
-def _misfit(likelihood: Likelihood, values: Values) -> tuple[Array, float, float]:
+def _misfit(
+    likelihood: Likelihood, values: Values, split: Split | None
+) -> tuple[Array, float, float]:
     """Each object's distance from a relation, its typical error, and a scatter."""
-    distances, errors = [], []
-    for _, components in likelihood.chunks():
-        log_weight, residual, variance = likelihood.at(values, components)[2]
-        best = log_weight.argmax(axis=0), np.arange(log_weight.shape[1])
-        distances.append(np.abs(residual[best]))
-        errors.append(np.sqrt(variance[best]))
-    distance, error = np.concatenate(distances), np.concatenate(errors)
+    _, residual, variance = likelihood.misses(values)
+    rows = split.members if split and split.members.any() else slice(None)
+    distance, error = np.abs(residual[rows]), np.sqrt(variance[rows])
     noise = float(np.quantile(error, 0.25))
     if likelihood.scatter.heavy_tailed:
         total = (1.48 * np.median(distance)) ** 2 - np.median(error) ** 2
     else:
         total = np.mean(distance**2 - error**2)
-    return distance, noise, np.sqrt(max(total, noise**2 / np.sqrt(len(error))))
+    return np.abs(residual), noise, np.sqrt(max(total, noise**2 / np.sqrt(len(error))))

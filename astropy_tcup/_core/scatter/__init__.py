@@ -2,5 +2,6 @@
 
 from . import normal, student  # noqa: F401  (each enters itself in FAMILIES)
 from .base import FAMILIES, Scatter
+from .form import Form
 
-__all__ = ["FAMILIES", "Scatter"]
+__all__ = ["FAMILIES", "Form", "Scatter"]

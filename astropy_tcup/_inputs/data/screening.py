@@ -102,7 +102,8 @@ def suspicions(
             f"{observations.names[far]} is an outlier, far out and off the trend of the "
             f"rest, in {first_rows(observations.rows(bad))}. Such leverage can pull the "
             f"slope, and sets the scale of its prior: heavy tails guard only against "
-            f"outliers in {output}. Check the value, and compare a fit with it masked."
+            f"outliers in {output}. Check the value. If it may be another kind of object, "
+            "use background=True."
         )
     if np.ptp(data.output) == 0:
         messages.append(

@@ -1,6 +1,6 @@
 """A user's model, read once: in the data's units, as a function and as a relation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -28,9 +28,12 @@ class Template:
 
     model: Model  # after `adapt`, at the caller's starting values
     observations: Observations
+    #: Whether a model that is linear through its ties counts as linear. Otherwise it is a
+    #: curve, with a curve's priors.
+    fold_ties: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model, "observations": self.observations}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def scaling(self) -> Scaling:
@@ -42,8 +45,15 @@ class Template:
         return ModelFunction(self.model, observations.data.inputs, observations.units)
 
     @cached_property
+    def linear(self) -> Linear | None:
+        """The relation, if it is linear in its parameters."""
+        if any(self.model.tied.values()):
+            return _tied_plane(self) if self.fold_ties else None
+        return _as_linear(self.model, self.function, self.observations, self.scaling)
+
+    @cached_property
     def relation(self) -> Relation:
-        return _make_relation(self.model, self.function, self.observations, self.scaling)
+        return _make_relation(self)
 
 
 def adapt(model: Model, observations: Observations) -> Model:
@@ -76,10 +86,9 @@ def _fill_domains(model: Model, observations: Observations) -> None:
             setattr(model, name, (float(values.min()), float(values.max())))
 
 
-def _make_relation(
-    model: Model, function: ModelFunction, observations: Observations, scaling: Scaling
-) -> Relation:
+def _make_relation(template: Template) -> Relation:
     """The quickest kind of relation that is right for this model and these errors."""
+    model, function, observations = template.model, template.function, template.observations
     data = observations.data
     noisy = data.noisy_inputs
     errors = " and ".join(f"{observations.names[index]}err" for index in noisy)
@@ -89,22 +98,39 @@ def _make_relation(
             "one input depends on the other inputs. If it takes their mean or their "
             "range, work that out beforehand."
         )
-    if linear := _as_linear(model, function, observations, scaling):
-        return linear
+    if template.linear:
+        return template.linear
     if noisy.size > 1:
         raise ModelsError(
             f"{errors} are both given, but a model that is curved or has tied "
             "parameters can have errors on only one input."
         )
-    return Curve(function, scaling, data.inputs, int(noisy[0]) if noisy.size else None)
+    index = int(noisy[0]) if noisy.size else None
+    return Curve(function, template.scaling, data.inputs, index)
+
+
+def _tied_plane(template: Template) -> Linear | None:
+    model, function = template.model, template.function
+    data, values = template.observations.data, np.array(model.parameters)
+    fixed = np.array([model.fixed[name] for name in model.param_names])
+
+    def tied(parameters: Array, inputs: Array) -> Array:
+        return function(function.tie(np.where(fixed, values, parameters)), inputs)
+
+    arguments = tied, len(values), data, template.scaling
+    if (
+        function.pointwise
+        and is_linear(tied, function.trials, data)
+        and is_plane(*arguments)
+    ):
+        return replace(plane(*arguments), tie=function.tie)
+    return None
 
 
 @np.errstate(all="ignore")  # a feature that is off the data may be given no width
 def _as_linear(
     model: Model, function: ModelFunction, observations: Observations, scaling: Scaling
 ) -> Linear | None:
-    if any(model.tied.values()):
-        return None
     data, trials, values = observations.data, function.trials, np.array(model.parameters)
     size, exact = len(values), not data.noisy_inputs.size
     fixed = np.array([model.fixed[name] for name in model.param_names])

@@ -118,6 +118,7 @@ def decode(tree: dict[str, Any]) -> Model:
     info = dict(tree["fit_info"])
     if tree["format_version"] < 3:
         settings |= {"priors": "paper", "sigma_68": None}
+        settings |= {"scatter": "constant", "background": False}
         info |= {"priors": "paper", "sampler_reason": "it was not recorded"}
     record = Record(
         Template(model, observations),

@@ -1,0 +1,1 @@
+"""Objects that do not belong to the relation."""
