@@ -12,7 +12,7 @@ from scipy import stats
 from astropy_tcup import NoisyInputWarning, PriorWarning, TcupFitter
 
 from .real_data import DATA, real_data
-from .studies import RANKED_DRAWS, STUDIES, uniformity
+from .studies import RANKED_DRAWS, STUDIES, WITHOUT, uniformity
 from .tables import publish
 
 Fits = dict[tuple[str, str], list[dict[str, Any]]]  # by study and method
@@ -20,6 +20,7 @@ Rows = list[dict[str, Any]]
 
 _CURVED = ("amplitude_0", "mean_0", "stddev_0", "height", "time")
 _ORDER = ("intercept", "slope", "slope_x", "slope_y", *_CURVED, "sigma_68", "nu")
+_OPTIONS = ("background", "varying", "orthogonal")
 _COLOURS = {"t-cup": "#D55E00", "n-cup": "#0072B2"}
 # Martin & Mortlock 2025, tables 1 and 2, in the order of _ORDER.
 _PUBLISHED = {
@@ -63,6 +64,9 @@ def write_report(results: list[dict[str, Any]], folder: Path) -> None:
     publish(_accuracy(of("asymmetric"), ["intercept"]), "asymmetric", folder)
     publish(_priors(of("priors")), "priors", folder)
     publish(_accuracy(of("curves"), _CURVED), "curves", folder)
+    for kind in _OPTIONS:
+        publish(_option(of(kind)), kind, folder)
+    publish(_leverage(of("leverage")), "leverage", folder)
     publish(_troubles(fits), "warnings", folder)
     if DATA.is_dir():
         publish(_real_data(), "real_data", folder)
@@ -160,6 +164,39 @@ def _priors(fits: Fits) -> Rows:
     return rows
 
 
+def _option(fits: Fits) -> Rows:
+    """The percentage of 95 % intervals that hold each truth, and of fits that warn."""
+    names = sorted({name for group in fits.values() for name in group[0]["values"]})
+    names.sort(key=lambda name: name not in _ORDER)
+    rows = []
+    for (study, method), group in fits.items():
+        row = {"data": study, "fit": method, **dict.fromkeys(names, "")}
+        for name in group[0]["values"]:
+            points, truth = _column(group, name, "points").T, _column(group, name, "truth")
+            row[name] = f"{100 * np.mean((points[0] < truth) & (truth < points[4])):.1f}"
+            if name in ("sigma_68", "sigma_orthogonal"):
+                ratio = np.median(points[2] / truth)
+        row["scatter / truth"] = f"{ratio:.2f}"
+        if any(key[1].endswith(WITHOUT) for key in fits):
+            pair = group, fits.get((study, method + WITHOUT))
+            widths = [np.ptp(_column(g, "slope", "points"), axis=1) for g in pair if g]
+            ratios = np.divide(*widths) if pair[1] else None
+            row["slope's width / without"] = (
+                "" if ratios is None else f"{np.median(ratios):.2f}"
+            )
+        row["warned"] = f"{100 * np.mean([bool(fit['warnings']) for fit in group]):.1f}"
+        rows.append(row)
+    return rows
+
+
+def _leverage(fits: Fits) -> Rows:
+    rows: dict[str, dict[str, str]] = {}
+    for (study, method), group in fits.items():
+        share = np.mean(["DataWarning" in fit["warnings"] for fit in group])
+        rows.setdefault(study, {"data": study})[method] = f"{100 * share:.1f}"
+    return list(rows.values())
+
+
 def _price(fits: Fits) -> Rows:
     rows = []
     for name in ("intercept", "slope") if fits else ():
@@ -181,7 +218,12 @@ def _price(fits: Fits) -> Rows:
 def _troubles(fits: Fits) -> Rows:
     groups: dict[str, Rows] = {"well specified": [], "all others": []}
     for (study, method), group in fits.items():
-        if method != "clipped" and STUDIES[study].kind not in ("priors", "curves"):
+        if method != "clipped" and STUDIES[study].kind not in (
+            "priors",
+            "curves",
+            "leverage",
+            *_OPTIONS,
+        ):
             sound = method in STUDIES[study].well_specified
             groups["well specified" if sound else "all others"] += group
     rows = []

@@ -141,7 +141,7 @@ def wrong_slope(rng: Rng, size: int = 30) -> Simulation:
 def interlopers(
     rng: Rng, share: float, kind: str = "cloud", parent: str = "normal", size: int = 100
 ) -> Simulation:
-    """Each object has this chance of being from a broad cloud, or from a clump far out in x."""
+    """Each object has this chance of being from a broad cloud, or a clump far out in x."""
     x, bars = _inputs(rng, parent, size), (errors(rng, -1.3, size), errors(rng, -1, size))
     stray = rng.random(size) < share
     place = ((0.5, 0), (2, 4)) if kind == "cloud" else ((6, 1), (0.3, 0.5))

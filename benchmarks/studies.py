@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -22,6 +23,8 @@ from . import curves, recipes
 from .recipes import Rng, Simulation
 
 RANKED_DRAWS = 99
+#: Ends the name of a method that leaves out the option under study.
+WITHOUT = ", no option"
 _LEVELS = [0.025, 0.16, 0.5, 0.84, 0.975]
 Method = Callable[[Simulation, int], dict[str, Any]]
 
@@ -185,7 +188,7 @@ def _studies() -> dict[str, Study]:
         studies[f"scatter {scatter} dex"] = Study("asymmetric", simulate, sides, 100)
     for recipe in (curves.profile, curves.decay):
         studies[recipe.__name__] = Study("curves", recipe, {"t-cup": both["t-cup"]}, 200)
-    return studies | _prior_studies()
+    return studies | _prior_studies() | _option_studies()
 
 
 def _prior_studies() -> dict[str, Study]:
@@ -213,6 +216,57 @@ def _prior_studies() -> dict[str, Study]:
         name: Study("priors", simulate, methods("paper", "wide"), 200)
         for name, simulate in lines.items()
     }
+
+
+def _option_studies() -> dict[str, Study]:
+    def methods(suffix: str = "", **settings: Any) -> dict[str, Method]:
+        return {
+            f"{label}{suffix}": partial(bayes, fitter, **settings)
+            for label, fitter in (("t-cup", TcupFitter), ("n-cup", NcupFitter))
+        }
+
+    studies = {}
+
+    def add(
+        kind: str, name: str, fits: dict[str, Method], recipe: Any, /, **how: Any
+    ) -> None:
+        studies[name] = Study(kind, partial(recipe, **how), fits, 200)
+
+    mixed, plain = methods(background=True), methods(WITHOUT, priors="wide")
+    add("background", "no interlopers", mixed | plain, recipes.interlopers, share=0)
+    for kind, share in product(("cloud", "clump"), (0.1, 0.3)):
+        name, how = f"{share:.0%} in a {kind}", {"share": share, "kind": kind}
+        add("background", name, mixed, recipes.interlopers, **how)
+    add("background", "one outlier in 12", mixed, recipes.one_outlier)
+    add("background", "the 12 with no outlier", plain, recipes.one_outlier, drop=0)
+
+    varying, joint = methods(scatter="varying"), methods(scatter="varying", x_prior="joint")
+    for rate in (0, 0.6, -0.6):
+        add("varying", f"sigma_slope {rate}", varying, recipes.fan, rate=rate)
+    for rate, xerr in ((0.6, 0.25), (0.6, 0.5), (1.2, 0.25), (1.2, 0.5)):
+        name = f"sigma_slope {rate}, xerr {xerr}"
+        add("varying", name, {"n-cup": joint["n-cup"]}, recipes.fan, rate=rate, xerr=xerr)
+
+    turned = methods(scatter="orthogonal")
+    for slope in (0.3, -1, 10):
+        add("orthogonal", f"slope {slope}", turned, recipes.perpendicular, slope=slope)
+    for length in (2, 1, 0.5):
+        name, how = f"large errors, length {length}", {"error": 0.25, "length": length}
+        normal = {"n-cup": turned["n-cup"]}
+        add("orthogonal", name, normal, recipes.perpendicular, slope=0, **how)
+
+    for parent, size in product(("normal", "lognormal", "t(2)"), (20, 100)):
+        name, how = f"{parent} x, N = {size}", {"parent": parent, "size": size}
+        add("leverage", name, methods(), recipes.long_tailed, **how)
+    add(
+        "leverage",
+        "a far clump of 10 %",
+        methods(),
+        recipes.interlopers,
+        share=0.1,
+        kind="clump",
+    )
+    return studies
 
 
 STUDIES = _studies()

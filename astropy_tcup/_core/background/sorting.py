@@ -28,7 +28,7 @@ class Sorted(NamedTuple):
 
 
 def _likeliest_widths(counts: Array | float, squares: Array, noise: Array | float) -> Array:
-    """Under the background's prior, for these sums of squares. All is in the paper's units."""
+    """Under the background's prior, for sums of squares in the paper's units."""
     log_widths = np.linspace(-7, 3, 201).reshape(-1, *[1] * squares.ndim)
     total = np.exp(2 * log_widths) + noise
     cost = np.maximum(counts - 1, 0) * np.log(total) + squares / total

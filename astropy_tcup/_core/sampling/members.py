@@ -27,8 +27,8 @@ __all__ = ["find_members"]
 
 _MAX_GAUSSIANS = 4
 # The price of each, in units of BIC's. An empty background would stand in for one that was
-# left out. A busy one cannot, and then doubtful members must not buy one that vouches for them.
-_IF_EMPTY, _IF_BUSY = 0.5, 2.0
+# left out. A busy one cannot, and doubtful members must not buy one that vouches for them.
+_IF_EMPTY, _IF_BUSY = 0.7, 2.0
 _MAX_ACCOUNTS = 3
 _HOPELESS = 15.0  # below the best score
 

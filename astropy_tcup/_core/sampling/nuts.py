@@ -31,6 +31,8 @@ _DEPTH = 10
 # Steps this long mean a near-normal posterior. Three of them already give a fresh
 # draw, and NUTS would spend four more to find that it had turned.
 _LONG_STEP, _SHALLOW_DEPTH = 0.7, 2
+# A background's idle coordinates shorten the step, but are not the ones to be measured.
+_LONG_STEP_WITH_BACKGROUND = 0.5
 _RETRIES = 4
 _STUBBORN = 0.003  # a share of divergent iterations that smaller steps will not cure
 _BATCH = 256  # the most iterations in one call
@@ -90,6 +92,9 @@ class Nuts:
     ) -> None:
         self._size, self._workers = regression.size, workers
         self._shallow = False
+        self._long_step = (
+            _LONG_STEP_WITH_BACKGROUND if regression.background else _LONG_STEP
+        )
         self._pace = 0.0  # leapfrog steps in a recent iteration
         self._still = tuple(
             np.zeros_like(a) for a in self._noise(np.random.default_rng(0), np.zeros(0))
@@ -183,7 +188,7 @@ class Nuts:
             for team, step in zip(teams, np.exp(steps.mean(axis=1)), strict=True):
                 for chain in team:
                     chain.step = step
-            self._shallow = min(chain.step for chain in chains) > _LONG_STEP
+            self._shallow = min(chain.step for chain in chains) > self._long_step
         return records[..., : self._size]
 
     def _run(self, chains: list[_Chain], gains: Array) -> Array:

@@ -72,7 +72,7 @@ class Varying(Form):
 
 @dataclass(frozen=True)
 class SigmaSlopes(Unknown):
-    """Each is Normal(0, 1) for a step of its input's spread."""
+    """Each is Normal(0, 2) for a step of its input's spread."""
 
     steps: AnyArray  # (K,)
     names: tuple[str, ...] = compiled_in()
@@ -90,7 +90,7 @@ class SigmaSlopes(Unknown):
         from numpyro import sample
 
         for index, name in enumerate(self.names):
-            sample(name, dist.Normal(0.0, 1.0), obs=values[name] * self.steps[index])
+            sample(name, dist.Normal(0.0, 2.0), obs=values[name] * self.steps[index])
 
     def constrain(self, raw: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
         return {name: raw[..., index] for index, name in enumerate(self.names)}, 0.0
