@@ -1,4 +1,4 @@
-"""The paper's real data sets, as arguments for a fit."""
+"""Real data sets, as arguments for a fit."""
 
 import os
 from pathlib import Path
@@ -8,14 +8,37 @@ import numpy as np
 from astropy.modeling.models import Linear1D, Planar2D
 from astropy.table import Table
 
-#: kelly2007.ecsv, park2017.ecsv and expected.json, which are not ours to distribute.
+#: Published tables and reference results, which are not ours to distribute.
 DATA = Path(
     os.environ.get("TCUP_REFERENCE_DATA", Path(__file__).parents[2] / "shared/data")
 )
 
 
+def _other_line(name: str) -> dict[str, Any]:
+    if name == "stars":
+        table = Table.read(DATA / "stars_cyg_ob1.ecsv")
+        return {"x": table["log_te"], "y": table["log_light"]}
+    if name == "lelli":
+        table = Table.read(DATA / "lelli2019.ecsv")
+        table = table[table["v_flat"] > 0]
+        return {
+            "x": np.log10(table["v_flat"]),
+            "y": table["log_mass"],
+            "xerr": table["v_flat_err"] / (table["v_flat"] * np.log(10)),
+            "yerr": table["log_mass_err"],
+        }
+    table, data = Table.read(DATA / "mcconnell2013.ecsv"), {}
+    for axis, column, unit in (("x", "sigma", 200), ("y", "mbh", 1)):
+        error = (table[f"{column}_plus"] + table[f"{column}_minus"]) / 2
+        data[axis] = np.log10(table[column] / unit)
+        data[f"{axis}err"] = error / (table[column] * np.log(10))
+    return data
+
+
 def real_data(name: str) -> tuple[Any, dict[str, Any]]:
-    """A model and keywords for "hogg", "kelly", or "park_" and a line width."""
+    """A model and keywords for a data set. Park's are "park_" and a line width."""
+    if name in ("stars", "lelli", "mcconnell"):
+        return Linear1D(), _other_line(name)
     if name == "hogg":
         from astroML.datasets import fetch_hogg2010test
 

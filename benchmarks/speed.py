@@ -205,6 +205,20 @@ def rivals(bench: Bench) -> Rows:
     ]
 
 
+def extensions(bench: Bench, sizes: tuple[int, ...]) -> Rows:
+    """Another fit of a line with each option."""
+    return [
+        {"option": name}
+        | {
+            f"N = {size:,}": _in_f(
+                bench.typical("option", name, str(size), most=1), "repeat"
+            )
+            for size in sizes
+        }
+        for name in ("background", "varying", "orthogonal")
+    ]
+
+
 def stages(bench: Bench) -> Rows:
     """Where a fresh process spends its seconds."""
     rows = []
@@ -250,6 +264,8 @@ def main() -> None:
         figures = [*small(bench), *(() if options.quick else large(bench))]
         publish([{"what": a, "measured": b} for a, b in figures], "speed_times", output)
         publish(rivals(bench), "speed_curve", output)
+        sizes = (200,) if options.quick else (200, 2000)
+        publish(extensions(bench, sizes), "speed_options", output)
         publish(stages(bench), "speed_stages", output)
         publish(machine(bench), "speed_machine", output)
 

@@ -93,6 +93,28 @@ def curve(name: str) -> dict[str, Any]:
     return {"first": times[0], "repeats": times[1:], "ess": min(sizes)}
 
 
+def option(name: str, size: str) -> dict[str, Any]:
+    """Data sets that need one option, each fitted twice: the first may compile."""
+    import numpy as np
+
+    from astropy_tcup import TcupFitter
+    from benchmarks import recipes
+
+    settings, recipe, setting = {
+        "background": ({"background": True}, recipes.interlopers, 0.1),
+        "varying": ({"scatter": "varying"}, recipes.fan, 0.6),
+        "orthogonal": ({"scatter": "orthogonal"}, recipes.perpendicular, 1.0),
+    }[name]
+    times = []
+    for seed in range(3):
+        model, data, _ = recipe(np.random.default_rng(seed), setting, size=int(size))
+        TcupFitter(**settings)(model, **data)
+        start = time.perf_counter()
+        TcupFitter(seed=1, **settings)(model, **data)
+        times.append(time.perf_counter() - start)
+    return {"repeats": times}
+
+
 def rivals() -> dict[str, Any]:
     """Seconds and the lowest bulk ESS, for one line profile with normal scatter."""
     import emcee

@@ -58,6 +58,14 @@ def test_wide_priors_cover_where_the_papers_warn(study):
     assert summarise("n-cup, paper", 8)[1] > 0.7
 
 
+@pytest.mark.parametrize("study", ["30% in a clump", "sigma_slope -0.6", "slope 10"])
+def test_each_option_covers(study):
+    fits = [run_one(study, index, ["n-cup"])["fits"]["n-cup"] for index in range(15)]
+    values = [value for fit in fits for value in fit["values"].values()]
+    assert np.mean([v["points"][0] < v["truth"] < v["points"][-1] for v in values]) > 0.82
+    assert not any(fit["warnings"] for fit in fits)
+
+
 def test_a_log_that_was_cut_short_is_resumed(tmp_path):
     whole = json.dumps({"study": "t scatter", "index": 3, "fits": {}})
     (tmp_path / "log").write_text(f"\n{whole}\n{whole[:20]}")

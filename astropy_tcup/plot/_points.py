@@ -80,7 +80,7 @@ def mark_objects(ax: Any, layer: Layer, points: Array, threshold: float | None) 
     shaded, crowded = layer.record.settings["background"], points.shape[1] > _CROWDED
     if threshold is None and not shaded:
         return
-    table = layer.posterior.objects(draws=50 if crowded else None)
+    table = layer.posterior.objects(draws=50 if crowded else 400 if shaded else None)
     stray = table["background_probability"].compressed() if shaded else 0.0
     if shaded:
         _shade(ax, points, np.asarray(stray))

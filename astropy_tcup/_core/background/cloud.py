@@ -18,7 +18,7 @@ from ..runtime.trees import host_only
 from ..scatter.base import normal_log_likelihood
 from ..transforms import softplus
 
-__all__ = ["FRACTION", "Background", "Cloud", "CloudUnknown", "blur_of", "log_sum"]
+__all__ = ["FRACTION", "Background", "Cloud", "CloudUnknown", "blur_of"]
 
 FRACTION = Declaration("background_fraction", r"$f_\mathrm{bg}$")
 # No parameter of a model can have a dot in its name.
@@ -68,14 +68,6 @@ class Cloud(NamedTuple):
         if limit.any():
             level[limit != 0] = self.log_likelihood(measured, limit)[limit != 0]
         return level
-
-
-def log_sum(terms: AnyArray, xp: ModuleType = np) -> AnyArray:
-    """log(sum(exp(terms))) over the first axis."""
-    if len(terms) == 1:
-        return terms[0]
-    peak = terms.max(axis=0)
-    return peak + xp.log(xp.exp(terms - peak).sum(axis=0))
 
 
 def blur_of(data: Data) -> Array:

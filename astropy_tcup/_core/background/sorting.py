@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import expit, log_ndtr, stdtr
 
 from ..data import Array, Scaling
-from ..measurement.components import Components
+from ..measurement.components import Components, log_sum
 from ..population.deconvolution import improve
 from ..population.gaussians import Mixture, condition
 from ..scatter.base import LOG_ROOT_2PI
-from .cloud import CENTRE_PRIOR, LOG_WIDTH_PRIOR, MAX_FRACTION, Cloud, log_sum
+from .cloud import CENTRE_PRIOR, LOG_WIDTH_PRIOR, MAX_FRACTION, Cloud
 
 __all__ = ["Sorted", "Sorter", "tempered"]
 

@@ -7,12 +7,13 @@ from typing import Self
 
 import numpy as np
 
-from ..background.cloud import Background, log_sum
+from ..background.cloud import Background
 from ..data import Array, Data, Scaling
 from ..measurement.components import (
     Components,
     Lines,
     Offsets,
+    log_sum,
     matched_components,
     measured_components,
     offsets,

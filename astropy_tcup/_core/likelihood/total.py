@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..background.cloud import Cloud, log_sum
+from ..background.cloud import Cloud
 from ..data import AnyArray
-from ..measurement.components import IMPOSSIBLE, Components, Lines, offsets
+from ..measurement.components import IMPOSSIBLE, Components, Lines, log_sum, offsets
 from ..part import Values
 from ..population.gaussians import Mixture, condition
 from ..relation.traced import TracedCurve

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, log_ndtr, ndtr, ndtri_exp
 
-from ..background.cloud import log_sum
 from ..data import Array
-from ..measurement.components import Components, matched_components
+from ..measurement.components import Components, log_sum, matched_components
 from ..part import Values
 from .pointwise import Likelihood
 

@@ -15,6 +15,7 @@ __all__ = [
     "Components",
     "Lines",
     "Offsets",
+    "log_sum",
     "matched_components",
     "measured_components",
     "offsets",
@@ -54,6 +55,14 @@ class Offsets(NamedTuple):
     log_weight: AnyArray
     residual: AnyArray
     variance: AnyArray  # of the residual, without the intrinsic scatter
+
+
+def log_sum(terms: AnyArray, xp: ModuleType = np) -> AnyArray:
+    """log(sum(exp(terms))) over the first axis."""
+    if len(terms) == 1:
+        return terms[0]
+    peak = terms.max(axis=0)
+    return peak + xp.log(xp.exp(terms - peak).sum(axis=0))
 
 
 def measured_components(data: Data, features: Array, noisy: bool) -> Components:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..data import AnyArray, Array, Scaling
+from ..measurement.components import log_sum
 from ..part import Declaration, Part, RoughFit, Unknown, Values
 from ..runtime.trees import host_only
 from ..user_prior import UserPrior
@@ -129,10 +130,7 @@ class Scatter(Part, ABC):
         terms = log_weight + normal_log_likelihood(
             residual, variance + scatter, censored, xp
         )
-        if len(terms) == 1:
-            return terms[0]
-        peak = terms.max(axis=0)
-        return peak + xp.log(xp.exp(terms - peak).sum(axis=0))
+        return log_sum(terms, xp)
 
     @abstractmethod
     def draw(

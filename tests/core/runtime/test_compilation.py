@@ -27,6 +27,17 @@ def test_compiles_without_options_that_xla_refuses(monkeypatch):
     assert doubled(np.full(3, 1e100)).tolist() == [2e100] * 3
 
 
+def test_an_argument_that_xla_finds_no_use_for_does_not_abort_the_process():
+    def loop(count, idle):
+        def step(index, carry):
+            return carry[0] + 1.0, carry[1] + idle[index]
+
+        return jax.lax.fori_loop(0, count, step, (0.0, 0.0))[0]
+
+    arguments = np.int64(3), np.ones(5)
+    assert Compiled(loop, *arguments)(*arguments) == 3
+
+
 def test_a_forked_process_is_refused_and_does_not_hang(monkeypatch):
     monkeypatch.setattr(forks, "_owner", -1)
     with pytest.raises(RuntimeError, match="spawn"), float64():

@@ -114,13 +114,16 @@ def test_version_2_still_opens():
 
 
 def test_version_3_still_opens():
-    """As for version 1. The truth is a slope of 2 m/s."""
+    """As for version 1. The truth is a slope of 2 m/s, and two interlopers."""
     fitted = load(VERSION_1.with_name("version3.asdf"))
     posterior = fitted.posterior
     assert u.allclose(fitted.slope.quantity, 2 * u.m / u.s, rtol=0.05)
     assert (posterior.fit_info["priors"], posterior.settings["priors"]) == ("wide", "auto")
     assert posterior.settings["sigma_68"].unit == u.cm
     assert (posterior["sigma_68"] == 0.3 * u.m).all()
+    assert posterior["sigma_slope"].unit == 1 / u.s
+    chance = posterior.objects(draws=50)["background_probability"]
+    assert np.flatnonzero(chance > 0.5).tolist() == [0, 1]
 
 
 def test_overwriting_needs_permission(unit_fit, plain_fit):
