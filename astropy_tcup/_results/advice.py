@@ -33,7 +33,7 @@ __all__ = ["doubts"]
 MAX_NOISE_SHARE = 0.1
 _MAX_ERROR_EXCESS = 2.5
 #: Likewise; see docs/varying.rst and docs/orthogonal.rst.
-_MAX_WIDTH_BLUR, _MAX_TILT_BIAS = 0.4, 1.5
+_MAX_WIDTH_BLUR, _MAX_TILT_BIAS = 0.25, 1.5
 _MAX_OVERTURNED = 0.05
 
 
