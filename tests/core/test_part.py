@@ -16,7 +16,7 @@ def test_log_jacobian_matches_differences():
             np.log([0.01, 3]), 1e-10, 0.3, 0.4, *[1] * 5, UserPrior.of(None, (0.01, 3)), 1
         ),
         Nu(np.log([1, 50]), None),
-        Gaussians(np.zeros((2, 1)), np.ones((2, 1)), 2, None),
+        Gaussians(np.zeros((2, 1)), np.ones((2, 1)), None, 2, None),
     )
     assert sum(unknown.size for unknown in unknowns) == 15
 

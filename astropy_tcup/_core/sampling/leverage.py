@@ -81,9 +81,11 @@ def find_leverage(
     """``centre`` is the fitted plane's variables, and ``values`` a point near it."""
     assert variables.to_coefficients is not None
     data, matrix = likelihood.data, variables.to_coefficients.matrix
-    far = far_out(data.inputs)
+    if not (sloped := matrix[1:].any(axis=1)).any():
+        return None
+    far = far_out(data.inputs[sloped])
     spare = np.sum(~far & (data.limit == 0)) - variables.size
-    if not (matrix[1:].any() and 0 < far.mean() <= _MOST and spare >= 3):
+    if not (0 < far.mean() <= _MOST and spare >= 3):
         return None
     points = _expected(likelihood, matrix, values)
     scatter = float(likelihood.scatter.width(values)) ** 2

@@ -97,6 +97,7 @@ def test_settings_leave_no_mark_on_a_fit_or_on_the_next(kind, monkeypatch):
         np.testing.assert_equal(*([np.asarray(a) for a in r] for r in (found, expected)))
 
 
+@pytest.mark.filterwarnings("ignore:A few points far out")  # these data are curved
 def test_enabled_equivalencies_do_not_make_a_conversion_linear():
     def errors():
         model = Linear1D(1 * u.Jy / u.THz, 0 * u.Jy)
