@@ -16,11 +16,14 @@ from jax import lax
 from jax.scipy.special import erfc
 
 from .base import LOG_ROOT_2PI
-from .quadrature import Shape, lattice
+from .quadrature import STEP_OFFSET, Shape, lattice
 
 __all__ = ["log_likelihood"]
 
 _Sums = tuple[jax.Array, ...]
+# The nodes move with nu, which adds up to 1e-3 to an object's derivative by log nu. Summed
+# over thousands that would stall NUTS, so the long tiles of a large sample allow for it.
+_LONG = 100
 
 
 def log_likelihood(
@@ -64,6 +67,8 @@ def _integrate(
         - square / (2 * (variance + scatter / outlier_tau)),
     )
 
+    moving = residual.shape[-1] > _LONG
+
     def add_node(node: jax.Array, sums: _Sums) -> _Sums:
         log_tau = first - step * node
         tau = jnp.exp(log_tau)
@@ -73,18 +78,25 @@ def _integrate(
         chi2 = square * precision
         height = jnp.exp(jnp.minimum(shape * by_shape - chi2 / 2 - peak, 600.0))
         density = height * root
+        terms: _Sums
         if censored:
             term = height * _mills_ratio(jnp.abs(residual) * root)
             terms = (term, term * by_shape, density, density * precision)
         else:
             weighted = density * precision
             terms = (density, density * by_shape, weighted, weighted * (chi2 - 1))
+        if moving:
+            by_variance = terms[3] * (jnp.abs(residual) if censored else 1.0) / 2
+            by_node = shape * (1 - tau) * terms[0] - scatter / tau * by_variance
+            terms += (log_tau * by_node,)
         return tuple(a + b for a, b in zip(sums, terms, strict=True))
 
     count = jnp.where(jnp.isfinite(count), count, 0).astype(int)
-    total, by_shape, first_moment, second_moment = lax.fori_loop(
-        0, count, add_node, (jnp.zeros_like(residual),) * 4
+    total, by_shape, first_moment, second_moment, *by_spacing = lax.fori_loop(
+        0, count, add_node, (jnp.zeros_like(residual),) * (4 + moving)
     )
+    if moving:
+        by_shape -= (total + by_spacing[0]) / (2 * (shape + STEP_OFFSET))
     inverse = 1 / total
     if censored:
         by_residual = jnp.where(residual > 0, -first_moment, first_moment)

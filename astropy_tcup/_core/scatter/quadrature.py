@@ -15,12 +15,23 @@ from scipy.special import ndtr, stdtrit
 from ..data import AnyArray
 from .base import LOG_ROOT_2PI
 
-__all__ = ["MAX_NU", "MIN_NU", "Shape", "lattice", "log_s68", "nodes", "shape_of"]
+__all__ = [
+    "MAX_NU",
+    "MIN_NU",
+    "STEP_OFFSET",
+    "Shape",
+    "lattice",
+    "log_s68",
+    "nodes",
+    "shape_of",
+]
 
 MIN_NU = 0.1
 MAX_NU = 1e6
 _DEPTH = 10.0  # drop nodes that are this many e-folds below the peak
 _MAX_NODES = 2048
+#: The nodes' spacing goes as 1 / sqrt(nu / 2 + this).
+STEP_OFFSET = 2.6
 
 # nu * log s68 is smooth in 1 / (1 + sqrt(nu)), and JAX has no t quantile.
 _GRID = np.polynomial.chebyshev.chebpts1(64)
@@ -81,7 +92,7 @@ def lattice(
         return xp.where(depth < 2, xp.sqrt(2 * depth) + depth / 2, depth + 1)
 
     shape = nu / 2
-    step = 1.35 / xp.sqrt(shape + 2.6)
+    step = 1.35 / xp.sqrt(shape + STEP_OFFSET)
     depth = _DEPTH / (shape + 0.5)
     top = xp.log((1 + 0.5 / shape) * (1 + depth + xp.sqrt(2 * depth)))
     # Either bound is safe: past the outlier's peak, or where the gamma weight alone

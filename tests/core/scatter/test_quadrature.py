@@ -14,7 +14,7 @@ from scipy import stats
 from astropy_tcup._core.runtime.shield import float64
 from astropy_tcup._core.scatter import Scatter
 from astropy_tcup._core.scatter.normal import Normal
-from astropy_tcup._core.scatter.quadrature import log_s68
+from astropy_tcup._core.scatter.quadrature import log_s68, shape_of
 from astropy_tcup._core.scatter.student import Student
 from benchmarks.recipes import s68
 
@@ -160,3 +160,19 @@ def test_published_constants():
 def test_normal_scatter_is_the_closed_form():
     assert in_numpy(2, 9, 4, None) == pytest.approx(stats.norm.logpdf(2, scale=5))
     assert in_numpy(-200, 9, 4, None, True) == pytest.approx(stats.norm.logcdf(-40))
+
+
+@pytest.mark.parametrize("censored", [False, True])
+@pytest.mark.parametrize("nu", [3.0, 35.0])
+def test_a_large_samples_gradient_in_nu_is_that_of_its_value(nu, censored):
+    residual = np.random.default_rng(0).normal(0, 0.4, (1, 160))
+
+    def mean(log_nu):
+        shape = shape_of(0.4, jnp.exp(log_nu), jnp)
+        variance = jnp.full((1, 160), 0.01)
+        return Student().log_likelihood(shape, residual, variance, censored, jnp).mean()
+
+    with float64():
+        both, at = jax.jit(jax.value_and_grad(mean)), np.log(nu)
+        difference = (both(at + 1e-5)[0] - both(at - 1e-5)[0]) / 2e-5
+        assert float(both(at)[1]) == pytest.approx(float(difference), abs=1e-6)
