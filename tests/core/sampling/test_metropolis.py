@@ -46,7 +46,9 @@ def test_the_cubic_changes_no_draw(large_fit, monkeypatch, safety):
 
 def test_it_agrees_with_nuts():
     model, data, _ = t_scatter(np.random.default_rng(0), 5000)
-    fits = [TcupFitter(sampler=sampler, chains=2)(model, **data) for sampler in ("auto", "nuts")]
+    fits = [
+        TcupFitter(sampler=sampler, chains=2)(model, **data) for sampler in ("auto", "nuts")
+    ]
     assert [fit.posterior.fit_info["sampler"] for fit in fits] == ["metropolis", "nuts"]
     assert_same_posterior(*fits)
 
