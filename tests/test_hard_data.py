@@ -74,7 +74,7 @@ def test_a_huge_error_means_an_unmeasured_input():
     assert_same_posterior(large, huge)
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_errors_over_six_decades():
     """Truth should lie within one and three sigma about as often as usual."""
     rng, yerr, misses = np.random.default_rng(0), np.geomspace(1e-3, 1e3, 40), []

@@ -16,7 +16,7 @@ from benchmarks.recipes import s68
 
 from ..helpers import assert_agree
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.lengthy
 
 WEIGHTS, MEANS, WIDTHS = np.array([0.6, 0.4]), np.array([-1.0, 1.5]), np.array([0.6, 0.8])
 XERR, YERR, CORR = 0.5, 0.4, 0.4

@@ -74,13 +74,13 @@ def explicit():
     return sampler.get_chain(discard=600, thin=20, flat=True).T
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_same_posterior(fitted, explicit):
     for name, draws in zip(NAMES, explicit, strict=False):
         assert_agree(fitted.posterior[name], draws, 0.15)
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_same_memberships(fitted, explicit):
     member, other = origins(*explicit[..., None])
     found = fitted.posterior.objects(draws=1000)["background_probability"]

@@ -12,7 +12,7 @@ from ...helpers import assert_agree, assert_recovers, grid_quantiles
 
 @pytest.mark.parametrize("share", [0.3, 0.6])
 @pytest.mark.filterwarnings("ignore::astropy_tcup.PriorWarning")
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_limits_remove_the_bias_of_dropping_them(share):
     kept, dropped = [], []
     for seed in range(8):

@@ -83,7 +83,7 @@ def test_a_line_written_as_a_curve_has_the_lines_posterior(x_prior):
         save(first, "custom.asdf")
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_curve_that_bends_within_the_error_bars_matches_brute_force():
     rng = np.random.default_rng(0)
     true = rng.normal(0, 1.5, 15)

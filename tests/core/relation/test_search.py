@@ -119,7 +119,7 @@ def test_the_prior_follows_the_units_and_not_the_guess(up, across, miss):
 
 @needs_data
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_nist_from_both_starts(name):
     """The same prior makes the same posterior, so one fit serves for both."""
     problem = read_nist(name)

@@ -44,7 +44,7 @@ def test_the_cubic_changes_no_draw(large_fit, monkeypatch, safety):
     np.testing.assert_array_equal(exact.posterior["slope"], large_fit.posterior["slope"])
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_it_agrees_with_nuts():
     model, data, _ = t_scatter(np.random.default_rng(0), 5000)
     fits = [
