@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from astropy.modeling import Model
-from astropy.modeling.fitting import ModelsError
 
 from .._core.background.cloud import Background
 from .._core.data import Array
@@ -24,7 +23,7 @@ from .data.screening import check_amount, check_inputs, check_range, suspicions
 from .model.callers import Conversions, restore_constraints
 from .model.parameters import read_parameters
 from .model.priors import in_double_precision
-from .model.signature import read_signature
+from .model.signature import read_signature, refuse_reserved
 from .model.template import Template, adapt
 from .scatter import check_fixed_scatter, check_orthogonal, read_form, read_scatter
 from .settings import Settings
@@ -88,7 +87,9 @@ def read_call(
     likelihood = make_likelihood(template, scatter, population, arguments)
     if settings.background:
         likelihood = replace(likelihood, background=Background(settings.n_gaussians))
-    _check_names(likelihood)
+    # An option's own names are reserved only while it is in use.
+    declared = (d.name for part in likelihood.parts for d in part.declarations())
+    refuse_reserved(declared, likelihood.names)
     doubts = suspicions(observations, template.scaling, flat and not settings.background)
     for warning in doubts:
         warn(warning)
@@ -114,14 +115,11 @@ def make_likelihood(
     """Put the parts together, for a new fit or for one that was kept."""
     scaling, data = template.scaling, template.observations.data
     background = Background() if settings["background"] else None
-    part, joint = (
-        Population(noisy=bool(data.noisy_inputs.size)),
-        settings["x_prior"] == "joint",
-    )
-    if population is not None:
-        part = Population(population.scaled(scaling), part.noisy)
-        if joint or background:
-            part = JointPopulation(part.distribution, part.noisy, rigid=not joint)
+    noisy, joint = bool(data.noisy_inputs.size), settings["x_prior"] == "joint"
+    scaled = population and population.scaled(scaling)
+    part = Population(scaled, noisy)
+    if scaled and (joint or background):
+        part = JointPopulation(scaled, noisy, rigid=not joint)
     return Likelihood(
         scaling.apply(data),
         scaling,
@@ -133,17 +131,6 @@ def make_likelihood(
         read_form(settings, scaling),
         background,
     )
-
-
-def _check_names(likelihood: Likelihood) -> None:
-    """An option's own names are reserved only while it is in use."""
-    for part in likelihood.parts:
-        for declared in part.declarations():
-            if declared.name in likelihood.names:
-                raise ModelsError(
-                    f"model: the result needs the name {declared.name!r}; rename that "
-                    "parameter."
-                )
 
 
 def _measured_slopes(relation: Linear, parameters: Parameters) -> Array:

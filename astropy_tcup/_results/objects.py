@@ -58,9 +58,10 @@ def object_table(record: Record, count: int | None) -> Table:
     add("residual", data.output - fitted, difference)
     add("offset", objects.median[-1] * scaling.spread[-1], difference)
     add("offset_err", objects.error[-1] * scaling.spread[-1], difference)
-    for name in ("outlier_probability", "background_probability")[
-        : 1 + bool(likelihood.background)
-    ]:
-        add(name, getattr(objects, name), None)
+    chances = {"outlier_probability": objects.outlier_probability}
+    if likelihood.background is not None:
+        chances["background_probability"] = objects.background_probability
+    for name, chance in chances.items():
+        add(name, chance, None)
         table[name].format = ".3f"
     return table

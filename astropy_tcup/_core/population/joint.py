@@ -172,7 +172,8 @@ class RigidMixture(Unknown):
         return mixture_values(mixture) | own, log_widths.sum()
 
     def start(self, rough: RoughFit) -> tuple[Array, Array]:
-        mean, variance = (rough.split.population if rough.split else self.shape).moments()
+        assert rough.split is not None
+        mean, variance = rough.split.population.moments()
         position = np.concatenate([mean, np.log(variance + 0.01) / 2])
         return position, np.full(self.size, 1 / np.sqrt(rough.size))
 

@@ -102,7 +102,7 @@ def find_leverage(
     # The second test rules out a prior, a bound or the refit's roughness as the cause.
     if not is_significant(rest.shift):
         return None
-    if not is_significant(rest.shift - points.refit(far | ~far, scatter).shift):
+    if not is_significant(rest.shift - points.refit(np.ones_like(far), scatter).shift):
         return None
     residual = points.residual - points.design @ rest.shift
     unsure = ((points.design @ rest.cov) * points.design).sum(axis=1)

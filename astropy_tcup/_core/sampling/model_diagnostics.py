@@ -43,15 +43,15 @@ def diagnose_model(
         share = max(_unknown_share(setup.components), explained)
 
     own = {k: v for u in regression.unknowns for k, v in u.diagnose(values).items()}
-    terms = variables.terms(values)
-    finished = regression.form.finish(values, terms, np)
-    central = _central(finished) | variables.typical(values)
-    own |= diagnose_form(likelihood, central, terms)
+    form = regression.form
     flat = isinstance(relation, Linear) and relation.flat
-    if flat and not (likelihood.background or likelihood.form.turns):
-        own["leverage"] = find_leverage(
-            likelihood, variables, variables.centre(values), central
-        )
+    levered = flat and not (likelihood.background or form.turns)
+    if levered or form.varies or form.turns:
+        terms, centre = variables.terms(values), variables.centre(values)
+        central = _central(form.finish(values, terms, np)) | variables.named(centre)
+        own |= diagnose_form(likelihood, central, terms)
+        if levered:
+            own["leverage"] = find_leverage(likelihood, variables, centre, central)
     return ModelDiagnostics(
         rivals=rivals,
         prior_shifts=shifts,

@@ -1,5 +1,6 @@
 """Check that a model can be fitted, and say what data it takes."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from astropy.modeling import Model
@@ -11,7 +12,7 @@ from ..data.arguments import Signature
 from .adapter import own_equivalencies
 from .units import expected_input_units
 
-__all__ = ["read_signature"]
+__all__ = ["read_signature", "refuse_reserved"]
 
 MAX_INPUTS = 50
 MAX_PARAMETERS = 200
@@ -57,8 +58,13 @@ def _check(model: Any) -> None:
                 f"model: {constraint} is not supported. Use fixed, bounds or tied."
             )
     declared = (d.name for family in FAMILIES.values() for d in family().declarations())
-    for reserved in (*declared, "posterior"):
-        if reserved in model.param_names:
+    refuse_reserved((*declared, "posterior"), model.param_names)
+
+
+def refuse_reserved(names: Iterable[str], parameters: tuple[str, ...]) -> None:
+    """No parameter may have a name that the result needs."""
+    for reserved in names:
+        if reserved in parameters:
             raise ModelsError(
                 f"model: the result needs the name {reserved!r}; rename that parameter."
             )
