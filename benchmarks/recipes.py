@@ -142,7 +142,10 @@ def interlopers(
     rng: Rng, share: float, kind: str = "cloud", parent: str = "normal", size: int = 100
 ) -> Simulation:
     """Each object has this chance of being from a broad cloud, or a clump far out in x."""
-    x, bars = _inputs(rng, parent, size), (errors(rng, -1.3, size), errors(rng, -1, size))
+    x, bars = (
+        true_inputs(rng, parent, size),
+        (errors(rng, -1.3, size), errors(rng, -1, size)),
+    )
     stray = rng.random(size) < share
     place = ((0.5, 0), (2, 4)) if kind == "cloud" else ((6, 1), (0.3, 0.5))
     other_x, other_y = rng.normal(*place, (size, 2)).T
@@ -153,10 +156,12 @@ def interlopers(
     return observed_line(rng, np.where(stray, other_x, x), offset, *bars, **truth)
 
 
-def _inputs(rng: Rng, parent: str, size: int) -> Any:
+def true_inputs(rng: Rng, parent: str, size: int) -> Any:
+    """From a population by name. The first three have a spread of about 1."""
     return {
         "normal": lambda: rng.normal(0, 1, size),
         "uniform": lambda: rng.uniform(-1.7, 1.7, size),
+        "exponential": lambda: rng.exponential(1, size) - 1,
         "lognormal": lambda: rng.lognormal(0, 1, size),
         "t(2)": lambda: rng.standard_t(2, size),
     }[parent]()
@@ -164,7 +169,7 @@ def _inputs(rng: Rng, parent: str, size: int) -> Any:
 
 def long_tailed(rng: Rng, parent: str, size: int, xerr: float = 0.1) -> Simulation:
     """One relation holds for every object, however far out it is."""
-    x, offset = _inputs(rng, parent, size), rng.normal(0, 0.4, size)
+    x, offset = true_inputs(rng, parent, size), rng.normal(0, 0.4, size)
     bars = xerr * errors(rng, 0, size), errors(rng, -0.8, size)
     return observed_line(rng, x, offset, *bars, intercept=1, slope=1, sigma_68=0.4)
 

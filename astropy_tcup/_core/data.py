@@ -1,15 +1,29 @@
 """Unit-free data, and their scaling."""
 
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-__all__ = ["AnyArray", "Array", "Data", "Scaling", "robust_spread"]
+__all__ = ["AnyArray", "Array", "Cuts", "Data", "Scaling", "robust_spread"]
 
 Array: TypeAlias = np.ndarray[Any, Any]
 #: A NumPy or JAX array, in code that takes the namespace as ``xp``.
 AnyArray: TypeAlias = Any
+
+
+class Cuts(NamedTuple):
+    """The range of measured values within which each object would be in the sample."""
+
+    above: Array  # (K + 1, N), -inf where there is no such cut
+    below: Array  # (K + 1, N), +inf likewise
+    width: Array  # (N,), of the output's cuts; 0 is a step
+    log_scale: Array  # (N,), as in `Data`, for that width
+
+    @property
+    def made(self) -> Array:
+        """(K + 1, N), whether there is a cut."""
+        return np.isfinite(self.above) | np.isfinite(self.below)
 
 
 @dataclass(frozen=True)
@@ -21,6 +35,11 @@ class Data:
     plus: Array  # (K + 1, N), equal to minus where the error is symmetric
     correlation: Array | None  # (K + 1, K + 1, N), of the errors
     limit: Array  # (N,), +1 for an upper limit, -1 for a lower limit, else 0
+    input_limit: Array | None = None  # (K, N), as limit is for the output
+    # (K + 1, N). Where a value is the logarithm of a flux whose error is normal, this is
+    # d ln(flux) / d value, and minus and plus are that error to first order. Else it is 0.
+    log_scale: Array | None = None
+    cuts: Cuts | None = None
 
     @property
     def size(self) -> int:
@@ -40,18 +59,40 @@ class Data:
         return (self.minus + self.plus) / 2
 
     @property
+    def limits(self) -> Array:
+        """(K + 1, N), those of the inputs and then of the output."""
+        if self.input_limit is None:
+            return np.pad(self.limit[None], [(len(self.inputs), 0), (0, 0)])
+        return np.vstack([self.input_limit, self.limit])
+
+    @property
+    def limited(self) -> Array:
+        """(N,), whether an object is a limit on any axis."""
+        return np.asarray(self.limits.any(axis=0))
+
+    @property
+    def log_scales(self) -> Array:
+        """As ``log_scale``, but never None."""
+        return np.zeros_like(self.values) if self.log_scale is None else self.log_scale
+
+    @property
     def noisy_inputs(self) -> Array:
-        """Indices of the inputs that have an error on any object."""
-        return np.flatnonzero(self.plus[:-1].any(axis=1))
+        """Indices of the inputs that have an error or a limit on any object."""
+        unsure = self.plus[:-1].any(axis=1)
+        if self.input_limit is not None:
+            unsure |= self.input_limit.any(axis=1)
+        return np.flatnonzero(unsure)
+
+    @property
+    def selected(self) -> bool:
+        """Whether the sample is cut on the output."""
+        return self.cuts is not None and bool(self.cuts.made[-1].any())
 
     def take(self, rows: Array | slice) -> "Data":
-        return Data(
-            self.values[:, rows],
-            self.minus[:, rows],
-            self.plus[:, rows],
-            None if self.correlation is None else self.correlation[..., rows],
-            self.limit[rows],
-        )
+        arrays = (a for name, a in vars(self).items() if name != "cuts")
+        taken: list[Any] = [None if a is None else a[..., rows] for a in arrays]
+        taken.append(self.cuts and Cuts(*(a[..., rows] for a in self.cuts)))
+        return Data(*taken)
 
 
 def robust_spread(values: Array) -> float:
@@ -96,8 +137,16 @@ class Scaling:
         # 1e30 for "unknown", would round the population's variance away.
         most = np.maximum(1e5, 1e3 * np.abs(values))
         most[-1] = np.inf
+        log_scale, cuts = data.log_scale, data.cuts
+        if log_scale is not None:
+            log_scale, most = log_scale * spread, np.where(log_scale != 0, np.inf, most)
         minus, plus = (np.minimum(side / spread, most) for side in (data.minus, data.plus))
-        return replace(data, values=values, minus=minus, plus=plus)
+        if cuts is not None:
+            above, below = ((end - self.centre[:, None]) / spread for end in cuts[:2])
+            cuts = Cuts(above, below, cuts.width / spread[-1], cuts.log_scale * spread[-1])
+        return replace(
+            data, values=values, minus=minus, plus=plus, log_scale=log_scale, cuts=cuts
+        )
 
     def scale_inputs(self, inputs: Array) -> Array:
         """The inverse of `restore_inputs`."""

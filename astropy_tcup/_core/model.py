@@ -15,7 +15,7 @@ and for each object::
 The paper samples each object's true values. Here they are integrated out (likelihood/).
 The wide priors replace the first two lines; see docs/priors.rst. The scatter's form can
 make sigma vary or turn it (scatter/form.py), and some objects may come from a background
-instead (background/).
+instead (background/). A sample may have been cut (likelihood/selection.py).
 """
 
 from dataclasses import dataclass, replace
@@ -33,6 +33,7 @@ from .likelihood.tiles import Tiles
 from .likelihood.total import log_likelihood
 from .measurement.components import Lines
 from .part import Unknown, Values, constrain
+from .population.depths import Depths
 from .population.fixed import Population
 from .relation.traced import TracedCurve
 from .relation.variables import Variables
@@ -51,7 +52,8 @@ class Regression(Tree):
     form: Form
     population: Population
     background: Background | None
-    objects: tuple[Tiles, ...]  # the detections, then the limits
+    depths: Depths | None
+    objects: tuple[Tiles, ...]  # the detections, the limits, then their chances of passing
     curve: TracedCurve | None = None
 
     @property
@@ -79,7 +81,7 @@ class Regression(Tree):
         population, terms = self.population.sampled(values), self.variables.terms(values)
         values = self.form.finish(values, terms, jnp)
         cloud = self.background.cloud(values) if self.background else None
-        parts = self.scatter, self.form, cloud
+        parts = self.scatter, self.form, cloud, self.depths
         for index, tiles in enumerate(self.objects):
             curve = self.curve if lines is None else lines[index]
             total = log_likelihood(tiles, population, terms, curve, *parts, values)
@@ -121,6 +123,12 @@ class Regression(Tree):
         draws = self.variables.restore(values)
         if self.form.turns:
             values = self.form.finish(values, self.variables.terms(values), np)
-        for part in (self.scatter, self.form, self.population, self.background):
+        for part in (
+            self.scatter,
+            self.form,
+            self.population,
+            self.background,
+            self.depths,
+        ):
             draws |= part.restore(values, scaling) if part else {}
         return draws

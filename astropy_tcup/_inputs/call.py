@@ -9,6 +9,7 @@ from astropy.modeling import Model
 from .._core.background.cloud import Background
 from .._core.data import Array
 from .._core.likelihood.pointwise import Likelihood
+from .._core.population.depths import Depths
 from .._core.population.fixed import Distribution, Population
 from .._core.population.joint import JointPopulation
 from .._core.relation import Linear, Relation
@@ -26,7 +27,8 @@ from .model.priors import in_double_precision
 from .model.signature import read_signature, refuse_reserved
 from .model.template import Template, adapt
 from .scatter import check_fixed_scatter, check_orthogonal, read_form, read_scatter
-from .settings import Settings
+from .settings import Settings, is_fitted_here
+from .survey import check_survey
 from .x_prior import read_population
 
 __all__ = ["Call", "make_likelihood", "read_call"]
@@ -64,6 +66,7 @@ def read_call(
     orthogonal = settings.scatter == "orthogonal"
     template = Template(adapt(copy, observations), observations.kept(), orthogonal)
     parameters = read_parameters(copy)
+    check_survey(template, settings)
     if orthogonal:
         check_orthogonal(template)
     relation = template.relation
@@ -76,7 +79,8 @@ def read_call(
     settings = replace(settings, **precise).seeded()
     priors = settings.priors
     if priors == "auto":
-        own_kind = _is_free_plane(copy, relation) and not observations.data.limit.any()
+        whole = not (observations.data.limits.any() or observations.data.selected)
+        own_kind = whole and _is_free_plane(copy, relation)
         priors = "paper" if own_kind and not settings.extended else "wide"
     options = _sampler_options(settings, priors)
     scatter, arguments = read_scatter(settings, observations)
@@ -84,7 +88,9 @@ def read_call(
     population = None
     if settings.background or (observations.data.noisy_inputs.size and not orthogonal):
         population = read_population(settings, observations, template.scaling)
-    likelihood = make_likelihood(template, scatter, population, arguments)
+    likelihood = make_likelihood(
+        template, scatter, population, arguments, is_fitted_here(settings.x_prior)
+    )
     if settings.background:
         likelihood = replace(likelihood, background=Background(settings.n_gaussians))
     # An option's own names are reserved only while it is in use.
@@ -110,9 +116,13 @@ def make_likelihood(
     scatter: Scatter,
     population: Distribution | None,
     settings: dict[str, Any],
+    inferred: bool,
     slices: int = 0,
 ) -> Likelihood:
-    """Put the parts together, for a new fit or for one that was kept."""
+    """Put the parts together, for a new fit or for one that was kept.
+
+    A population that is ``inferred`` comes from these data, and was not known beforehand.
+    """
     scaling, data = template.scaling, template.observations.data
     background = Background() if settings["background"] else None
     noisy, joint = bool(data.noisy_inputs.size), settings["x_prior"] == "joint"
@@ -130,6 +140,7 @@ def make_likelihood(
         slices,
         read_form(settings, scaling),
         background,
+        Depths.of(data) if inferred and data.input_limit is not None else None,
     )
 
 

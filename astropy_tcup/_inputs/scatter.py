@@ -71,7 +71,7 @@ def check_orthogonal(template: Template) -> None:
             "is a curve, or is not linear in its free parameters."
         )
     refuse_rows(
-        observations.rows(observations.data.limit != 0),
+        observations.rows(observations.data.limited),
         "scatter='orthogonal' cannot be used with upper_limit or lower_limit, which is set",
         "A limit has no distance from the line. Fit the scatter along the output instead.",
     )

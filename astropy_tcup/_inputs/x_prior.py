@@ -109,7 +109,9 @@ def _tabulate(prior: Any, observations: Observations, factor: float) -> Tabulate
     data = observations.data
     inputs, errors = data.inputs[0] / factor, data.errors[0] / factor
     low, high = support("x_prior", prior)
-    outside = (inputs + 10 * errors < low) | (inputs - 10 * errors > high)
+    limit = data.limits[0]
+    outside = (inputs + 10 * errors < low) & (limit >= 0)
+    outside |= (inputs - 10 * errors > high) & (limit <= 0)
     refuse_rows(
         observations.rows(outside),
         f"{observations.names[0]} is far outside the range of x_prior "

@@ -16,6 +16,7 @@ from .._core.sampling.samples import (
 from .._inputs.call import Call
 from .._inputs.data.columns import first_rows
 from .._inputs.settings import is_fitted_here
+from .._inputs.survey import can_infer_parent
 from ..exceptions import (
     ConvergenceWarning,
     DataWarning,
@@ -35,6 +36,8 @@ _MAX_ERROR_EXCESS = 2.5
 #: Likewise; see docs/varying.rst and docs/orthogonal.rst.
 _MAX_WIDTH_BLUR, _MAX_TILT_BIAS = 0.25, 1.5
 _MAX_OVERTURNED = 0.05
+#: Likewise; see docs/selection.rst.
+_MAX_CUT_BIAS, _LEAST_PASSED = 0.6, 0.1
 
 
 def doubts(
@@ -54,9 +57,18 @@ def doubts(
             "result depends on the default prior. Fix one, or give it a prior. If the "
             "errors are far larger than the spread of the data, check their unit."
         )
-    if diagnostics.noise_share > MAX_NOISE_SHARE and is_fitted_here(
-        record.settings["x_prior"]
-    ):
+    if diagnostics.least_passed < _LEAST_PASSED:
+        yield UnconstrainedWarning(
+            "The sample may be only the tail of its parent: the data allow that the cut "
+            f"on {names[-1]} keeps under {_LEAST_PASSED:.0%} of objects like these. The "
+            "relation then rests on the assumed shape of the scatter, and on the default "
+            "prior. Add objects that are well clear of the cut, or fix what you know, "
+            "such as sigma_68."
+        )
+    inferred = is_fitted_here(record.settings["x_prior"])
+    if diagnostics.cut_bias > _MAX_CUT_BIAS and inferred:
+        yield NoisyInputWarning(_cut_bias(record, diagnostics.cut_bias))
+    elif diagnostics.noise_share > MAX_NOISE_SHARE and inferred:
         yield NoisyInputWarning(
             f"The errors in {', '.join(names[:-1])} are large beside the spread of the "
             f"true values, or of their clumps (noise share {diagnostics.noise_share:.0%}). "
@@ -95,6 +107,18 @@ def doubts(
         )
     elif not record.info["converged"]:
         yield ConvergenceWarning(_symptoms(record))
+
+
+def _cut_bias(record: Record, sigmas: float) -> str:
+    *inputs, output = record.observations.names
+    remedy = 'Use x_prior="joint", which infers the parent, or give it as x_prior.'
+    if not can_infer_parent(record.template, record.settings["scatter"]):
+        remedy = "Give the parent's population as x_prior."
+    return (
+        f"The cut on {output} has changed the population of {', '.join(inputs)}, which the "
+        "default takes for the parent's. With inputs as uncertain as these, that biases "
+        f"the fit by up to about {sigmas:.1f} sigma. {remedy}"
+    )
 
 
 def _leverage(record: Record, leverage: Leverage) -> str:

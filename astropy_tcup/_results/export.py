@@ -4,14 +4,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
 from .._core.data import Array
-from .._core.likelihood.pointwise import Likelihood
-from .._core.likelihood.true_values import choose
-from .._core.measurement.components import Components, matched_components
-from .._core.part import Values
+from .._core.likelihood.replicas import replicate
 from .._extras import require
+from .._inputs.data.observations import Observations
 from .prediction import MAX_VALUES
 from .record import Record
 
@@ -52,37 +49,29 @@ def _replicas(record: Record, indices: Array) -> Array:
     values = np.empty((len(draws), likelihood.data.size))
     for rows, components in likelihood.chunks():
         for index, draw in enumerate(draws):
-            finished, _, (log_weight, residual, variance) = likelihood.at(draw, components)
-            stretch = np.broadcast_to(
-                likelihood.stretch(draw, rows, finished), residual.shape
-            )
-            at = choose(log_weight, rng), np.arange(residual.shape[1])
-            offset = record.scatter.draw(draw, at[1].shape, rng) * stretch[at]
-            noise = rng.normal(0, np.sqrt(variance[at]))
-            values[index, rows] = (
-                likelihood.data.output[rows] - residual[at] + offset + noise
-            )
-            if likelihood.background is not None:
-                strays, outputs = _strays(likelihood, draw, rows, components, rng)
-                values[index, rows][strays] = outputs[strays]
+            values[index, rows] = replicate(likelihood, draw, rows, components, rng)
     values = values * likelihood.scaling.spread[-1] + likelihood.scaling.centre[-1]
     return values.reshape(*indices.shape, -1)
 
 
-def _strays(
-    likelihood: Likelihood,
-    draw: Values,
-    rows: slice,
-    components: Components,
-    rng: np.random.Generator,
-) -> tuple[Array, Array]:
-    """Which new objects at these inputs are of the background, and their scaled outputs."""
-    assert likelihood.background is not None
-    member, other = likelihood.origins(draw, rows, components, None)
-    data, cloud = likelihood.data.take(rows), likelihood.background.cloud(draw)
-    _, (residual,), (variance,) = cloud.given_inputs(matched_components(data))
-    strays = rng.random(data.size) < expit(other - member)
-    return strays, rng.normal(data.output - residual, np.sqrt(variance))
+def _survey(observations: Observations) -> Iterator[tuple[str, Array]]:
+    """Any limits on the inputs, and any cuts. The output's go by the arguments' names."""
+    data = observations.data
+    prefixes = [*(f"{name}_" for name in observations.names[:-1]), ""]
+    for prefix, limit in zip(prefixes, data.limits[:-1], strict=False):
+        if limit.any():
+            yield from (
+                (f"{prefix}upper_limit", limit > 0),
+                (f"{prefix}lower_limit", limit < 0),
+            )
+    if data.cuts is None:
+        return
+    for name, ends in (("above", data.cuts.above), ("below", data.cuts.below)):
+        for prefix, end in zip(prefixes, ends, strict=True):
+            if np.isfinite(end).any():
+                yield f"{prefix}selected_{name}", end
+    if data.cuts.width.any():
+        yield "selection_width", data.cuts.width
 
 
 def to_arviz(record: Record, thin: int) -> Any:
@@ -100,6 +89,7 @@ def to_arviz(record: Record, thin: int) -> Any:
     for name, error in zip(observations.names, data.errors, strict=True):
         constants[f"{name}err"] = error
     constants.update(upper_limit=data.limit > 0, lower_limit=data.limit < 0)
+    constants.update(_survey(observations))
     result = from_groups(
         {
             "posterior": {name: np.asarray(a)[indices] for name, a in draws.items()},

@@ -21,7 +21,7 @@ def object_table(record: Record, count: int | None) -> Table:
     likelihood, observations = record.likelihood, record.observations
     data, scaling = observations.data, likelihood.scaling
     if count is None:
-        components = data.size * len(likelihood.components(slice(1)).log_weight)
+        components = data.size * likelihood.size
         count = int(np.clip(_EFFORT / components, 200, 2000))
     draws = record.scaled_draws(record.spaced(count))
     objects = summarise_true_values(likelihood, draws, record.rng("objects"))
@@ -36,8 +36,9 @@ def object_table(record: Record, count: int | None) -> Table:
     true[drawn] = (objects.median[:-1].T * scaling.spread[drawn] + scaling.centre[drawn]).T
     error[drawn] = (objects.error[:-1].T * scaling.spread[drawn]).T
     exact = data.plus == 0
-    exact[-1] &= data.limit == 0
-    true[exact], error[exact] = data.values[exact], 0.0
+    # A slice may reach a little way across a limit.
+    exact &= (data.limits == 0) | (data.limits * (true - data.values) > 0)
+    true[exact], error[exact & (data.limits == 0)] = data.values[exact], 0.0
 
     table = Table()
 

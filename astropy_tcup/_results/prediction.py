@@ -8,7 +8,8 @@ from astropy import units as u
 
 from .._core.data import Array, Data
 from .._core.likelihood.true_values import choose, draw_normal
-from .._core.measurement.components import Components, measured_components
+from .._core.measurement.components import Components
+from .._core.measurement.inputs import all_components
 from .._core.population.deconvolution import fit_population
 from .._core.population.fixed import apply_population
 from .._core.population.gaussians import Mixture
@@ -69,10 +70,15 @@ def _true_inputs(
         correlation = np.pad(correlation, [(0, 1), (0, 1), (0, 0)])
     blank_output = (np.pad(a, [(0, 1), (0, 0)]) for a in (new.values, new.minus, new.plus))
     values, minus, plus = blank_output
-    data = scaling.apply(Data(values, minus, plus, correlation, new.limit))
-    components = measured_components(data, data.inputs, noisy=True)
-
     population = record.likelihood.population
+    # With no population to bound it, a flux's plateau would reach without end.
+    bounded = informed and not record.likelihood.form.turns and new.log_scale is not None
+    scales = np.pad(np.asarray(new.log_scale), [(0, 1), (0, 0)]) if bounded else None
+    data = scaling.apply(
+        Data(values, minus, plus, correlation, new.limit, log_scale=scales)
+    )
+    components = all_components(data, data.inputs, True, record.likelihood.extent)
+
     needless = population.distribution is None and not record.likelihood.form.turns
     if informed and needless:  # the fit's inputs were exact
         fitted = fit_population(record.observations.data, scaling, None)

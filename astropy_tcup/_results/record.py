@@ -10,6 +10,7 @@ from astropy.modeling import Model
 from .._core.data import Array
 from .._core.likelihood.pointwise import Likelihood
 from .._core.part import Declaration, Values
+from .._core.population.depths import DEPTHS
 from .._core.population.fixed import Distribution
 from .._core.population.gaussians import Mixture
 from .._core.sampling.samples import MAX_RHAT, MIN_ESS, Samples
@@ -57,7 +58,12 @@ class Record:
     @cached_property
     def likelihood(self) -> Likelihood:
         return make_likelihood(
-            self.template, self.scatter, self.population, self.settings, self.slices
+            self.template,
+            self.scatter,
+            self.population,
+            self.settings,
+            DEPTHS in self.draws,
+            self.slices,
         )
 
     @cached_property
@@ -188,7 +194,7 @@ def make_record(call: Call, samples: Samples) -> Record:
         "seed": call.options.seed,
         "n_points": observations.data.size,
         "n_dropped": len(observations.used) - observations.data.size,
-        "n_limits": int(np.count_nonzero(observations.data.limit)),
+        "n_limits": int(observations.data.limited.sum()),
         "n_components": len(population.weights) if isinstance(population, Mixture) else 0,
     }
     return Record(

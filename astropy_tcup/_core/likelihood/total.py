@@ -15,11 +15,13 @@ from jax import lax
 from ..background.cloud import Cloud
 from ..data import AnyArray
 from ..measurement.components import IMPOSSIBLE, Components, Lines, log_sum, offsets
+from ..measurement.kernel import LEAST_DIFFERENCE, Kernel
 from ..part import Values
+from ..population.depths import Depths, deepen
 from ..population.gaussians import Mixture, condition
 from ..relation.traced import TracedCurve
 from ..scatter import Form, Scatter
-from .tiles import Tiles
+from .tiles import Rows, Tiles
 
 __all__ = ["log_likelihood"]
 
@@ -35,9 +37,10 @@ class _Point(NamedTuple):
     population: Mixture | None
     stretch: AnyArray | None  # of a scatter that varies
     cloud: Cloud | None
+    log_depth: AnyArray | None
 
 
-_Parts = tuple[Scatter, Form]
+_Parts = tuple[Scatter, Form, Depths | None]
 
 
 def log_likelihood(
@@ -48,6 +51,7 @@ def log_likelihood(
     scatter: Scatter,
     form: Form,
     cloud: Cloud | None,
+    depths: Depths | None,
     values: Values,
 ) -> jax.Array:
     """``terms`` are as in `Variables`. A curve may be given as its line for each tile.
@@ -60,8 +64,9 @@ def log_likelihood(
         population,
         form.prepare(values, jnp),
         cloud,
+        None if depths is None else depths.prepare(values),
     )
-    return _sum(point, (scatter, form), tiles, curve)
+    return _sum(point, (scatter, form, depths), tiles, curve)
 
 
 def _pick(index: jax.Array, array: jax.Array) -> jax.Array:
@@ -69,10 +74,16 @@ def _pick(index: jax.Array, array: jax.Array) -> jax.Array:
 
 
 def _tile(
-    parts: _Parts, tiles: Tiles, curve: _Curve, index: jax.Array, point: _Point
+    parts: _Parts,
+    tiles: Tiles,
+    curve: _Curve,
+    index: jax.Array,
+    row: Kernel | None,
+    censored: bool,
+    point: _Point,
 ) -> jax.Array:
-    """Log of weight x likelihood, for one component of each object."""
-    (scatter, form), pick = parts, partial(_pick, index)
+    """Log of weight x likelihood, for one component and one row of each object."""
+    (scatter, form, depths), pick = parts, partial(_pick, index)
     components = Components(*map(pick, tiles.components))
     if isinstance(curve, Lines):
         line = Lines(*map(pick, curve))
@@ -83,11 +94,16 @@ def _tile(
         )
     if point.population is not None and len(components.cov) > 1:
         components = condition(components, point.population, jnp)
+    if depths is not None and tiles.limit_edges is not None:
+        edges = pick(tiles.limit_edges)[:, 0]
+        components = deepen(components, depths, point.log_depth, edges, jnp)
     log_weight, residual, variance = offsets(components, line, jnp)
-    if tiles.limit is not None:
-        residual = residual * pick(tiles.limit)
+    if row is not None:
+        log_weight, residual = log_weight + row.log_weight, residual + row.shift
+        variance = jnp.maximum(variance + row.variance, 0.0)
+    if censored:
+        residual = residual * (pick(jnp.asarray(tiles.limit)) if row is None else row.side)
 
-    censored = tiles.limit is not None
     if form.varies:
         assert tiles.measured is not None
         exact = pick(tiles.measured.values[:-1])
@@ -126,23 +142,47 @@ def _accumulate(
     copies = jax.tree.map(lambda a: jnp.asarray(a)[..., None] * ones, point)
     no_slopes = jax.tree.map(jnp.zeros_like, copies) if gradient else None
 
-    def add_tile(index: jax.Array, running: Any) -> Any:
+    def add_term(index: jax.Array, row: Kernel | None, censored: bool, running: Any) -> Any:
         peak, total, slopes = running
-        if gradient:
-            term, pull_back = jax.vjp(partial(_tile, parts, tiles, curve, index), copies)
-        else:
-            term = _tile(parts, tiles, curve, index, copies)
+        term_at = partial(_tile, parts, tiles, curve, index, row, censored)
+        term, pull_back = jax.vjp(term_at, copies) if gradient else (term_at(copies), None)
         # A running log-sum-exp over the components.
         smaller = jnp.exp(-jnp.abs(term - peak))
         old, new = jnp.where(term > peak, smaller, 1), jnp.where(term > peak, 1, smaller)
-        if gradient:
+        if row is not None:
+            new = new * row.sign[0]
+        if pull_back is not None:
             slopes = jax.tree.map(lambda a, b: a * old + b, slopes, pull_back(new)[0])
         return jnp.maximum(term, peak), total * old + new, slopes
 
+    def add_rows(block: jax.Array, rows: Rows, censored: bool, running: Any) -> Any:
+        """Every tile of a block, with every row."""
+        first, last = lax.dynamic_slice_in_dim(tiles.edges, block, 2)
+        top, bottom = lax.dynamic_slice_in_dim(rows.edges, block, 2)
+
+        def add_pair(pair: jax.Array, running: Any) -> Any:
+            row = Kernel(
+                *map(partial(_pick, top + lax.rem(pair, bottom - top)), rows.kernel)
+            )
+            return add_term(first + lax.div(pair, bottom - top), row, censored, running)
+
+        return lax.fori_loop(0, (last - first) * (bottom - top), add_pair, running)
+
+    def add_tile(index: jax.Array, running: Any) -> Any:
+        return add_term(index, None, tiles.limit is not None, running)
+
     def add_block(block: jax.Array, sums: Any) -> Any:
         first, last = lax.dynamic_slice_in_dim(tiles.edges, block, 2)
-        empty = (IMPOSSIBLE * ones, 0 * ones, no_slopes)
-        peak, total, slopes = lax.fori_loop(first, last, add_tile, empty)
+        running = (IMPOSSIBLE * ones, 0 * ones, no_slopes)
+        if tiles.densities is None and tiles.tails is None:
+            running = lax.fori_loop(first, last, add_tile, running)
+        for rows, censored in ((tiles.densities, False), (tiles.tails, True)):
+            if rows is not None:
+                running = add_rows(block, rows, censored, running)
+        peak, total, slopes = running
+        if tiles.tails is not None:
+            slopes = jax.tree.map(lambda a: a * (total > LEAST_DIFFERENCE), slopes)
+            total = jnp.maximum(total, LEAST_DIFFERENCE)
         counted = lax.dynamic_index_in_dim(tiles.counted, block, keepdims=False)
         level, weight, gradients = peak + jnp.log(total), counted, sums[1]
         if point.cloud is not None:

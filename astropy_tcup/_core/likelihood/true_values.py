@@ -8,6 +8,7 @@ from scipy.special import expit, log_ndtr, ndtr, ndtri_exp
 
 from ..data import Array
 from ..measurement.components import Components, log_sum, matched_components
+from ..measurement.kernel import Kernel, output_kernel
 from ..part import Values
 from .pointwise import Likelihood
 
@@ -29,7 +30,7 @@ def summarise_true_values(
     likelihood: Likelihood, draws: Sequence[Values], rng: np.random.Generator
 ) -> TrueValues:
     """One conditional draw of every object for each posterior draw."""
-    pieces = []
+    pieces, kernel = [], output_kernel(likelihood.data, likelihood.detail, signed=False)
     most = int(_VALUES_IN_MEMORY / len(draws) / (len(likelihood.data.values) + 1))
     for rows, components in likelihood.chunks(most):
         values = np.empty(
@@ -37,7 +38,7 @@ def summarise_true_values(
         )
         chance = np.zeros((2, values.shape[-1]))
         for index, draw in enumerate(draws):
-            values[index], *own = _draw(likelihood, draw, rows, components, rng)
+            values[index], *own = _draw(likelihood, draw, rows, components, kernel, rng)
             chance += np.array(own) / len(draws)
         low, median, high = np.quantile(
             values, ndtr([-1, 0, 1]), axis=0, overwrite_input=True
@@ -69,32 +70,47 @@ def _draw(
     draw: Values,
     rows: slice,
     measured: Components,
+    kernel: Kernel | None,
     rng: np.random.Generator,
 ) -> tuple[Array, Array, Array]:
     """True values and offsets, and the chances of an outlier and of the background."""
-    components, lines, distances = likelihood.at(draw, measured)
-    limit, stretch = likelihood.data.limit[rows], likelihood.stretch(draw, rows, components)
-    terms, scatters = likelihood.terms(draw, rows, distances, stretch)
-    _, n_components, size = terms.shape
-    node, component = np.divmod(choose(terms.reshape(-1, size), rng), n_components)
+    components, lines, distances = likelihood.at(draw, rows, measured)
+    n_components, size = distances.residual.shape
+    stretch = np.broadcast_to(
+        likelihood.stretch(draw, rows, components), (n_components, size)
+    )
+    limit, objects = likelihood.data.limit[rows], np.arange(size)
+    sides, stretches = limit[None], stretch
+    if kernel is not None:
+        kernel = kernel.take(rows)
+        distances, sides = kernel.apply(distances), kernel.side.repeat(n_components, axis=0)
+        stretches = np.tile(stretch, (len(kernel.side), 1))
+    terms, scatters = likelihood.terms(draw, distances, sides, stretches)
+    node, pair = np.divmod(choose(terms.reshape(-1, size), rng), terms.shape[1])
+    row, component = np.divmod(pair, n_components)
 
     def chosen(array: Array) -> Array:
         whole = np.broadcast_to(array, (*array.shape[:-2], n_components, size))
-        return whole[..., component, np.arange(size)]
+        return whole[..., component, objects]
 
     values, cov = chosen(components.values[-len(components.cov) :]), chosen(components.cov)
+    side = limit
+    if kernel is not None:
+        values[-1] += kernel.shift[row, objects]
+        cov[-1, -1] = np.maximum(cov[-1, -1] + kernel.variance[row, objects], 0.0)
+        side = kernel.side[row, objects]
     slopes = chosen(lines.coefficients)[len(lines.coefficients) - len(cov) + 1 :]
     member = _Line(
         values,
         cov,
         np.vstack([-slopes, np.ones(size)]),
-        chosen(distances.residual),
-        chosen(distances.variance),
+        distances.residual[pair, objects],
+        distances.variance[pair, objects],
         chosen(lines.variance),
-        scatters[node, component, np.arange(size)],
+        scatters[node, pair, objects],
     )
-    true, residual = member.draw(limit, rng)
-    threshold = likelihood.scatter.outlier_threshold(draw) * chosen(np.asarray(stretch))
+    true, residual = member.draw(side, rng)
+    threshold = likelihood.scatter.outlier_threshold(draw) * chosen(stretch)
     share = member.scatter / (member.scatter + member.variance)
     mean, spread = residual * share, np.sqrt(member.variance * share) + 1e-12 * threshold
     beyond = ndtr((mean - threshold) / spread) + ndtr((-mean - threshold) / spread)

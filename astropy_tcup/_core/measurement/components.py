@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..data import AnyArray, Array, Data
+from .flux import as_normal
 from .split_normal import split_normal_mixture, split_normal_moments
 
 __all__ = [
@@ -90,6 +91,7 @@ def measured_components(data: Data, features: Array, noisy: bool) -> Components:
 
 def matched_components(data: Data) -> Components:
     """One Gaussian in all axes for each object, with a lopsided error's moments."""
+    data = as_normal(data)
     shift, width = split_normal_moments(data.minus, data.plus)
     matched = replace(data, values=data.values + shift, minus=width, plus=width)
     return measured_components(matched, matched.inputs, noisy=True)

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..data import Array
 from .components import IMPOSSIBLE, Components
+from .ranges import OVERLAP
 
-__all__ = ["OVERLAP", "REACH", "cut", "slice_evenly"]
+__all__ = ["REACH", "cut", "slice_evenly"]
 
 REACH = 5.0  # standard deviations that the slices span, on each side
-OVERLAP = 0.65  # width over spacing; the sum of slices then ripples by 5e-4
 
 
 def slice_evenly(components: Components, index: int, count: int) -> Components:

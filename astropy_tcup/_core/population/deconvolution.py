@@ -6,7 +6,9 @@ import numpy as np
 
 from ..data import Array, Data, Scaling
 from ..measurement.components import matched_components
+from .fixed import Population
 from .gaussians import Mixture, whiten
+from .pieces import Pieces, pieces_of
 
 __all__ = ["MAX_COMPONENTS", "deconvolve", "fit_population", "improve"]
 
@@ -19,8 +21,14 @@ _PATIENCE = 2  # sizes to try past the best so far
 
 def fit_population(data: Data, scaling: Scaling, size: int | None) -> Mixture:
     """Extreme deconvolution of the inputs. Both ends are in the data's units."""
-    _, values, cov = matched_components(scaling.apply(data))
-    return deconvolve(values[:-1, 0], cov[:-1, :-1, 0], size).restored(scaling)
+    data = scaling.apply(data)
+    _, values, cov = matched_components(data)
+    inputs, noise = values[:-1, 0], cov[:-1, :-1, 0]
+    pieces = pieces_of(data, Population().extent(data))
+    if data.input_limit is not None:  # a start that is spread out behind the limits
+        depth = np.random.default_rng(0).exponential(0.5, inputs.shape)
+        inputs = inputs - data.input_limit * depth
+    return deconvolve(inputs, noise, size, pieces=pieces).restored(scaling)
 
 
 def deconvolve(
@@ -29,11 +37,14 @@ def deconvolve(
     size: int | None = None,
     most: int = MAX_COMPONENTS,
     price: float = 1.0,
+    pieces: Pieces | None = None,
 ) -> Mixture:
     """Fit a mixture to scaled inputs (K, N) with error covariances (K, K, N).
 
-    Unless its size is given, each Gaussian must gain ``price`` times what BIC asks.
+    Unless its size is given, each Gaussian must gain ``price`` times what BIC asks. If
+    there are ``pieces`` it is fitted to them, and the inputs only give it a start.
     """
+    points = pieces or Pieces(inputs, noise)
     n_inputs, n_points = inputs.shape
     cost = price * np.log(n_points) * (n_inputs + 1) * (n_inputs + 2) / 4  # half the BIC's
     # A fixed seed: the population is a function of the data alone.
@@ -43,28 +54,29 @@ def deconvolve(
     for count in range(1, (size or min(most, n_points // 2 or 1)) + 1):
         if count > 1:
             trials = [
-                _step(_step(start, inputs, noise)[0], inputs, noise)
+                _step(_step(start, points)[0], points)
                 for start in _starts(mixture, inputs, rng)
             ]
             mixture = max(trials, key=lambda trial: trial[1])[0]
         goal = -np.inf if size else best_score + cost * count
-        mixture, log_likelihood = _climb(mixture, inputs, noise, 1e-2, goal)
+        mixture, log_likelihood = _climb(mixture, points, 1e-2, goal)
         if size or log_likelihood > goal:
             best, best_score = mixture, log_likelihood - cost * count
         elif count >= len(best.weights) + _PATIENCE:
             break
-    return _climb(best, inputs, noise, max(1e-7, 1e-8 * n_points), -np.inf)[0]
+    return _climb(best, points, max(1e-7, 1e-8 * n_points), -np.inf)[0]
 
 
 def improve(mixture: Mixture, inputs: Array, noise: Array, weights: Array) -> Mixture:
     """One step towards the population of objects that count by these weights."""
-    return _step(mixture, inputs, noise, weights)[0]
+    return _step(mixture, Pieces(inputs, noise), weights)[0]
 
 
 def _step(
-    mixture: Mixture, inputs: Array, noise: Array, weights: Array | float = 1.0
+    mixture: Mixture, points: Pieces, weights: Array | float = 1.0
 ) -> tuple[Mixture, float]:
     """One EM update, and the log likelihood before it (less a constant)."""
+    inputs, noise = points.inputs, points.noise
     n_inputs, n_points = inputs.shape
     covs = mixture.covs[..., None]
     vectors = np.empty((n_inputs, n_inputs + 1, len(mixture.weights), n_points))
@@ -74,12 +86,10 @@ def _step(
     distance, gain = white[:, 0], white[:, 1:]
 
     log_share = np.log(mixture.weights)[:, None] - (log_det + (distance**2).sum(0)) / 2
-    peak = log_share.max(axis=0)
-    share = np.exp(log_share - peak)
-    total = share.sum(axis=0)
-    share /= total
+    share, log_likelihood, n_parent = points.shares(log_share)
     share *= weights
-    counts = share.sum(axis=1) + 1e-12
+    # Objects that a cut has removed are expected to be just as the mixture says.
+    counts = np.maximum(share.sum(axis=1) + n_parent * mixture.weights, 0) + 1e-12
     share /= counts[:, None]
 
     pull = np.einsum("kimn,kmn->imn", gain, distance)
@@ -90,11 +100,11 @@ def _step(
     updated = Mixture(
         counts / counts.sum(), mixture.means + shift, _floored(mixture.covs + change)
     )
-    return updated, float((peak + np.log(total)).sum())
+    return updated, log_likelihood
 
 
 def _climb(
-    mixture: Mixture, inputs: Array, noise: Array, tolerance: float, goal: float
+    mixture: Mixture, points: Pieces, tolerance: float, goal: float
 ) -> tuple[Mixture, float]:
     """EM, extrapolated by SQUAREM (Varadhan & Roland 2008).
 
@@ -102,11 +112,11 @@ def _climb(
     """
     reached = -np.inf
     for _ in range(200):
-        once, log_likelihood = _step(mixture, inputs, noise)
+        once, log_likelihood = _step(mixture, points)
         gain, reached = log_likelihood - reached, log_likelihood
         if gain < max(tolerance, (goal - reached) / 50):
             break
-        twice, after_once = _step(once, inputs, noise)
+        twice, after_once = _step(once, points)
         slope = [b - a for a, b in zip(mixture, once, strict=True)]
         bend = [c - 2 * b + a for a, b, c in zip(mixture, once, twice, strict=True)]
         norms = [np.sqrt(sum(np.sum(a**2) for a in part)) for part in (slope, bend)]
@@ -117,7 +127,7 @@ def _climb(
         )
         mixture = twice
         if (weights > 0).all():
-            leap, after = _step(Mixture(weights, means, _floored(covs)), inputs, noise)
+            leap, after = _step(Mixture(weights, means, _floored(covs)), points)
             if after >= after_once:
                 mixture = leap
     return mixture, reached

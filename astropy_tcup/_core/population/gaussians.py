@@ -25,6 +25,13 @@ class Mixture(NamedTuple):
         own = (self.covs * np.eye(self.means.shape[-2])[..., None]).sum(axis=-2)
         return mean, (weights * (own + (self.means - mean[..., None]) ** 2)).sum(axis=-1)
 
+    def extent(self, sigmas: float = 7.0) -> AnyArray:
+        """(2, K), the least and the greatest inputs that are not vanishingly rare."""
+        reach = sigmas * np.sqrt(np.einsum("kkm->km", self.covs))
+        return np.stack(
+            [(self.means - reach).min(axis=1), (self.means + reach).max(axis=1)]
+        )
+
     def scaled(self, scaling: Scaling) -> "Mixture":
         """From the data's units. There may be a leading axis of draws."""
         centre, spread = scaling.centre[:-1, None], scaling.spread[:-1, None]

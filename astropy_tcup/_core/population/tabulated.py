@@ -6,7 +6,8 @@ import numpy as np
 
 from ..data import Array, Scaling
 from ..measurement.components import IMPOSSIBLE, Components
-from ..measurement.slices import OVERLAP, REACH, cut
+from ..measurement.ranges import OVERLAP
+from ..measurement.slices import REACH, cut
 
 __all__ = ["Tabulated", "slice_by_population"]
 
@@ -19,6 +20,10 @@ class Tabulated(NamedTuple):
 
     def __call__(self, inputs: Array) -> Array:
         return np.interp(inputs, self.grid, self.log_density, IMPOSSIBLE, IMPOSSIBLE)
+
+    def extent(self) -> Array:
+        """(2, 1), the least and the greatest inputs that are not vanishingly rare."""
+        return self.grid[self.log_density > self.log_density.max() - 30][[0, -1], None]
 
     def scaled(self, scaling: Scaling) -> "Tabulated":
         """From the data's units."""

@@ -34,8 +34,8 @@ def diagnose_form(likelihood: Likelihood, values: Values, terms: Array) -> dict[
 def _width_blur(likelihood: Likelihood, form: Varying, values: Values) -> float:
     """The rms change in ln width across what is unknown of a true input."""
     total = 0.0
-    for _, components in likelihood.chunks():
-        finished, _, distances = likelihood.at(values, components)
+    for rows, components in likelihood.chunks():
+        finished, _, distances = likelihood.at(values, rows, components)
         variance = form.log_variance(form.prepare(values), finished)
         total += (softmax(distances.log_weight, axis=0) * variance).sum()
     return float(np.sqrt(max(total, 0.0) / likelihood.data.size))

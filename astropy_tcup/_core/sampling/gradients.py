@@ -13,7 +13,8 @@ from ..relation.traced import TracedCurve, value_and_slopes
 from ..runtime.compilation import Compiled
 from ..runtime.trees import register_trees
 from .options import SamplerOptions
-from .starts import Setup, pack
+from .packing import pack
+from .starts import Setup
 
 __all__ = ["Tracing"]
 
@@ -50,7 +51,7 @@ class Tracing:
         regression = replace(
             setup.regression,
             unknowns=(replace(variables, curve=formula), *setup.regression.unknowns[1:]),
-            objects=pack(setup.likelihood, setup.components, setup.distance, roomy=True),
+            objects=pack(setup.likelihood, setup.objects, roomy=True),
             curve=traced,
         )
         self.setup = setup._replace(regression=regression)

@@ -114,7 +114,9 @@ def find_leverage(
 def _expected(likelihood: Likelihood, matrix: Array, values: Values) -> _Points:
     pieces = []
     for rows, components in likelihood.chunks():
-        finished, _, (log_weight, residual, variance) = likelihood.at(values, components)
+        finished, _, (log_weight, residual, variance) = likelihood.at(
+            values, rows, components
+        )
         weight = softmax(log_weight, axis=0)
         stretch = (weight * likelihood.stretch(values, rows, finished)).sum(axis=0)
         mean = (weight * residual).sum(axis=0)

@@ -8,10 +8,12 @@ from scipy.special import softmax
 from ..data import Array
 from ..likelihood.pointwise import Likelihood
 from ..measurement.components import Components
+from ..measurement.flux import as_normal
 from ..part import Values
 from ..population.fixed import Population
 from ..population.gaussians import Mixture
 from ..relation import Curve, Linear
+from .cut_diagnostics import diagnose_cuts
 from .form_diagnostics import diagnose_form
 from .leverage import find_leverage
 from .modes import Mode, nearest_mode
@@ -39,17 +41,20 @@ def diagnose_model(
     sloped = isinstance(relation, Curve) or relation.matrix[1:].any()
     if sloped and isinstance(likelihood.population.fixed, Mixture):
         width = float(np.median(likelihood.scatter.width(values)))
-        explained = _explained_share(likelihood, variables.typical(values), width)
-        share = max(_unknown_share(setup.components), explained)
+        share = _noise_share(setup, variables.typical(values), width)
 
     own = {k: v for u in regression.unknowns for k, v in u.diagnose(values).items()}
     form = regression.form
     flat = isinstance(relation, Linear) and relation.flat
-    levered = flat and not (likelihood.background or form.turns)
-    if levered or form.varies or form.turns:
+    selected = likelihood.data.selected
+    # A cut bends the trend of the objects that pass it, which would look like leverage.
+    levered = flat and not (likelihood.background or form.turns or selected)
+    if levered or form.varies or form.turns or selected:
         terms, centre = variables.terms(values), variables.centre(values)
         central = _central(form.finish(values, terms, np)) | variables.named(centre)
         own |= diagnose_form(likelihood, central, terms)
+        if selected:
+            own |= diagnose_cuts(setup, values, central)
         if levered:
             own["leverage"] = find_leverage(likelihood, variables, centre, central)
     return ModelDiagnostics(
@@ -67,6 +72,20 @@ def _central(values: Values) -> Values:
         name: draws[-1] if name.startswith("population.") else np.median(draws, axis=0)
         for name, draws in values.items()
     }
+
+
+def _noise_share(setup: Setup, values: Values, width: float) -> float:
+    """Among the objects whose inputs were detected. `Depths` looks after the others."""
+    likelihood, components = setup.likelihood, setup.components
+    if likelihood.data.input_limit is not None or likelihood.data.log_scale is not None:
+        rows = np.flatnonzero(~likelihood.data.limits[:-1].any(axis=0))
+        if len(rows) < 2:
+            return 0.0
+        likelihood = likelihood.take(rows)
+        data = replace(as_normal(likelihood.data), input_limit=None)
+        likelihood = replace(likelihood, data=data, depths=None)
+        components = Components(*(field[..., rows] for field in components))
+    return max(_unknown_share(components), _explained_share(likelihood, values, width))
 
 
 def _unknown_share(components: Components) -> float:
@@ -92,8 +111,8 @@ def _explained_share(likelihood: Likelihood, values: Values, width: float) -> fl
 
     def variances(likelihood: Likelihood) -> Array:
         pieces = []
-        for _, components in likelihood.chunks():
-            log_weight, residual, variance = likelihood.at(values, components)[2]
+        for rows, components in likelihood.chunks():
+            log_weight, residual, variance = likelihood.at(values, rows, components)[2]
             weight = softmax(log_weight, axis=0)
             spread = residual - (weight * residual).sum(axis=0)
             pieces.append((weight * (variance + spread**2)).sum(axis=0))

@@ -69,6 +69,8 @@ class ModelDiagnostics:
     width_blur: float = 0.0  # how much a varying scatter changes within an error bar
     tilt_bias: float = 0.0  # of an orthogonal fit, in sigmas
     overturned: float = 0.0  # the share of its draws that lie beyond the vertical
+    cut_bias: float = 0.0  # in sigmas, from taking a cut sample's inputs for its parent's
+    least_passed: float = 1.0  # how small a typical object's chance of passing may be
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..data import Array
 from ..likelihood.pointwise import Likelihood
-from ..likelihood.tiles import Tiles, make_tiles
-from ..measurement.components import Components, matched_components
+from ..likelihood.tiles import Objects
+from ..measurement.components import Components
 from ..model import Regression
 from ..part import RoughFit, Split, Unknown, Values, constrain
 from ..relation.curve import Curve
@@ -23,8 +23,9 @@ from ..relation.orthogonal_variables import orthogonal_variables
 from ..relation.parameters import Parameters
 from ..relation.variables import Funnel, Variables
 from .members import find_members
+from .packing import CUT_LEAN, pack, prepare
 
-__all__ = ["Setup", "pack", "set_up"]
+__all__ = ["Setup", "set_up"]
 
 
 class Setup(NamedTuple):
@@ -35,7 +36,7 @@ class Setup(NamedTuple):
     likelihood: Likelihood  # with enough slices for a curve
     resolved: bool  # whether any number of slices was enough
     components: Components  # of every object
-    distance: Array  # of each object from the best rough fit
+    objects: tuple[Objects, ...]  # ready to be packed
     noise: float  # the typical size of a residual
 
 
@@ -71,12 +72,14 @@ def set_up(likelihood: Likelihood, parameters: Parameters, wide: bool) -> Setup:
         variance = components.cov[-1, -1]
         variance[variance == 0] = best.floor**2
     # A curve that is evaluated in NumPy would pay for any padding.
-    tiles = pack(likelihood, components, distance, roomy=not isinstance(relation, Curve))
+    lean = CUT_LEAN * (wide and not variables.user_priors and scatter.sigma_prior is None)
+    objects = prepare(likelihood, components, distance, lean)
+    tiles = pack(likelihood, objects, roomy=not isinstance(relation, Curve))
     form = likelihood.form.placed(variables.terms(values))
     parts = scatter, form, likelihood.population, likelihood.background
-    regression = Regression(unknowns, *parts, tiles)
+    regression = Regression(unknowns, *parts, likelihood.depths, tiles)
     noise = float(np.hypot(best.scatter, best.error))
-    return Setup(regression, starts, likelihood, resolved, components, distance, noise)
+    return Setup(regression, starts, likelihood, resolved, components, objects, noise)
 
 
 def _variables(
@@ -95,18 +98,6 @@ def _variables(
     if likelihood.form.turns:
         return orthogonal_variables(variables, relation, data, scaling, robust)
     return variables
-
-
-def pack(
-    likelihood: Likelihood, components: Components, distance: Array, roomy: bool
-) -> tuple[Tiles, ...]:
-    """See `make_tiles`. With ``roomy``, most data sets get the same shapes."""
-    sliced = isinstance(likelihood.relation, Curve) and likelihood.population.noisy
-    room = roomy * (1024 if sliced else 96)
-    data, heavy_tailed = likelihood.data, likelihood.scatter.heavy_tailed
-    needed = likelihood.form.varies or likelihood.background is not None
-    measured = matched_components(data) if needed else None
-    return make_tiles(components, data.limit, distance, heavy_tailed, room, measured)
 
 
 def _straightened(
@@ -133,7 +124,8 @@ def _start(unknowns: tuple[Unknown, ...], rough: RoughFit) -> tuple[Array, Array
 
 
 def _guess(likelihood: Likelihood, variables: Variables, start: Array) -> Values:
-    return variables.named(start) | likelihood.population.typical()
+    values = variables.named(start) | likelihood.population.typical()
+    return values | (likelihood.depths.typical() if likelihood.depths else {})
 
 
 def _rough_fits(

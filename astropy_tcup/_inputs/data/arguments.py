@@ -1,10 +1,10 @@
 """Match the arguments of a call to a model's inputs and output."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any, NamedTuple
 
-__all__ = ["Signature", "bind"]
+__all__ = ["Signature", "bind", "by_axis"]
 
 
 class Signature(NamedTuple):
@@ -52,3 +52,28 @@ def bind(
             f"{' and '.join(missing)} must be given: this model takes {', '.join(order)}."
         )
     return given
+
+
+def by_axis(option: str, given: Any, model: Signature) -> Iterator[tuple[int, str, Any]]:
+    """The index of each axis that an option speaks of, a name for errors, and its value.
+
+    Unless it is a mapping by axis name, it is for the output.
+    """
+    if not isinstance(given, Mapping):
+        if given is not None:
+            yield model.n_inputs, option, given
+        return
+    # A model's own names will do too, where they do not clash with the arguments'.
+    known = {name: i for names in (model.names, model.axes) for i, name in enumerate(names)}
+    seen = set()
+    for key, value in given.items():
+        if key not in known:
+            raise ValueError(
+                f"{option} names the axis {key!r}, but this model's are "
+                f"{', '.join(map(repr, model.axes))}."
+            )
+        if known[key] in seen:
+            raise ValueError(f"{option} names the axis {model.axes[known[key]]!r} twice.")
+        seen.add(known[key])
+        if value is not None:
+            yield known[key], f"{option}[{key!r}]", value

@@ -56,22 +56,27 @@ def read_errors(
 
 
 def fill_blank_errors(
-    columns: dict[str, Column], axes: Sequence[str], limits: Array
+    columns: dict[str, Column], axes: Sequence[str], index: int, limits: Array
 ) -> dict[str, Column]:
-    """Read a limit whose output error is masked or NaN as a limit with no error."""
-    error = f"{axes[-1]}err"
-    own = [error, f"{error}.minus", f"{error}.plus", "weights", "cov"]
-    own += ["corr"] * (len(axes) == 2)
+    """Read a limit on one axis whose error is masked or NaN as a limit with no error.
+
+    So is one whose bar has only one side, which is how some catalogues draw the arrow.
+    """
+    error, is_output = f"{axes[index]}err", index == len(axes) - 1
+    own = [error, f"{error}.minus", f"{error}.plus", "weights" if is_output else "cov_x"]
+    own += ["cov", *["corr"] * (index < 2)]
     filled, either_side = dict(columns), np.zeros_like(limits)
     for name in columns.keys() & own[1:3]:
-        either_side |= columns[name].mask | np.isnan(columns[name].values)
+        side = columns[name]
+        either_side |= side.mask | np.isnan(side.values) | (side.values == 0)
     for name in columns.keys() & own:
         column = columns[name]
         blank = ((column.mask | np.isnan(column.values)).T & limits).T
         if name in own[1:3]:
             blank = either_side & limits
-        elif name == "cov":
-            blank[:, :-1, :-1] = False  # these are the inputs' errors
+        elif name.startswith("cov"):
+            line = np.arange(blank.shape[-1]) == index
+            blank &= line | line[:, None]
         values = np.where(blank, 0.0, column.values)
         filled[name] = replace(column, values=values, mask=column.mask & ~blank)
     return filled

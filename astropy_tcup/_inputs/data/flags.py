@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.data import Array
+from .arguments import Signature, by_axis
 from .columns import Column, refuse_rows, unwrap
 
 __all__ = ["read_limits"]
@@ -23,17 +24,17 @@ _CODES = {
 } | {"": 0}
 
 
-def read_limits(given: dict[str, Any], like: Column) -> Array:
-    """Whether each row is an upper limit, and whether it is a lower one: (2, N).
+def read_limits(given: dict[str, Any], model: Signature, like: Column) -> Array:
+    """Whether each value is an upper limit, and whether it is a lower one: (2, K + 1, N).
 
     A sign means what it says, whichever argument holds it.
     """
-    marks = np.zeros((2, like.values.size), bool)
-    for name, direction in _DIRECTIONS.items():
-        if name in given:
-            codes = _read_codes(name, given[name]).per_row(like).values
-            marks |= codes == [[_UPPER], [_LOWER]]
-            marks[int(direction < 0)] |= codes == _TRUE
+    marks = np.zeros((2, len(model.axes), like.values.size), bool)
+    for option, direction in _DIRECTIONS.items():
+        for axis, name, flags in by_axis(option, given.get(option), model):
+            codes = _read_codes(name, flags).per_row(like).values
+            marks[:, axis] |= codes == [[_UPPER], [_LOWER]]
+            marks[int(direction < 0), axis] |= codes == _TRUE
     return marks
 
 
@@ -52,6 +53,6 @@ def _read_codes(name: str, given: Any) -> Column:
     refuse_rows(
         codes < 0,
         f"{name} must be boolean, '<', '>' or blank, but is not",
-        "The limit itself is the output's value.",
+        "The limit itself is the value on that axis.",
     )
     return Column(name, codes, np.zeros(codes.shape, bool), None)

@@ -14,8 +14,10 @@ from ..._core.data import Array, Data
 from .arguments import Signature, bind
 from .columns import read_column, refuse_rows
 from .conversions import convert_input, is_rescaling
+from .cuts import CUT_OPTIONS, GivenCuts
 from .errors import combine_errors, fill_blank_errors, read_errors, stretch
 from .flags import read_limits
+from .fluxes import check_positive, error_unit, exact_where_possible, log_scale
 from .rows import check_indexes, finite_rows, usable_rows
 
 __all__ = ["Observations", "read_axes", "read_observations"]
@@ -27,6 +29,7 @@ _OPTIONS = (
     "cov",
     "upper_limit",
     "lower_limit",
+    *CUT_OPTIONS,
     "filter_non_finite",
     "equivalencies",
     "inplace",
@@ -86,12 +89,18 @@ def read_axes(
             )
     values = [column.per_row(like) for column in raw]
     errors = read_errors(given, axes, like, model.n_inputs)
-    upper, lower = read_limits(given, like)
-    if (upper | lower).any():
-        errors = fill_blank_errors(errors, axes, upper | lower)
+    upper, lower = read_limits(given, model, like)[:, : len(axes)]
+    for index in np.flatnonzero((upper | lower).any(axis=1)).tolist():
+        errors = fill_blank_errors(errors, axes, index, upper[index] | lower[index])
+    cuts = GivenCuts(given, model, like)
     check_indexes(given)
     lenient = bool(given.get("filter_non_finite")) if fitting else None
-    used = usable_rows(values, errors, upper | lower, lenient)
+    linear = [error_unit(errors, v, fitting and v is values[-1]) for v in values]
+    if lenient is False:
+        check_positive(values, linear, errors)
+    used = usable_rows(
+        values, errors | cuts.columns(), (upper | lower).any(axis=0), lenient
+    )
 
     equivalencies = _equivalencies(model, given, axes)
     minus, plus, correlation = combine_errors(errors, values, equivalencies, used)
@@ -107,9 +116,24 @@ def read_axes(
         name = f"{axis}, once converted to the model's unit,"
         used = finite_rows(name, np.transpose(parts), used, lenient)
 
-    refuse_rows(used & upper & lower, "upper_limit and lower_limit are both true")
-    limit = upper.astype(np.int8) - lower
-    data = Data(np.array(converted), minus, plus, correlation, limit)
+    both = (upper & lower).any(axis=0)
+    refuse_rows(used & both, "upper_limit and lower_limit are both true")
+    limits = (upper.astype(np.int8) - lower) * used
+    ends = cuts.convert(values, units, equivalencies, limits, used, factor)
+    limits = np.where(factor < 0, -limits, limits)
+    scales = np.array(list(map(log_scale, converted, units, linear, equivalencies)))
+    data = Data(
+        np.array(converted),
+        minus,
+        plus,
+        correlation,
+        limits[-1],
+        limits[:-1] if limits[:-1].any() else None,
+        exact_where_possible(
+            scales, np.where(used, plus, 0), correlation, axes, model.n_inputs
+        ),
+        ends,
+    )
     factors = [
         c.unit.to(unit) if is_rescaling(c.unit, unit) else 1.0 if c.unit == unit else np.nan
         for c, unit in zip(values, units, strict=True)

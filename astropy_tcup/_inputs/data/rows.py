@@ -1,7 +1,7 @@
 """Which rows of a call are fitted, and whether they are paired as their user meant."""
 
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -79,5 +79,7 @@ def _indexes(given: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     for name, value in given.items():
         if isinstance(value, AsymmetricError):
             yield from _indexes({f"{name}.{k}": v for k, v in vars(value).items()})
+        elif isinstance(value, Mapping):
+            yield from _indexes({f"{name}[{k!r}]": v for k, v in value.items()})
         elif pandas and isinstance(value, pandas.Series | pandas.DataFrame):
             yield name, value.index

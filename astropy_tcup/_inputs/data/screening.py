@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._core.data import Array, Scaling, robust_spread
+from ..._core.measurement.flux import as_normal
 from ...exceptions import DataWarning
 from .columns import first_rows, refuse_rows
 from .observations import Observations
@@ -14,6 +15,7 @@ __all__ = ["check_amount", "check_inputs", "check_range", "suspicions"]
 
 _MAX_VALUES = 2e8  # points x parameters, or with noisy inputs points x (K + 1)**2
 _MAX_LOPSIDED = 4
+_MAX_INPUT_LIMITS = 2  # of one object
 _LISTED = 30  # rows named in a warning
 
 
@@ -29,11 +31,7 @@ def check_amount(observations: Observations, n_free: int, free_scatter: bool) ->
             f"{n_free} free parameters{' and a scatter' * free_scatter} need at least "
             f"{needed}."
         )
-    if data.limit.all():
-        raise ValueError(
-            "upper_limit and lower_limit mark all of the points, and limits alone do "
-            "not define a relation."
-        )
+    _check_limits(observations)
     lopsided = int((data.minus != data.plus).any(axis=1).sum())
     if lopsided > _MAX_LOPSIDED:
         raise ValueError(
@@ -42,11 +40,29 @@ def check_amount(observations: Observations, n_free: int, free_scatter: bool) ->
         )
     width = max(n_free, len(data.values) ** 2 if data.noisy_inputs.size else 1)
     width *= 6**lopsided
+    sliced = data.limits[:-1] != 0
+    if data.log_scale is not None:
+        sliced |= data.log_scale[:-1] != 0
+    width *= 20 ** int(sliced.sum(axis=0).max())
     if data.size * width > _MAX_VALUES:
         raise ValueError(
             f"There are {data.size:,} points, and the limit for this model is "
             f"{int(_MAX_VALUES / width):,}. Fit a random subset."
         )
+
+
+def _check_limits(observations: Observations) -> None:
+    limits = observations.data.limits != 0
+    if limits.any(axis=0).all():
+        raise ValueError(
+            "upper_limit and lower_limit mark all of the points, and limits alone do "
+            "not define a relation."
+        )
+    refuse_rows(
+        observations.rows(limits[:-1].sum(axis=0) > _MAX_INPUT_LIMITS),
+        f"upper_limit and lower_limit mark more than {_MAX_INPUT_LIMITS} of the inputs",
+        "Each multiplies the work about twentyfold.",
+    )
 
 
 def check_range(observations: Observations) -> None:
@@ -94,9 +110,9 @@ def suspicions(
 ) -> list[DataWarning]:
     """Legal data that are probably not what the caller meant."""
     data, output = observations.data, observations.names[-1]
-    scaled = scaling.apply(data).values
+    scaled = as_normal(scaling.apply(data)).values
     messages = list(_placeholders(observations))
-    if is_plane and not messages and (bad := _leverage(scaled)).any():
+    if is_plane and not messages and (bad := _leverage(scaled, data.limits)).any():
         far = np.abs(scaled[:-1, bad]).max(axis=1).argmax()
         messages.append(
             f"{observations.names[far]} is an outlier, far out and off the trend of the "
@@ -117,9 +133,9 @@ def _placeholders(observations: Observations) -> Iterator[str]:
     data = observations.data
     # An input is looked at as it was written, before any conversion.
     written = [*observations.given_inputs, data.output]
-    for name, given, errors in zip(observations.names, written, data.errors, strict=True):
+    axes = zip(observations.names, written, data.errors, data.limits == 0, strict=True)
+    for name, given, errors, detected in axes:
         values = np.asarray(given)
-        detected = (data.limit == 0) | (name != observations.names[-1])
         zeros = np.zeros_like(detected)
         zeros[detected] = find_blank_zeros(values[detected], errors[detected])
         if zeros.any():
@@ -137,10 +153,10 @@ def _placeholders(observations: Observations) -> Iterator[str]:
             )
 
 
-def _leverage(scaled: Array) -> Array:
+def _leverage(scaled: Array, limits: Array) -> Array:
     """The few points that dominate an input's variance and defy the others' trend."""
     inputs, output = scaled[:-1], scaled[-1]
-    far = (np.abs(inputs) > 8).any(axis=0)
+    far = (np.abs(inputs) > 8).any(axis=0) & ~limits[:-1].any()
     dominant = (inputs[:, far] ** 2).sum(axis=1) > (inputs[:, ~far] ** 2).sum(axis=1)
     if not dominant.any() or far.mean() > 0.2 or np.sum(~far) < len(scaled) + 2:
         return np.zeros_like(far)

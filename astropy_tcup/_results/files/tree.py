@@ -11,7 +11,7 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling import CompoundModel, Model, models
 
-from ..._core.data import Data
+from ..._core.data import Cuts, Data
 from ..._core.part import Values
 from ..._core.population.gaussians import Mixture
 from ..._core.population.joint import mixture_in, mixture_values
@@ -39,7 +39,7 @@ from .units import (
 
 __all__ = ["FORMAT_VERSION", "decode", "encode"]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def encode(fitted: Model, record: Record) -> dict[str, Any]:
@@ -71,6 +71,7 @@ def encode(fitted: Model, record: Record) -> dict[str, Any]:
             "used": observations.used,
             "factors": observations.factors,
             **vars(observations.data),
+            "cuts": observations.data.cuts and observations.data.cuts._asdict(),
         },
         "settings": {
             name: _encode_setting(value) for name, value in record.settings.items()
@@ -87,7 +88,10 @@ def encode(fitted: Model, record: Record) -> dict[str, Any]:
 def decode(tree: dict[str, Any]) -> Model:
     """The fitted model in a tree."""
     stored, model = tree["data"], tree["model"]
-    arrays = (stored[k] for k in ("values", "minus", "plus", "correlation", "limit"))
+    arrays = [stored[k] for k in ("values", "minus", "plus", "correlation", "limit")]
+    # Versions before 4 have none of these.
+    arrays += [stored.get("input_limit"), stored.get("log_scale")]
+    arrays.append(Cuts(**stored["cuts"]) if stored.get("cuts") else None)
     observations = Observations(
         Data(*arrays),
         tuple(stored["names"]),

@@ -1,0 +1,105 @@
+"""New measurements of the outputs, as the model would make them at the same inputs."""
+
+import numpy as np
+from scipy.special import expit, log_ndtr, ndtri, ndtri_exp
+
+from ..data import Array, Data
+from ..measurement.components import IMPOSSIBLE, Components, matched_components
+from ..measurement.flux import as_normal
+from ..part import Values
+from .pointwise import Likelihood
+from .selection import log_between
+from .true_values import choose
+
+__all__ = ["replicate"]
+
+_TRIES = 16  # of a flux's noise and of a soft cut's place, among which one is chosen
+
+
+def replicate(
+    likelihood: Likelihood,
+    draw: Values,
+    rows: slice,
+    components: Components,
+    rng: np.random.Generator,
+) -> Array:
+    """One scaled value for each object. None is censored, and all pass the cuts."""
+    finished, _, (log_weight, residual, variance) = likelihood.at(draw, rows, components)
+    stretch = np.broadcast_to(likelihood.stretch(draw, rows, finished), residual.shape)
+    data = likelihood.data.take(rows)
+    normal, scale = as_normal(data), data.log_scales[-1]
+    # Until the end, values are distances from the listed ones, without a flux's noise.
+    mean = normal.output - data.output - residual
+    variance = np.maximum(variance - (scale != 0) * normal.plus[-1] ** 2, 0.0)
+    if data.selected:
+        ends, noise = _passing_ranges(data, rng)
+        # The scatter's normals must be right out to the cuts.
+        gaps = np.abs(np.nan_to_num(ends[:, :, None] - mean, posinf=0, neginf=0))
+        own = likelihood.scatter.prepare(draw), gaps.max(axis=(0, 1)) / stretch
+        log_prior, scatter = likelihood.scatter.mixture(
+            *own, variance / stretch**2, True, np
+        )
+        normals = log_weight + log_prior, mean, np.sqrt(variance + scatter * stretch**2)
+        values, tried = _draw_within(ends, normals, rng)
+        return data.output + _add_flux(values, noise[tried, np.arange(data.size)], scale)
+
+    at = choose(log_weight, rng), np.arange(data.size)
+    offset = likelihood.scatter.draw(draw, (data.size,), rng) * stretch[at]
+    values = mean[at] + offset + rng.normal(0, np.sqrt(variance[at]))
+    if scale.any():  # only a positive flux has a logarithm
+        noise = np.where(scale != 0, scale * data.plus[-1], 1.0)
+        floor = -np.exp(np.minimum(scale * values, 99)) / np.abs(noise)
+        noise = np.sign(noise) * data.plus[-1] * _truncated(floor, np.inf + floor, rng)
+        values = _add_flux(values, noise, scale)
+    if likelihood.background is None:
+        return data.output + values
+    member, other = likelihood.origins(draw, rows, components, None)
+    cloud = likelihood.background.cloud(draw)
+    _, (residual,), (variance,) = cloud.given_inputs(matched_components(data))
+    strays = rng.random(data.size) < expit(other - member)
+    stray = rng.normal(normal.output - residual, np.sqrt(variance))
+    return np.where(strays, stray, data.output + values)
+
+
+def _add_flux(values: Array, shift: Array, scale: Array) -> Array:
+    """Move values by a shift in the flux, to first order at 0, where they are logs."""
+    with np.errstate(all="ignore"):
+        logs = np.log(np.maximum(np.exp(scale * values) + scale * shift, 0.0)) / scale
+    return np.where((scale != 0) & (scale * np.nan_to_num(values) < 99), logs, values)
+
+
+def _passing_ranges(data: Data, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The ends (2, T, N) within which a value passes, for T tries of the noise (T, N)."""
+    assert data.cuts is not None
+    cuts, scale = data.cuts, data.log_scales[-1]
+    shape = 2, _TRIES if scale.any() or cuts.width.any() else 1, data.size
+    strata = rng.permuted(np.indices(shape)[1], axis=1)
+    blur, noise = ndtri((strata + rng.random(shape)) / shape[1])
+    blur, noise = blur * cuts.width, noise * data.plus[-1]
+    ends = np.stack([cuts.above[-1:], cuts.below[-1:]]) - data.output
+    with np.errstate(invalid="ignore", over="ignore"):
+        ends = _add_flux(ends, blur, cuts.log_scale) + blur * (cuts.log_scale == 0)
+        return _add_flux(ends, -noise, scale), noise
+
+
+def _draw_within(
+    ends: Array, normals: tuple[Array, Array, Array], rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """From weighted normals, within one try's ends. It also says which try that was."""
+    size = ends.shape[-1]
+    log_weight, mean, width = (a.reshape(-1, size) for a in np.broadcast_arrays(*normals))
+    sigmas = (ends[:, :, None] - mean) / (width + 1e-100)
+    with np.errstate(invalid="ignore"):
+        chance = np.fmax(log_weight + log_between(*sigmas), IMPOSSIBLE)
+    tried, normal = np.divmod(choose(chance.reshape(-1, size), rng), len(mean))
+    at = normal, np.arange(size)
+    low, high = sigmas[:, tried, *at]
+    return mean[at] + width[at] * _truncated(low, high, rng), tried
+
+
+def _truncated(low: Array, high: Array, rng: np.random.Generator) -> Array:
+    """Unit normals between these ends."""
+    sign = np.where(low > -high, -1.0, 1.0)
+    inner = log_ndtr(np.minimum(sign * low, sign * high))
+    share = log_between(low, high) - rng.exponential(size=low.shape)
+    return np.clip(sign * ndtri_exp(np.logaddexp(inner, share)), low, high)

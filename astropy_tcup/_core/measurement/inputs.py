@@ -1,0 +1,194 @@
+"""Inputs that are not one Gaussian: limits, fluxes, and ranges within a survey's cuts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data import Array, Data
+from .components import IMPOSSIBLE, Components, measured_components
+from .flux import as_normal, flux_detection, ratio_at
+from .ranges import Parts, even_range, flux_range, half_line, interval, stack
+
+__all__ = ["all_components", "passing_components", "sliced_objects"]
+
+_PLATEAU = 6.0  # the signal-to-noise above which an input's plateau is left out
+_EVEN_SLICES = 32
+
+
+class _Axis(NamedTuple):
+    """One input of N objects. Its ends are distances from the listed value."""
+
+    low: Array  # of the range that the measurement lies in; NaN for a detection
+    high: Array
+    error: Array
+    log_scale: Array
+    extent: Array  # (2, N), of the true values that could matter
+
+
+def sliced_objects(data: Data) -> Array:
+    """Which objects have a limit or a flux among their inputs."""
+    sliced = np.zeros(data.size, bool)
+    if data.input_limit is not None:
+        sliced |= data.input_limit.any(axis=0)
+    if data.log_scale is not None:
+        sliced |= data.log_scale[:-1].any(axis=0)
+    return sliced
+
+
+def all_components(data: Data, features: Array, noisy: bool, extent: Array) -> Components:
+    """As `measured_components`, allowing for limits and fluxes among the inputs.
+
+    ``extent`` is (2, K): the least and the greatest true inputs that could matter.
+    """
+    if not (noisy and sliced_objects(data).any()):
+        return measured_components(as_normal(data), features, noisy)
+    limit, (above, below) = data.limits[:-1], _cuts(data)
+    low = np.where(limit == 0, np.nan, np.where(limit < 0, data.inputs, above))
+    high = np.where(limit == 0, np.nan, np.where(limit > 0, data.inputs, below))
+    return _within(data, features, low, high, extent, even=False)
+
+
+def passing_components(
+    data: Data, features: Array, extent: Array, even: bool
+) -> Components:
+    """For objects of which nothing is known but that their inputs passed the cuts.
+
+    With ``even``, the slices are narrow all across the ``extent``.
+    """
+    return _within(data, features, *_cuts(data), extent, even)
+
+
+def _cuts(data: Data) -> tuple[Array, Array]:
+    if data.cuts is None:
+        return np.full_like(data.inputs, -np.inf), np.full_like(data.inputs, np.inf)
+    return data.cuts.above[:-1], data.cuts.below[:-1]
+
+
+def _within(
+    data: Data, features: Array, low: Array, high: Array, extent: Array, even: bool
+) -> Components:
+    normal, n_inputs = as_normal(data), len(data.inputs)
+    components = measured_components(normal, features, noisy=True)
+    scales = data.log_scales
+    # A correlated error smooths a slice only by the part of it that is its own.
+    errors = np.minimum(data.minus, data.plus)
+    if data.correlation is not None:
+        shared = data.correlation**2 * (1 - np.eye(n_inputs + 1))[..., None]
+        errors = errors * np.sqrt(1 - shared.max(axis=1))
+    for row, value in enumerate(data.inputs):
+        if scales[row].any() or not np.isnan(low[row]).all():
+            ends = low[row] - value, high[row] - value
+            axis = _Axis(*ends, errors[row], scales[row], extent[:, row, None] - value)
+            parts = _even_parts(axis) if even else _parts(axis)
+            counted = np.where(scales[row] != 0, normal.plus[row], errors[row]) ** 2
+            parts = parts._replace(variance=parts.variance - counted)
+            components = _multiply(components, row, parts)
+    return components
+
+
+def _parts(axis: _Axis) -> Parts:
+    """Shifts are from the listed value, and variances include ``error``."""
+    detected, flux = np.isnan(axis.low), axis.log_scale != 0
+    ends = np.isfinite(axis.low).astype(int) + np.isfinite(axis.high)
+    kinds = (
+        (detected & ~flux, _plain),
+        (detected & flux, _flux),
+        (detected & flux & (np.abs(axis.log_scale) * axis.error > 1 / _PLATEAU), _plateau),
+        ((ends == 1) & ~flux, _limit),
+        ((ends == 1) & flux, _flux_limit),
+        (ends == 2, _between),
+        (~detected & (ends == 0), _anywhere),
+    )
+    pieces = [
+        (np.flatnonzero(rows), make(_Axis(*(a[..., rows] for a in axis))))
+        for rows, make in kinds
+        if rows.any()
+    ]
+    return stack(len(detected), pieces)
+
+
+def _plain(axis: _Axis) -> Parts:
+    return Parts(0 * axis.error[None], 0 * axis.error[None], axis.error[None] ** 2)
+
+
+def _flux(axis: _Axis) -> Parts:
+    return Parts(*(a[:-1] for a in flux_detection(axis.error, axis.log_scale, "input")))
+
+
+def _plateau(axis: _Axis) -> Parts:
+    shape = flux_detection(axis.error, axis.log_scale, "input")
+    log_weight, edge, variance = (a[-1] for a in shape)
+    parts = _beyond(edge, -np.sign(axis.log_scale), np.sqrt(variance), axis.extent)
+    return parts._replace(log_weight=parts.log_weight + log_weight)
+
+
+def _edge(axis: _Axis) -> tuple[Array, Array]:
+    """The one finite end of each range, and the direction in which the range goes."""
+    rising = np.isfinite(axis.low)
+    return np.where(rising, axis.low, axis.high), np.where(rising, 1.0, -1.0)
+
+
+def _limit(axis: _Axis) -> Parts:
+    return _beyond(*_edge(axis), axis.error, axis.extent)
+
+
+def _beyond(edge: Array, direction: Array, error: Array, extent: Array) -> Parts:
+    reach = np.maximum((direction * (extent - edge)).max(axis=0), 1.0)
+    parts = half_line(error, reach)
+    return parts._replace(shift=edge + direction * parts.shift)
+
+
+def _flux_limit(axis: _Axis) -> Parts:
+    (edge, direction), scale = _edge(axis), axis.log_scale
+    ends = np.sort(scale * (axis.extent - edge), axis=0)
+    reach = np.maximum(ends * [[-1], [1]], np.abs(scale))
+    ratio = ratio_at(edge, axis.error, scale)
+    log_weight, shift, variance = flux_range(ratio, direction * scale < 0, reach)
+    return Parts(
+        log_weight - np.log(np.abs(scale)), edge + shift / scale, variance / scale**2
+    )
+
+
+def _error_within(axis: _Axis) -> Array:
+    """A flux's is to first order, at the fainter end."""
+    faint = np.where(axis.log_scale > 0, axis.low, axis.high)
+    growth = np.exp(
+        np.minimum(-axis.log_scale * np.nan_to_num(faint, posinf=0, neginf=0), 99)
+    )
+    return np.minimum(axis.error * growth, 1 / (np.abs(axis.log_scale) + 1e-100))
+
+
+def _between(axis: _Axis) -> Parts:
+    parts = interval(_error_within(axis), axis.high - axis.low)
+    return parts._replace(shift=axis.low + parts.shift)
+
+
+def _anywhere(axis: _Axis) -> Parts:
+    """One Gaussian, so wide that it is flat."""
+    width = np.hypot(1e3 * np.ptp(axis.extent, axis=0), axis.error)[None]
+    return Parts(
+        np.log(width * np.sqrt(2 * np.pi)), axis.extent.mean(axis=0)[None], width**2
+    )
+
+
+def _even_parts(axis: _Axis) -> Parts:
+    low, high = np.maximum(axis.low, axis.extent[0]), np.minimum(axis.high, axis.extent[1])
+    parts = even_range(_error_within(axis), high - low, _EVEN_SLICES)
+    return parts._replace(shift=low + parts.shift)
+
+
+def _multiply(components: Components, row: int, parts: Parts) -> Components:
+    """Give each component these parts along one input, and keep those that have weight."""
+    log_weight = (parts.log_weight[:, None] + components.log_weight).reshape(
+        -1, parts.shift.shape[1]
+    )
+    empty = ~(log_weight > IMPOSSIBLE / 2)
+    kept = np.argsort(empty, axis=0, kind="stable")[: (~empty).sum(axis=0).max()]
+    objects = np.arange(log_weight.shape[1])
+    # An object that needs fewer repeats its first, which is sure to be harmless.
+    spare = empty[kept, objects]
+    part, old = np.divmod(np.where(spare, kept[0], kept), len(components.log_weight))
+    values, cov = components.values[:, old, objects], components.cov[:, :, old, objects]
+    values[row - len(cov)] += parts.shift[part, objects]
+    cov[row, row] += parts.variance[part, objects]
+    return Components(np.where(spare, IMPOSSIBLE, log_weight[kept, objects]), values, cov)

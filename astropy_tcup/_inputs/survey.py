@@ -1,0 +1,46 @@
+"""Which models and settings can take a survey's cuts, and its limits on the inputs."""
+
+from astropy.modeling.fitting import ModelsError
+
+from .model.template import Template
+from .settings import Settings
+
+__all__ = ["can_infer_parent", "check_survey"]
+
+
+def can_infer_parent(template: Template, scatter: str) -> bool:
+    """Whether the chance that any object passes can be summed over its inputs.
+
+    That has a closed form for a plane with a constant scatter. One input can be sliced.
+    """
+    plain = template.linear is not None and scatter == "constant"
+    return plain or template.model.n_inputs == 1
+
+
+def check_survey(template: Template, settings: Settings) -> None:
+    """Refuse, by name, the pairs that do not work together."""
+    data = template.observations.data
+    used = {
+        "selected_above or selected_below": data.cuts is not None,
+        "an upper_limit or lower_limit on an input": data.input_limit is not None,
+    }
+    for option in (name for name, given in used.items() if given):
+        if settings.background:
+            raise ValueError(f"background=True cannot be used with {option}.")
+        if settings.scatter == "orthogonal":
+            raise ValueError(
+                f"scatter='orthogonal' has no population of true inputs, so it cannot be "
+                f"used with {option}."
+            )
+    if data.input_limit is not None and not (template.linear and template.linear.flat):
+        raise ModelsError(
+            "An upper_limit or lower_limit on an input is for lines and planes. This "
+            f"{type(template.model).__name__} is a curve, or has tied parameters."
+        )
+    joint = isinstance(settings.x_prior, str) and settings.x_prior == "joint"
+    sampled = joint and data.noisy_inputs.size and data.cuts is not None
+    if sampled and not can_infer_parent(template, settings.scatter):
+        raise ValueError(
+            "With several inputs, x_prior='joint' can be used with selected_above or "
+            "selected_below only for a plane with scatter='constant'."
+        )
