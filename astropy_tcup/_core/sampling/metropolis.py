@@ -4,10 +4,12 @@ Proposals come from a t distribution at the mode. A cubic, fitted to the log den
 settles each choice that is not close, and the exact density settles the rest. The cubic's
 margin is three times its worst error at points that it was not fitted to. Every exact
 evaluation tests that margin again, and after one failure the chains start afresh with the
-exact density alone.
+exact density alone. For a smaller sample, whose posterior is skewed, the cubic also tilts
+the proposals.
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import combinations_with_replacement
 from math import comb
 
@@ -30,6 +32,9 @@ _PILOT_WIDTH, _SAFETY = 1.5, 3.0
 _MIN_EFFICIENCY = 0.6  # of the proposals, as importance samples
 _MAX_WAIT = 40  # refusals in a row
 _WARMUP, _HELD_OUT = 20, 40
+# Tilted proposals are thinned from a wider t, by a ratio that is held within these logs.
+_WIDER, _TILT = 1.25, (-2.0, 1.5)
+_TRIALS = 60  # of them, at which the exact density judges the rest
 
 
 class Metropolis:
@@ -53,24 +58,30 @@ class Metropolis:
         return results[:, 0], results[:, 1:]
 
     def sample(
-        self, mode: Mode, rngs: list[np.random.Generator], draws: int, diagnose: Diagnose
+        self,
+        mode: Mode,
+        rngs: list[np.random.Generator],
+        draws: int,
+        diagnose: Diagnose,
+        tilted: bool,
     ) -> Chains | None:
         """None if the posterior is not near enough to normal."""
-        size, freedom = self._size, 8 * self._size
         try:
             mode = self._refined(mode, rngs[0])
         except np.linalg.LinAlgError:
             return None
         cubic, margin = self._approximate(mode, rngs[0])
         shape = (len(rngs), _WARMUP + draws)
-        white = np.array([rng.standard_normal((shape[1], size)) for rng in rngs])
-        stretch = np.array([rng.chisquare(freedom, shape[1]) / freedom for rng in rngs])
-        white /= np.sqrt(stretch)[..., None]
-        proposal = -(freedom + size) / 2 * np.log1p((white**2).sum(axis=-1) / freedom)
+        propose = partial(_tilted, cubic) if tilted else _student
+        proposed = [propose(rng, shape[1], self._size) for rng in rngs]
+        white, proposal = map(np.array, zip(*proposed, strict=True))
         levels, margins = np.array([cubic(chain) for chain in white]), margin(white)
-        ratio = (levels - proposal)[np.isfinite(margins)]
+        ratio, count = (levels - proposal)[np.isfinite(margins)], levels.size
+        if tilted:
+            trials, own = propose(rngs[0], count := _TRIALS, self._size)
+            ratio = self.gradient(mode.centre + trials @ mode.frame.T)[0] - own
         weights = np.exp(ratio - ratio.max(initial=-np.inf))
-        if not weights.sum() ** 2 > _MIN_EFFICIENCY * levels.size * np.sum(weights**2):
+        if not weights.sum() ** 2 > _MIN_EFFICIENCY * count * np.sum(weights**2):
             return None
 
         positions = mode.centre + white @ mode.frame.T
@@ -165,6 +176,26 @@ class Metropolis:
             kept.append(new if lead > 0 else old)
             self._workers.report(1)
         return kept
+
+
+def _student(rng: np.random.Generator, count: int, size: int) -> tuple[Array, Array]:
+    """Whitened proposals, and their log densities up to a constant."""
+    freedom, white = 8 * size, rng.standard_normal((count, size))
+    white /= np.sqrt(rng.chisquare(freedom, count) / freedom)[:, None]
+    return white, -(freedom + size) / 2 * np.log1p((white**2).sum(axis=-1) / freedom)
+
+
+def _tilted(
+    cubic: Callable[[Array], Array], rng: np.random.Generator, count: int, size: int
+) -> tuple[Array, Array]:
+    """As `_student`, but by rejection they follow the cubic, within bounds."""
+    peak, kept = cubic(np.zeros((1, size))), np.zeros((0, size + 1))
+    while len(kept) < count:
+        white, level = _student(rng, 4 * count, size)
+        tilt = np.clip(cubic(_WIDER * white) - peak - level, *_TILT)
+        taken = tilt - _TILT[1] > -rng.exponential(size=len(tilt))
+        kept = np.vstack([kept, np.column_stack([_WIDER * white, level + tilt])[taken]])
+    return kept[:count, :-1], kept[:count, -1]
 
 
 def _powers(white: Array, degree: int) -> Array:

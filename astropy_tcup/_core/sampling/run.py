@@ -9,6 +9,7 @@ import numpy as np
 from ..._extras import require
 from ..data import Array
 from ..likelihood.pointwise import Likelihood
+from ..measurement.inputs import sliced_objects
 from ..relation import Curve
 from ..relation.formula import UntraceableError
 from ..relation.parameters import Parameters
@@ -31,6 +32,8 @@ __all__ = ["sample_posterior"]
 
 _ROUGH_DRAWS = 480
 _LARGE = 5000  # objects, from which a posterior is usually near normal
+# From which it often is. That is worth a try where each object is many terms.
+_MODERATE = 80
 # Leapfrog steps for each draw of a curve, beyond which emcee is quicker. NUTS gets more for
 # a few components, where emcee's time goes on Python.
 _PATIENCE, _FEW_COMPONENTS = 200, 400
@@ -141,12 +144,17 @@ class _Samplers:
         regression, options, modes = setup.regression, self._options, None
         size, automatic = regression.variables.size, options.sampler == "auto"
         reason = "the model has a gradient" if automatic else _ASKED
-        large = setup.likelihood.data.size >= _LARGE and regression.size <= MAX_DIMENSIONS
-        if automatic and large:
+        data = setup.likelihood.data
+        costly = setup.likelihood.kernel is not None or sliced_objects(data).any()
+        # Behind a cut lies a long ridge, which proposals from the mode could miss.
+        large = data.size >= (_MODERATE if costly and not data.selected else _LARGE)
+        if automatic and large and regression.size <= MAX_DIMENSIONS:
             metropolis = Metropolis(regression, options, self._workers)
             modes = find_modes(metropolis.gradient, setup.starts, size)
             if len(modes) == 1 and (
-                chains := metropolis.sample(modes[0], *self._plan(setup))
+                chains := metropolis.sample(
+                    modes[0], *self._plan(setup), data.size < _LARGE
+                )
             ):
                 return _Run(
                     "metropolis", "the posterior is near normal", setup, modes, chains
