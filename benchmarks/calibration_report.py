@@ -20,7 +20,7 @@ Rows = list[dict[str, Any]]
 
 _CURVED = ("amplitude_0", "mean_0", "stddev_0", "height", "time")
 _ORDER = ("intercept", "slope", "slope_x", "slope_y", *_CURVED, "sigma_68", "nu")
-_OPTIONS = ("background", "varying", "orthogonal")
+_OPTIONS = ("background", "varying", "orthogonal", "selection", "input_limits", "fluxes")
 _COLOURS = {"t-cup": "#D55E00", "n-cup": "#0072B2"}
 # Martin & Mortlock 2025, tables 1 and 2, in the order of _ORDER.
 _PUBLISHED = {
@@ -171,12 +171,12 @@ def _option(fits: Fits) -> Rows:
     rows = []
     for (study, method), group in fits.items():
         row = {"data": study, "fit": method, **dict.fromkeys(names, "")}
+        row["scatter / truth"] = ""
         for name in group[0]["values"]:
             points, truth = _column(group, name, "points").T, _column(group, name, "truth")
             row[name] = f"{100 * np.mean((points[0] < truth) & (truth < points[4])):.1f}"
             if name in ("sigma_68", "sigma_orthogonal"):
-                ratio = np.median(points[2] / truth)
-        row["scatter / truth"] = f"{ratio:.2f}"
+                row["scatter / truth"] = f"{np.median(points[2] / truth):.2f}"
         if any(key[1].endswith(WITHOUT) for key in fits):
             pair = group, fits.get((study, method + WITHOUT))
             widths = [np.ptp(_column(g, "slope", "points"), axis=1) for g in pair if g]

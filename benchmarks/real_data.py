@@ -35,10 +35,26 @@ def _other_line(name: str) -> dict[str, Any]:
     return data
 
 
+def _xray_binaries() -> dict[str, Any]:
+    """Errors are to first order in the logs, as in the published fit."""
+    table = Table.read(DATA / "xray_binaries.ecsv")
+    flags = {"x": table["Lx_uplim_bool"].value, "y": table["Lr_uplim_bool"].value}
+    across = (table["Lx_unc_l"] + table["Lx_unc_u"]) / 2 * (1 - flags["x"])
+    return {
+        "x": np.log10(table["Lx"].value / 5.47e35),
+        "y": np.log10(table["Lr"].value / 4.54e28),
+        "xerr": (across / table["Lx"]).value / np.log(10),
+        "yerr": (table["Lr_unc"] / table["Lr"]).value / np.log(10),
+        "upper_limit": flags,
+    }
+
+
 def real_data(name: str) -> tuple[Any, dict[str, Any]]:
     """A model and keywords for a data set. Park's are "park_" and a line width."""
     if name in ("stars", "lelli", "mcconnell"):
         return Linear1D(), _other_line(name)
+    if name == "xray":
+        return Linear1D(), _xray_binaries()
     if name == "hogg":
         from astroML.datasets import fetch_hogg2010test
 

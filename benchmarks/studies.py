@@ -19,7 +19,7 @@ from scipy import stats
 from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter
 from astropy_tcup._core.data import Scaling
 
-from . import curves, recipes
+from . import curves, recipes, surveys
 from .recipes import Rng, Simulation
 
 RANKED_DRAWS = 99
@@ -188,7 +188,7 @@ def _studies() -> dict[str, Study]:
         studies[f"scatter {scatter} dex"] = Study("asymmetric", simulate, sides, 100)
     for recipe in (curves.profile, curves.decay):
         studies[recipe.__name__] = Study("curves", recipe, {"t-cup": both["t-cup"]}, 200)
-    return studies | _prior_studies() | _option_studies()
+    return studies | _prior_studies() | _option_studies() | _survey_studies()
 
 
 def _prior_studies() -> dict[str, Study]:
@@ -218,13 +218,14 @@ def _prior_studies() -> dict[str, Study]:
     }
 
 
-def _option_studies() -> dict[str, Study]:
-    def methods(suffix: str = "", **settings: Any) -> dict[str, Method]:
-        return {
-            f"{label}{suffix}": partial(bayes, fitter, **settings)
-            for label, fitter in (("t-cup", TcupFitter), ("n-cup", NcupFitter))
-        }
+def _both(suffix: str = "", **settings: Any) -> dict[str, Method]:
+    return {
+        f"{label}{suffix}": partial(bayes, fitter, **settings)
+        for label, fitter in (("t-cup", TcupFitter), ("n-cup", NcupFitter))
+    }
 
+
+def _option_studies() -> dict[str, Study]:
     studies = {}
 
     def add(
@@ -232,7 +233,7 @@ def _option_studies() -> dict[str, Study]:
     ) -> None:
         studies[name] = Study(kind, partial(recipe, **how), fits, 200)
 
-    mixed, plain = methods(background=True), methods(WITHOUT, priors="wide")
+    mixed, plain = _both(background=True), _both(WITHOUT, priors="wide")
     add("background", "no interlopers", mixed | plain, recipes.interlopers, share=0)
     for kind, share in product(("cloud", "clump"), (0.1, 0.3)):
         name, how = f"{share:.0%} in a {kind}", {"share": share, "kind": kind}
@@ -240,14 +241,14 @@ def _option_studies() -> dict[str, Study]:
     add("background", "one outlier in 12", mixed, recipes.one_outlier)
     add("background", "the 12 with no outlier", plain, recipes.one_outlier, drop=0)
 
-    varying, joint = methods(scatter="varying"), methods(scatter="varying", x_prior="joint")
+    varying, joint = _both(scatter="varying"), _both(scatter="varying", x_prior="joint")
     for rate in (0, 0.6, -0.6):
         add("varying", f"sigma_slope {rate}", varying, recipes.fan, rate=rate)
     for rate, xerr in ((0.6, 0.25), (0.6, 0.5), (1.2, 0.25), (1.2, 0.5)):
         name = f"sigma_slope {rate}, xerr {xerr}"
         add("varying", name, {"n-cup": joint["n-cup"]}, recipes.fan, rate=rate, xerr=xerr)
 
-    turned = methods(scatter="orthogonal")
+    turned = _both(scatter="orthogonal")
     for slope in (0.3, -1, 10):
         add("orthogonal", f"slope {slope}", turned, recipes.perpendicular, slope=slope)
     for length in (2, 1, 0.5):
@@ -257,15 +258,70 @@ def _option_studies() -> dict[str, Study]:
 
     for parent, size in product(("normal", "lognormal", "t(2)"), (20, 100)):
         name, how = f"{parent} x, N = {size}", {"parent": parent, "size": size}
-        add("leverage", name, methods(), recipes.long_tailed, **how)
+        add("leverage", name, _both(), recipes.long_tailed, **how)
     add(
         "leverage",
         "a far clump of 10 %",
-        methods(),
+        _both(),
         recipes.interlopers,
         share=0.1,
         kind="clump",
     )
+    return studies
+
+
+def _ignoring(keyword: str, simulation: Simulation, seed: int) -> dict[str, Any]:
+    data = {name: value for name, value in simulation.data.items() if name != keyword}
+    return bayes(NcupFitter, simulation._replace(data=data), seed, priors="wide")
+
+
+def _survey_studies() -> dict[str, Study]:
+    both, studies = _both(), {}
+    normal = {"n-cup": both["n-cup"]}
+    joint = {"n-cup, joint": partial(bayes, NcupFitter, x_prior="joint")}
+
+    def add(kind: str, name: str, fits: dict[str, Method], recipe: Any, **how: Any) -> None:
+        studies[name] = Study(kind, partial(recipe, **how), fits, 200)
+
+    for parent, side, width in (
+        ("normal", "above", 0),
+        ("normal", "below", 0.3),
+        ("uniform", "above", 0.3),
+        ("uniform", "below", 0),
+        ("exponential", "above", 0),
+        ("exponential", "below", 0),
+    ):
+        name = f"{parent}, {'soft' if width else 'step'}, {side}"
+        how = {"parent": parent, "side": side, "width": width}
+        blind = {f"n-cup{WITHOUT}": partial(_ignoring, "selected_above")}
+        fits = both | blind if name == "normal, step, above" else both
+        add("selection", name, fits, surveys.selected, **how)
+    for xerr in (0, 0.2, 0.3, 0.5):
+        fits = normal | joint if xerr == 0.5 else normal
+        add("selection", f"xerr {xerr}", fits, surveys.selected, xerr=xerr)
+    add("selection", "5 % kept", normal, surveys.selected, kept=0.05)
+
+    for parent, side in (
+        ("normal", "upper"),
+        ("uniform", "lower"),
+        ("exponential", "upper"),
+    ):
+        name, how = f"{parent} x, {side} limits", {"parent": parent, "side": side}
+        add("input_limits", name, both, surveys.limits_on_both, **how)
+    add("input_limits", "a plane", both, surveys.limits_in_plane)
+
+    for ratio, scatter, axis in (
+        (3, 0.1, "y"),
+        (3, 0, "y"),
+        (10, 0, "y"),
+        (100, 0.1, "y"),
+        (100, 0, "y"),
+        (3, 0.1, "x"),
+        (3, 0, "x"),
+    ):
+        name = f"{axis} at S/N {ratio}, scatter {scatter}"
+        how = {"ratio": ratio, "scatter": scatter, "axis": axis}
+        add("fluxes", name, both, surveys.noisy_fluxes, **how)
     return studies
 
 

@@ -37,7 +37,7 @@ _MAX_ERROR_EXCESS = 2.5
 _MAX_WIDTH_BLUR, _MAX_TILT_BIAS = 0.25, 1.5
 _MAX_OVERTURNED = 0.05
 #: Likewise; see docs/selection.rst.
-_MAX_CUT_BIAS, _LEAST_PASSED = 0.6, 0.1
+_MAX_CUT_BIAS, _LEAST_PASSED = 0.5, 0.1
 
 
 def doubts(

@@ -7,7 +7,7 @@ import numpy as np
 from .._core.data import Array, Data
 from ._style import Layer
 
-__all__ = ["draw_points", "mark_objects"]
+__all__ = ["draw_points", "error_bars", "mark_objects"]
 
 _CROWDED = 1000  # points, above which error bars would hide the data
 _GREY = "0.25"
@@ -15,14 +15,17 @@ _GREY = "0.25"
 
 def draw_points(ax: Any, data: Data) -> None:
     """``data`` has the horizontal and the vertical coordinate."""
-    (x, y), detected = data.values, data.limit == 0
-    crowded = data.size > _CROWDED
+    (x, y), limits = data.values, data.limits
+    detected, crowded = ~data.limited, data.size > _CROWDED
+    kinds = [tuple(kind) for kind in np.unique(limits[:, ~detected].T, axis=0).tolist()]
     if crowded:
         alpha = float(np.clip(30 / np.sqrt(data.size), 0.05, 0.6))
         style = {"color": _GREY, "alpha": alpha, "rasterized": True, "mew": 0, "zorder": 1}
         ax.plot(x[detected], y[detected], ".", ms=2, **style)
-        for sign, marker in ((1, "v"), (-1, "^")):
-            ax.plot(*data.values[:, data.limit == sign], marker, ms=2.5, **style)
+        for kind in kinds:
+            own = data.values[:, (kind == limits.T).all(axis=1)]
+            marker = 3, 0, np.degrees(np.arctan2(kind[0], -kind[1]))
+            ax.plot(*own, ls="none", marker=marker, ms=3, **style)
         return
 
     small = data.size > 100
@@ -32,7 +35,7 @@ def draw_points(ax: Any, data: Data) -> None:
     if data.correlation is not None:
         tilted = detected & (data.correlation[0, 1] != 0) & data.plus.all(axis=0)
         _ellipses(ax, data.take(tilted))
-    across, up = np.stack([data.minus, data.plus], axis=1) * ~tilted
+    across, up = np.stack(error_bars(data), axis=1) * ~tilted
     ax.errorbar(
         x[detected],
         y[detected],
@@ -42,20 +45,54 @@ def draw_points(ax: Any, data: Data) -> None:
         ms=2 if small else 3.5,
         **style,
     )
-    arrow = 0.04 * np.ptp(np.quantile(y, [0.02, 0.98]))
-    for sign, kind in ((1, "uplims"), (-1, "lolims")):
-        if (rows := data.limit == sign).any():
-            ax.errorbar(
-                x[rows],
-                y[rows],
-                arrow,
-                across[:, rows],
-                "_",
-                capsize=0,
-                ms=5,
-                **{kind: True},
-                **style,
-            )
+    arrows = 0.04 * np.ptp(np.quantile(data.values, [0.02, 0.98], axis=1), axis=0)
+    for kind in kinds:
+        rows = (kind == limits.T).all(axis=1)
+        if all(kind):
+            _diagonal_arrows(ax, data.values[:, rows], kind, style)
+            continue
+        bars = (arrows[1], across[:, rows]) if kind[1] else (up[:, rows], arrows[0])
+        name = ("" if kind[1] else "x") + ("uplims" if sum(kind) > 0 else "lolims")
+        marker = "_" if kind[1] else "|"
+        ax.errorbar(
+            x[rows], y[rows], *bars, marker, capsize=0, ms=5, **{name: True}, **style
+        )
+
+
+def error_bars(data: Data) -> tuple[Array, Array]:
+    """Down and up. A flux's reach one sigma in the flux, but at most a factor of 10."""
+    scale = data.log_scales
+    step = np.where(scale != 0, scale, 1.0)
+    minus, plus = (
+        sign * np.log(np.maximum(1 + sign * step * side, 0.1)) / step
+        for sign, side in ((-1, data.minus), (1, data.plus))
+    )
+    return np.where(scale != 0, minus, data.minus), np.where(scale != 0, plus, data.plus)
+
+
+def _diagonal_arrows(
+    ax: Any, points: Array, kind: tuple[int, ...], style: dict[str, Any]
+) -> None:
+    """For limits on both axes."""
+    ax.plot(*points, ".", ms=2, color=_GREY, alpha=style["alpha"], zorder=3)
+    spans = np.ptp(ax.dataLim.get_points(), axis=0)
+    tips = points - 0.035 * (spans * kind)[:, None]
+    ax.update_datalim(tips.T)
+    ax.quiver(
+        *points,
+        *(tips - points),
+        angles="xy",
+        scale_units="xy",
+        scale=1,
+        units="inches",
+        width=style["elinewidth"] / 72,
+        headwidth=5 / style["elinewidth"],
+        headlength=5 / style["elinewidth"],
+        headaxislength=5 / style["elinewidth"],
+        color=_GREY,
+        alpha=style["alpha"],
+        zorder=3,
+    )
 
 
 def _ellipses(ax: Any, data: Data) -> None:

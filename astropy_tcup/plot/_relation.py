@@ -8,9 +8,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._core.data import Array, Data
+from .._core.measurement.flux import as_normal
 from .._core.runtime.shield import shielded
 from .._inputs.data.conversions import plain_unit
-from ._points import draw_points, mark_objects
+from ._cuts import draw_input_cuts, draw_output_cuts
+from ._points import draw_points, error_bars, mark_objects
 from ._style import Layer, layers, pyplot, with_unit
 
 __all__ = ["edge_on", "fit", "residuals"]
@@ -32,7 +34,8 @@ def fit(
     The dark band is the relation's 68 % credible interval, and the light one adds
     ``sigma_68``. Correlated errors are one-sigma ellipses, and limits are arrows. Above
     1,000 points, the data are dots without error bars. With a background, the points are
-    shaded by their chance of belonging to it.
+    shaded by their chance of belonging to it. A selection cut is a green line, or a tick for
+    each object, and the relation is then that of the parent population.
 
     Parameters
     ----------
@@ -65,6 +68,8 @@ def fit(
     if data:
         draw_points(ax, observations.data)
         mark_objects(ax, fits[0], observations.data.values, outliers)
+        draw_output_cuts(ax, observations.data, observations.data.inputs[0])
+        draw_input_cuts(ax, observations.data.cuts, observations.data.output)
     return _finish(ax, *map(with_unit, observations.labels, observations.units))
 
 
@@ -74,9 +79,9 @@ def residuals(
 ) -> Any:
     """The output less the fitted model, against the input or, for several, the model.
 
-    The error bars include the inputs' errors, carried through the model's slope. The
-    arguments and the result are as for `fit`. Further fits of one input are drawn as
-    differences from the first.
+    The error bars include the inputs' errors, carried through the model's slope. An input's
+    limit moves the residual too, so its arrow is diagonal. The arguments and the result are
+    as for `fit`. Further fits of one input are drawn as differences from the first.
     """
     fits = layers(fitted, color)
     first = fits[0]
@@ -87,7 +92,7 @@ def residuals(
     shared = 0.0 if points.correlation is None else points.correlation[0, 1]
     minus, plus = (
         np.sqrt(np.maximum(side[1] ** 2 + lever**2 - 2 * shared * side[1] * lever, 0))
-        for side in (points.minus, points.plus)
+        for side in error_bars(points)
     )
     ax = _axes(ax)
     if len(names) == 2:
@@ -103,8 +108,14 @@ def residuals(
             _plane_band(ax, layer, across, level=True)
     values = np.stack([across, points.output - points.values[0]])
     sides = (np.stack([0 * side, side]) for side in (minus, plus))
-    draw_points(ax, Data(values, next(sides), next(sides), None, points.limit))
+    sideways = (observations.data if len(names) == 2 else points).limits[:1]
+    # Where limits on the output and the model pull opposite ways, the output's is drawn.
+    limit = np.where(points.limit != 0, points.limit, -points.limits[0])
+    draw_points(ax, Data(values, next(sides), next(sides), None, limit, sideways))
     mark_objects(ax, first, values, outliers)
+    draw_output_cuts(ax, observations.data, across, points.values[0])
+    if len(names) == 2:
+        draw_input_cuts(ax, observations.data.cuts, values[1])
     return _finish(ax, label, with_unit("residual", units[-1] and plain_unit(units[-1])))
 
 
@@ -126,6 +137,7 @@ def edge_on(
         if layer is fits[0]:
             draw_points(ax, replace(points, correlation=None))
             mark_objects(ax, layer, points.values, outliers)
+            draw_output_cuts(ax, layer.record.observations.data, points.values[0])
         else:
             ax.plot(*points.values, ".", ms=3, color=layer.color, rasterized=True)
     observations = fits[0].record.observations
@@ -219,7 +231,7 @@ def _against_model(layer: Layer) -> Data:
     swing = np.zeros_like(data.inputs)
     for index in data.noisy_inputs:
         step = np.zeros_like(data.inputs)
-        step[index] = data.errors[index] / 100
+        step[index] = as_normal(data).errors[index] / 100
         swing[index] = 50 * (model(data.inputs + step) - model(data.inputs - step))
     swing = np.nan_to_num(swing)
     error, correlation = np.linalg.norm(swing, axis=0), None
@@ -235,4 +247,12 @@ def _against_model(layer: Layer) -> Data:
         np.stack([error, data.plus[-1]]),
         correlation,
         data.limit,
+        None if data.input_limit is None else _model_limit(data, model)[None],
+        data.log_scale if data.log_scale is None else data.log_scale[-1] * [[0], [1]],
     )
+
+
+def _model_limit(data: Data, model: Callable[[Array], Array]) -> Array:
+    """As `Data.limit`, for a plane's value. Of two inputs' limits, the stronger decides."""
+    step = data.limits[:-1] * data.inputs.std(axis=1, keepdims=True)
+    return np.sign(model(data.inputs + step) - model(data.inputs))
