@@ -95,7 +95,9 @@ class _CupFitter(Fitter):
             `Hyperplane`. They may be given by those names too. An error is one
             standard deviation, an `~astropy.nddata.NDUncertainty` or an
             `AsymmetricError`. A scalar applies to all points, and None or zero means
-            an exact value. A bare error is taken in its value's unit.
+            an exact value. A bare error is taken in its value's unit. A logarithm or
+            magnitude whose error is in the linear unit has the exact likelihood of
+            :doc:`/fluxes`.
         inplace : bool, optional
             Write the result into ``model``, and not into a copy.
         maxiter, acc, epsilon, estimate_jacobian, rcond : optional
@@ -112,7 +114,15 @@ class _CupFitter(Fitter):
                 and then the output, shape (N, K + 1, K + 1).
             ``upper_limit``, ``lower_limit``
                 Flags that mark output values as limits: booleans, or a catalogue's
-                column of ``"<"``, ``">"`` and blanks.
+                column of ``"<"``, ``">"`` and blanks. A dict of them by axis name, such
+                as ``{"x": ..., "y": ...}``, marks inputs too. See :doc:`/limits`.
+            ``selected_above``, ``selected_below``
+                Only objects whose measured output passed this threshold are in the
+                sample. It is one value, one for each object, or a dict of those by axis
+                name. See :doc:`/selection`.
+            ``selection_width``
+                The cut on the output is a normal distribution function of this width,
+                and not a step.
             ``filter_non_finite``
                 Drop rows with NaN or infinity, which are otherwise an error.
             ``equivalencies``
@@ -178,7 +188,8 @@ class TcupFitter(_CupFitter):
     priors : {"auto", "paper", "wide"}, optional
         The default priors; see :doc:`/priors`. The paper's expect a tight relation,
         and the wide ones do not. ``"auto"`` is the paper's for a free line or plane with
-        no limits, no background and a free, constant scatter. It is wide for any other fit.
+        no limits, selection or background, and a free, constant scatter. It is wide for any
+        other fit.
     nu : float or NumPyro distribution, optional
         The shape of the scatter: a number fixes it, and a distribution is its prior.
         The default is the paper's prior.
@@ -200,8 +211,9 @@ class TcupFitter(_CupFitter):
     n_components : int, optional
         The number of Gaussians for ``"xd"`` or ``"joint"``. By default BIC chooses.
     sampler : {"auto", "nuts", "emcee"}, optional
-        ``"auto"`` is NUTS wherever it can run, and emcee elsewhere. For a large sample it
-        first tries a quicker Metropolis sampler. ``fit_info`` says which ran, and why.
+        ``"auto"`` is NUTS wherever it can run, and emcee elsewhere. For a large or costly
+        sample it first tries a quicker Metropolis sampler. ``fit_info`` says which ran, and
+        why.
     chains : int, optional
         The number of chains, or for emcee of independent ensembles.
     draws : int, optional

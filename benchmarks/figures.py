@@ -1,22 +1,49 @@
-"""Draw the figures of the pages on a background and on the scatter's forms.
+"""Draw the figures of the pages on the options.
 
 python -m benchmarks.figures
 """
 
 import warnings
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from astropy.modeling.models import Linear1D
 
-from astropy_tcup import DataWarning, TcupFitter, plot
+from astropy_tcup import DataWarning, NcupFitter, TcupFitter, plot
 
 from . import recipes
 
 FOLDER = Path(__file__).parents[1] / "docs/measured"
 
 
-def main() -> None:
+def limit_or_selection() -> None:
+    """One parent sample and one threshold, with the faint objects listed or missing."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(0, 1, 140)
+    y = rng.normal(1 + x, 0.5)
+    seen, fit = y > 1, partial(NcupFitter(priors="wide"), Linear1D())
+    panels = {
+        "Limits: the faint objects are listed": {
+            "upper_limit": fit(x, np.maximum(y, 1), upper_limit=~seen)
+        },
+        "Selection: they are missing": {
+            "selected_above": fit(x[seen], y[seen], selected_above=1),
+            "cut ignored": fit(x[seen], y[seen]),
+        },
+    }
+    figure, axes = plt.subplots(
+        1, 2, figsize=(8.5, 3.8), layout="constrained", sharex=True, sharey=True
+    )
+    axes[1].plot(x[~seen], y[~seen], "o", ms=3, mfc="none", mec="0.7", label="unseen")
+    for ax, (title, fits) in zip(axes, panels.items(), strict=True):
+        ax.axline((0, 1), slope=1, color="k", ls=":", lw=1, label="truth")
+        plot.fit(fits, ax=ax, outliers=None).set_title(title, fontsize="medium")
+    figure.savefig(FOLDER / "selection.png", dpi=100)
+
+
+def settings_beside_default() -> None:
     rng = np.random.default_rng(0)
     cases = {
         "background": (
@@ -44,4 +71,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    settings_beside_default()
+    limit_or_selection()

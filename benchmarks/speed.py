@@ -32,6 +32,14 @@ WORKER = str(Path(__file__).with_name("speed_worker.py"))
 ENVIRONMENT = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
 ENVIRONMENT["PYTHONPATH"] = str(ROOT)
 Rows = list[dict[str, Any]]
+_OPTIONS = (
+    "background",
+    "varying",
+    "orthogonal",
+    "selection",
+    "limits on both axes",
+    "fluxes at S/N 4",
+)
 
 
 class Bench:
@@ -215,7 +223,7 @@ def extensions(bench: Bench, sizes: tuple[int, ...]) -> Rows:
             )
             for size in sizes
         }
-        for name in ("background", "varying", "orthogonal")
+        for name in _OPTIONS
     ]
 
 

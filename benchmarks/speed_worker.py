@@ -98,16 +98,19 @@ def option(name: str, size: str) -> dict[str, Any]:
     import numpy as np
 
     from astropy_tcup import TcupFitter
-    from benchmarks import recipes
+    from benchmarks import recipes, surveys
 
-    settings, recipe, setting = {
+    settings, recipe, *how = {
         "background": ({"background": True}, recipes.interlopers, 0.1),
         "varying": ({"scatter": "varying"}, recipes.fan, 0.6),
         "orthogonal": ({"scatter": "orthogonal"}, recipes.perpendicular, 1.0),
+        "selection": ({}, surveys.selected),
+        "limits on both axes": ({}, surveys.limits_on_both),
+        "fluxes at S/N 4": ({}, surveys.noisy_fluxes, 4.0),
     }[name]
     times = []
     for seed in range(3):
-        model, data, _ = recipe(np.random.default_rng(seed), setting, size=int(size))
+        model, data, _ = recipe(np.random.default_rng(seed), *how, size=int(size))
         TcupFitter(**settings)(model, **data)
         start = time.perf_counter()
         TcupFitter(seed=1, **settings)(model, **data)

@@ -281,7 +281,8 @@ def _survey_studies() -> dict[str, Study]:
     joint = {"n-cup, joint": partial(bayes, NcupFitter, x_prior="joint")}
 
     def add(kind: str, name: str, fits: dict[str, Method], recipe: Any, **how: Any) -> None:
-        studies[name] = Study(kind, partial(recipe, **how), fits, 200)
+        size = 200 if kind == "selection" else 120  # the others cost several times more
+        studies[name] = Study(kind, partial(recipe, **how), fits, size)
 
     for parent, side, width in (
         ("normal", "above", 0),

@@ -65,6 +65,23 @@ def test_joint_population_gives_kellys_own_answer():
     assert np.std(slope) == pytest.approx(0.5, abs=0.12)
 
 
+@needs_data
+def test_the_xray_binaries_give_the_published_fit_and_take_every_row():
+    """Crook-Mansour et al. 2026 used linmix, without the X-ray limits."""
+    model, data = real_data("xray")
+    flags = data.pop("upper_limit")
+    rows = ~flags["x"].astype(bool)
+    some = {name: values[rows] for name, values in data.items()}
+    published = NcupFitter()(model, **some, upper_limit=flags["y"][rows]).posterior
+    assert_agree(published["slope"], 0.582 + 0.026 * np.array([-1, 0, 1]))
+    assert np.median(published["sigma_68"]) == pytest.approx(0.483, abs=0.01)
+
+    whole = NcupFitter()(model, **data, upper_limit=flags).posterior
+    assert (whole.fit_info["n_points"], (~rows).sum()) == (246, 11)
+    assert np.median(whole["slope"]) == pytest.approx(0.582, abs=0.026)
+    assert (whole.objects(draws=100)["x_true"][~rows] < data["x"][~rows]).all()
+
+
 def test_hogg_without_the_reference_files(hogg_fits):
     assert_agree(hogg_fits["t"].posterior["slope"], [1.46, 1.965, 2.234])
     assert_agree(hogg_fits["normal"].posterior["slope"], [0.273, 0.634, 0.99])

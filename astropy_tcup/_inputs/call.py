@@ -130,6 +130,8 @@ def make_likelihood(
     part = Population(scaled, noisy)
     if scaled and (joint or background):
         part = JointPopulation(scaled, noisy, rigid=not joint)
+    # The chance of passing a cut is for a sampled parent that is not stretched.
+    deep = inferred and data.input_limit is not None and not (joint and data.selected)
     return Likelihood(
         scaling.apply(data),
         scaling,
@@ -140,7 +142,7 @@ def make_likelihood(
         slices,
         read_form(settings, scaling),
         background,
-        Depths.of(data) if inferred and data.input_limit is not None else None,
+        Depths.of(data) if deep else None,
     )
 
 

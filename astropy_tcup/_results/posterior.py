@@ -106,7 +106,8 @@ class Posterior:
         ``thinning``, ``seed``
             The sampler's steps for each draw kept, and its seed.
         ``n_points``, ``n_dropped``, ``n_limits``
-            Rows fitted; rows masked, filtered or of zero weight; and limits fitted.
+            Rows fitted; rows masked, filtered or of zero weight; and the fitted rows that
+            are a limit on any axis.
         ``n_components``
             Gaussians in the population of true inputs, or 0 if it has none.
         ``param_cov``
@@ -158,7 +159,8 @@ class Posterior:
     ) -> Array:
         """Draws of the relation, or of a new object's true output, at new inputs.
 
-        With a background, the new object is a member of the relation.
+        With a background, the new object is a member of the relation. After a fit with
+        selection, it is one of the parent population: no cut is applied to it.
 
         Parameters
         ----------
@@ -222,8 +224,8 @@ class Posterior:
 
         It has the chains, sample statistics, data, pointwise log likelihood and
         posterior predictive draws. The last two are of the measured output, given the
-        measured inputs. But with a background the log likelihood is of all the axes, and
-        with orthogonal scatter it is of the perpendicular distance.
+        measured inputs and any cuts. But with a background the log likelihood is of all
+        the axes, and with orthogonal scatter it is of the perpendicular distance.
 
         Parameters
         ----------

@@ -9,7 +9,7 @@ from .._core.data import Array, Cuts, Data
 __all__ = ["draw_input_cuts", "draw_output_cuts"]
 
 _COLOUR = "#009E73"
-_LINE = {"color": _COLOUR, "ls": "-.", "lw": 1.1, "zorder": 2.6}
+_LINE: dict[str, Any] = {"color": _COLOUR, "ls": "-.", "lw": 1.1, "zorder": 2.6}
 _LABEL = "selection cut"
 
 
@@ -42,17 +42,19 @@ def _draw(ax: Any, places: Array, ends: Array, width: Array, upright: bool) -> N
         return
     rows = rows[np.argsort(places[rows])]
     label = None if _LABEL in ax.get_legend_handles_labels()[1] else _LABEL
-    shade = {"color": _COLOUR, "alpha": 0.12, "lw": 0}
-    whole, places, ends, width = (
-        len(rows) == len(ends),
-        *(a[rows] for a in (places, ends, width)),
-    )
+    shade: dict[str, Any] = {"color": _COLOUR, "alpha": 0.12, "lw": 0}
+    whole = len(rows) == len(ends)
+    places, ends, width = (a[rows] for a in (places, ends, width))
     if whole and not np.ptp(ends):
         (ax.axvline if upright else ax.axhline)(ends[0], label=label, **_LINE)
         if (typical := np.median(width)) > 0:
             ax.axhspan(ends[0] - typical, ends[0] + typical, **shade)
         return
-    style = _LINE | {"ls": "none", "marker": "|" if upright else "_", "ms": 5}
+    style: dict[str, Any] = _LINE | {
+        "ls": "none",
+        "marker": "|" if upright else "_",
+        "ms": 5,
+    }
     if whole and np.abs(np.diff(ends)).sum() < 2.01 * np.ptp(ends):
         style = dict(_LINE)
         if width.any():

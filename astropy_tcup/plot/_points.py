@@ -23,9 +23,9 @@ def draw_points(ax: Any, data: Data) -> None:
         style = {"color": _GREY, "alpha": alpha, "rasterized": True, "mew": 0, "zorder": 1}
         ax.plot(x[detected], y[detected], ".", ms=2, **style)
         for kind in kinds:
-            own = data.values[:, (kind == limits.T).all(axis=1)]
-            marker = 3, 0, np.degrees(np.arctan2(kind[0], -kind[1]))
-            ax.plot(*own, ls="none", marker=marker, ms=3, **style)
+            own = data.values[:, np.equal(kind, limits.T).all(axis=1)]
+            triangle = 3, 0, np.degrees(np.arctan2(kind[0], -kind[1]))
+            ax.plot(*own, ls="none", marker=triangle, ms=3, **style)
         return
 
     small = data.size > 100
@@ -47,7 +47,7 @@ def draw_points(ax: Any, data: Data) -> None:
     )
     arrows = 0.04 * np.ptp(np.quantile(data.values, [0.02, 0.98], axis=1), axis=0)
     for kind in kinds:
-        rows = (kind == limits.T).all(axis=1)
+        rows = np.equal(kind, limits.T).all(axis=1)
         if all(kind):
             _diagonal_arrows(ax, data.values[:, rows], kind, style)
             continue

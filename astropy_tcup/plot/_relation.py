@@ -34,8 +34,8 @@ def fit(
     The dark band is the relation's 68 % credible interval, and the light one adds
     ``sigma_68``. Correlated errors are one-sigma ellipses, and limits are arrows. Above
     1,000 points, the data are dots without error bars. With a background, the points are
-    shaded by their chance of belonging to it. A selection cut is a green line, or a tick for
-    each object, and the relation is then that of the parent population.
+    shaded by their chance of belonging to it. A selection cut is a green line, or a tick
+    for each object, and the relation is then that of the parent population.
 
     Parameters
     ----------

@@ -10,6 +10,7 @@ from scipy import stats
 from astropy_tcup import ConvergenceWarning, NcupFitter, TcupFitter, load, save
 from astropy_tcup._core.sampling import metropolis
 from benchmarks.recipes import t_scatter
+from benchmarks.surveys import noisy_fluxes
 
 from ...helpers import QUANTILES, assert_agree, assert_same_posterior
 
@@ -50,6 +51,13 @@ def test_it_agrees_with_nuts():
     fits = [
         TcupFitter(sampler=sampler, chains=2)(model, **data) for sampler in ("auto", "nuts")
     ]
+    assert [fit.posterior.fit_info["sampler"] for fit in fits] == ["metropolis", "nuts"]
+    assert_same_posterior(*fits)
+
+
+def test_tilted_proposals_agree_with_nuts_on_a_skewed_posterior():
+    model, data, _ = noisy_fluxes(np.random.default_rng(0), 4)
+    fits = [NcupFitter(sampler=sampler)(model, **data) for sampler in ("auto", "nuts")]
     assert [fit.posterior.fit_info["sampler"] for fit in fits] == ["metropolis", "nuts"]
     assert_same_posterior(*fits)
 

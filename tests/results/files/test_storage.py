@@ -126,6 +126,17 @@ def test_version_3_still_opens():
     assert np.flatnonzero(chance > 0.5).tolist() == [0, 1]
 
 
+def test_version_4_still_opens():
+    """As for version 1. The truth is a slope of 0.4, in fluxes that are cut at 5 Jy."""
+    fitted = load(VERSION_1.with_name("version4.asdf"))
+    posterior = fitted.posterior
+    assert fitted.slope.value == pytest.approx(0.4, abs=0.1)
+    true = posterior.objects(draws=50)["x_true"]
+    assert np.flatnonzero(true < 0).size == posterior.fit_info["n_limits"] > 0
+    replicas = posterior.to_arviz(thin=20)["posterior_predictive"]["y"]
+    assert np.log10(5) - 1e-9 <= replicas.min() < np.log10(5.5)
+
+
 def test_overwriting_needs_permission(unit_fit, plain_fit):
     save(unit_fit, "fit.asdf")
     with pytest.raises(FileExistsError, match="overwrite=True"):
