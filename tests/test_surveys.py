@@ -2,6 +2,7 @@
 
 import pickle
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from astropy_tcup import (
     plot,
     save,
 )
+from astropy_tcup._core.sampling import nuts
 from benchmarks import surveys
 
 from .helpers import assert_agree, assert_recovers, line, rough_fit
@@ -44,11 +46,15 @@ def survey():
     }
 
 
+def brief_fit(model, settings, *data, **keywords):
+    """With all three, each limit is hundreds of terms. So one short chain has to do."""
+    with mock.patch.object(nuts, "_RETRIES", 0):
+        return rough_fit(model, *data, fitter=partial(NcupFitter, **settings), **keywords)
+
+
 @pytest.fixture(scope="module")
 def together():
-    """Each limit is hundreds of terms here, so the chains are short."""
-    fitter = partial(NcupFitter, x_prior="joint")
-    return rough_fit(models.Linear1D(), fitter=fitter, **survey())
+    return brief_fit(models.Linear1D(), {"x_prior": "joint"}, **survey())
 
 
 def test_the_three_work_together_and_are_saved(together):
@@ -142,10 +148,10 @@ def test_they_work_on_a_plane_with_varying_scatter():
     flux = rng.normal(10 ** rng.normal(1 + 0.3 * x - 0.2 * y, 0.15 * np.exp(0.3 * y)), 1)
     x, y, flux = (a[flux > 5] for a in (x, y, flux))
     data = np.maximum(x, -0.5), y, np.log10(flux) * LOG_JY
-    fitted = rough_fit(
+    fitted = brief_fit(
         models.Planar2D(),
+        {"scatter": "varying"},
         *data,
-        fitter=partial(NcupFitter, scatter="varying"),
         zerr=1 * u.Jy,
         upper_limit={"x": x < -0.5},
         selected_above=5 * u.Jy,
