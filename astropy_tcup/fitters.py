@@ -123,6 +123,13 @@ class _CupFitter(Fitter):
             ``selection_width``
                 The cut on the output is a normal distribution function of this width,
                 and not a step.
+            ``groups``, ``group_err``
+                A label for each object. A group shares one offset in the output, whose
+                standard deviation is ``group_err``: one value, a dict by label, or one for
+                each object. Without that it is inferred. See :doc:`/shared`.
+            ``cov_y``
+                The whole covariance of the output's errors between the objects, shape
+                (N, N), for N up to 5,000.
             ``filter_non_finite``
                 Drop rows with NaN or infinity, which are otherwise an error.
             ``equivalencies``
@@ -188,8 +195,8 @@ class TcupFitter(_CupFitter):
     priors : {"auto", "paper", "wide"}, optional
         The default priors; see :doc:`/priors`. The paper's expect a tight relation,
         and the wide ones do not. ``"auto"`` is the paper's for a free line or plane with
-        no limits, selection or background, and a free, constant scatter. It is wide for any
-        other fit.
+        no limits, selection, background or shared errors, and a free, constant scatter. It
+        is wide for any other fit.
     nu : float or NumPyro distribution, optional
         The shape of the scatter: a number fixes it, and a distribution is its prior.
         The default is the paper's prior.

@@ -5,7 +5,16 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-__all__ = ["AnyArray", "Array", "Cuts", "Data", "Scaling", "robust_spread"]
+__all__ = [
+    "AnyArray",
+    "Array",
+    "Covariance",
+    "Cuts",
+    "Data",
+    "Groups",
+    "Scaling",
+    "robust_spread",
+]
 
 Array: TypeAlias = np.ndarray[Any, Any]
 #: A NumPy or JAX array, in code that takes the namespace as ``xp``.
@@ -24,6 +33,22 @@ class Cuts(NamedTuple):
     def made(self) -> Array:
         """(K + 1, N), whether there is a cut."""
         return np.isfinite(self.above) | np.isfinite(self.below)
+
+
+class Groups(NamedTuple):
+    """G groups, each of which shares one offset in the output."""
+
+    index: Array  # (N,), of each object's group
+    labels: Array  # (G,), sorted
+    errors: Array | None  # (G,), the offsets' standard deviations, unless they are inferred
+
+
+class Covariance(NamedTuple):
+    """Of the outputs' errors between objects. `Data` has the roots of its diagonal."""
+
+    matrix: Array  # (N, N)
+    # (N,), the part of each error that a fit takes as independent, if it samples the rest.
+    own: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -87,6 +112,14 @@ class Data:
     def selected(self) -> bool:
         """Whether the sample is cut on the output."""
         return self.cuts is not None and bool(self.cuts.made[-1].any())
+
+    def with_output_errors(self, errors: Array | float) -> "Data":
+        minus, plus = self.minus.copy(), self.plus.copy()
+        minus[-1] = plus[-1] = errors
+        return replace(self, minus=minus, plus=plus)
+
+    def with_output(self, output: Array) -> "Data":
+        return replace(self, values=np.vstack([self.inputs, output]))
 
     def take(self, rows: Array | slice) -> "Data":
         arrays = (a for name, a in vars(self).items() if name != "cuts")

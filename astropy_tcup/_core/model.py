@@ -15,7 +15,8 @@ and for each object::
 The paper samples each object's true values. Here they are integrated out (likelihood/).
 The wide priors replace the first two lines; see docs/priors.rst. The scatter's form can
 make sigma vary or turn it (scatter/form.py), and some objects may come from a background
-instead (background/). A sample may have been cut (likelihood/selection.py).
+instead (background/). A sample may have been cut (likelihood/selection.py), and its objects
+may share errors (shared/).
 """
 
 from dataclasses import dataclass, replace
@@ -31,14 +32,17 @@ from .background.cloud import Background
 from .data import AnyArray, Array, Scaling
 from .likelihood.tiles import Tiles
 from .likelihood.total import log_likelihood
+from .likelihood.whitened import Whitened
 from .measurement.components import Lines
 from .part import Unknown, Values, constrain
 from .population.depths import Depths
 from .population.fixed import Population
 from .relation.traced import TracedCurve
 from .relation.variables import Variables
-from .runtime.trees import Tree
+from .runtime.trees import Tree, host_only
 from .scatter import Form, Scatter
+from .shared import Shared
+from .shared.latent import Latent
 
 __all__ = ["Regression"]
 
@@ -53,8 +57,11 @@ class Regression(Tree):
     population: Population
     background: Background | None
     depths: Depths | None
-    objects: tuple[Tiles, ...]  # the detections, the limits, then their chances of passing
+    shared: Shared | None = host_only()
+    # The detections, the limits, then their chances of passing.
+    objects: tuple[Tiles | Whitened, ...]
     curve: TracedCurve | None = None
+    latent: Latent | None = None  # its coordinates end a position, unless they are left off
 
     @property
     def variables(self) -> Variables:
@@ -64,7 +71,7 @@ class Regression(Tree):
 
     @property
     def size(self) -> int:
-        """The length of a position."""
+        """The length of a position, without the coordinates of any shared offsets."""
         return sum(unknown.size for unknown in self.unknowns)
 
     @property
@@ -77,6 +84,8 @@ class Regression(Tree):
         """The NumPyro model. An untraced curve comes as lines through the tiles."""
         for unknown in self.unknowns:
             unknown.prior(values)
+        if self.latent is not None:
+            self.latent.prior(values)
 
         population, terms = self.population.sampled(values), self.variables.terms(values)
         values = self.form.finish(values, terms, jnp)
@@ -84,7 +93,10 @@ class Regression(Tree):
         parts = self.scatter, self.form, cloud, self.depths
         for index, tiles in enumerate(self.objects):
             curve = self.curve if lines is None else lines[index]
-            total = log_likelihood(tiles, population, terms, curve, *parts, values)
+            if isinstance(tiles, Whitened):
+                total = tiles.log_likelihood(terms, curve, self.scatter.width(values))
+            else:
+                total = log_likelihood(tiles, population, terms, curve, *parts, values)
             if self.form.turns:
                 total += tiles.counted.sum() * self.form.log_factor(terms, jnp)
             numpyro.factor(f"measurements {index}", total)
@@ -97,6 +109,21 @@ class Regression(Tree):
         return log_density(self.model, (values, lines), {}, {})[0] + log_jacobian
 
     def _constrain(self, position: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
+        if self.latent is None:
+            return self._constrain_own(position, xp)
+        own, raw, first = position[..., : self.size], position[..., self.size :], 0.0
+        if self.latent.spread is not None:
+            own, first = self.latent.spread.stretch(
+                own, constrain(self.unknowns, own, xp)[0], xp
+            )
+        values, second = self._constrain_own(own, xp)
+        if not raw.shape[-1]:
+            return values, first + second
+        known = self.variables.of(values), self.scatter.width(values), values
+        offsets, last = self.latent.constrain(raw, *known, xp)
+        return values | offsets, first + second + last
+
+    def _constrain_own(self, position: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
         values, log_jacobian = constrain(self.unknowns, position, xp)
         values, more = self.variables.leave_funnel(values, self.scatter.width(values), xp)
         if (mixture := self.population.sampled(values)) is not None:
@@ -117,6 +144,15 @@ class Regression(Tree):
         with np.errstate(all="ignore"):
             return self._constrain(positions, np)[0]
 
+    def parameters(self, positions: Array) -> Array:
+        """A curve's, as `Variables.all_parameters`, for positions (S, ...)."""
+        variables = self.variables
+        if self.latent is not None and self.latent.spread is not None:
+            return variables.all_parameters(self.values(positions[:, : self.size]))
+        with np.errstate(all="ignore"):
+            values = variables.constrain(positions[:, : variables.size], np)[0]
+        return variables.all_parameters(values)
+
     def draws(self, positions: Array, scaling: Scaling) -> Values:
         """Flat draws in the data's units, for positions on the last axis."""
         values = self.values(positions.reshape(-1, positions.shape[-1]))
@@ -129,6 +165,7 @@ class Regression(Tree):
             self.population,
             self.background,
             self.depths,
+            self.shared,
         ):
             draws |= part.restore(values, scaling) if part else {}
         return draws

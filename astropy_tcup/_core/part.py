@@ -62,6 +62,7 @@ class RoughFit(NamedTuple):
     reach: float  # their scale, along the output
     censored: float  # the share of the outputs that are limits
     split: Split | None = None
+    offsets: Array | None = None  # that objects share
 
 
 class Unknown(Tree, ABC):

@@ -7,7 +7,7 @@ import numpy as np
 from astropy.modeling import Model
 
 from .._core.background.cloud import Background
-from .._core.data import Array
+from .._core.data import Array, Groups
 from .._core.likelihood.pointwise import Likelihood
 from .._core.population.depths import Depths
 from .._core.population.fixed import Distribution, Population
@@ -28,6 +28,7 @@ from .model.signature import read_signature, refuse_reserved
 from .model.template import Template, adapt
 from .scatter import check_fixed_scatter, check_orthogonal, read_form, read_scatter
 from .settings import Settings, is_fitted_here
+from .shared import make_shared, settle_shared
 from .survey import check_survey
 from .x_prior import read_population
 
@@ -60,6 +61,7 @@ def read_call(
     free = [not (model.fixed[name] or model.tied[name]) for name in model.param_names]
     check_amount(observations, sum(free), settings.sigma_68 is None)
     check_range(observations)
+    observations = settle_shared(observations, settings)
 
     copy = model.copy()
     restore_constraints(copy, conversions)
@@ -80,7 +82,7 @@ def read_call(
     priors = settings.priors
     if priors == "auto":
         whole = not (observations.data.limits.any() or observations.data.selected)
-        own_kind = whole and _is_free_plane(copy, relation)
+        own_kind = whole and observations.shared is None and _is_free_plane(copy, relation)
         priors = "paper" if own_kind and not settings.extended else "wide"
     options = _sampler_options(settings, priors)
     scatter, arguments = read_scatter(settings, observations)
@@ -96,6 +98,8 @@ def read_call(
     # An option's own names are reserved only while it is in use.
     declared = (d.name for part in likelihood.parts for d in part.declarations())
     refuse_reserved(declared, likelihood.names)
+    if isinstance(observations.shared, Groups):  # for ArviZ
+        refuse_reserved(("group", "group_offset"), likelihood.names)
     doubts = suspicions(observations, template.scaling, flat and not settings.background)
     for warning in doubts:
         warn(warning)
@@ -132,8 +136,9 @@ def make_likelihood(
         part = JointPopulation(scaled, noisy, rigid=not joint)
     # The chance of passing a cut is for a sampled parent that is not stretched.
     deep = inferred and data.input_limit is not None and not (joint and data.selected)
+    own, shared = make_shared(template.observations, scaling)
     return Likelihood(
-        scaling.apply(data),
+        own,
         scaling,
         tuple(template.model.param_names),
         template.relation,
@@ -143,6 +148,7 @@ def make_likelihood(
         read_form(settings, scaling),
         background,
         Depths.of(data) if deep else None,
+        shared,
     )
 
 

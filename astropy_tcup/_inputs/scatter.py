@@ -7,7 +7,7 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling.fitting import ModelsError
 
-from .._core.data import Scaling
+from .._core.data import Groups, Scaling
 from .._core.relation import Linear, Relation
 from .._core.relation.parameters import Parameters
 from .._core.scatter import FAMILIES, Form, Scatter
@@ -96,6 +96,7 @@ def check_fixed_scatter(
 ) -> None:
     """There must be something left to fit, and room for every point to miss."""
     more = settings.background or settings.scatter == "varying"
+    more |= isinstance(observations.shared, Groups) and observations.shared.errors is None
     if not parameters.free.any() and scatter.is_fixed and not more:
         raise ValueError(
             "There is nothing to fit: sigma_68 is given, and every parameter of the model "

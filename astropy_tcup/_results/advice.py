@@ -38,6 +38,7 @@ _MAX_WIDTH_BLUR, _MAX_TILT_BIAS = 0.25, 1.5
 _MAX_OVERTURNED = 0.05
 #: Likewise; see docs/selection.rst.
 _MAX_CUT_BIAS, _LEAST_PASSED = 0.5, 0.1
+_LEAST_SPARE_GROUPS = 1.5
 
 
 def doubts(
@@ -65,6 +66,7 @@ def doubts(
             "prior. Add objects that are well clear of the cut, or fix what you know, "
             "such as sigma_68."
         )
+    yield from map(UnconstrainedWarning, _of_groups(record, diagnostics))
     inferred = is_fitted_here(record.settings["x_prior"])
     if diagnostics.cut_bias > _MAX_CUT_BIAS and inferred:
         yield NoisyInputWarning(_cut_bias(record, diagnostics.cut_bias))
@@ -107,6 +109,24 @@ def doubts(
         )
     elif not record.info["converged"]:
         yield ConvergenceWarning(_symptoms(record))
+
+
+def _of_groups(record: Record, diagnostics: ModelDiagnostics) -> Iterator[str]:
+    if "sigma_group" not in record.draws:
+        return
+    count = record.sharing()["n_groups"]
+    if diagnostics.spare_groups < _LEAST_SPARE_GROUPS:
+        cause = ", once the relation is fitted through them" * (count > 2)
+        yield (
+            f"There are too few groups ({count}) to infer the width of their "
+            f"offsets{cause}. So sigma_group, and the error of the relation's height, rest "
+            "on the default prior. Give group_err."
+        )
+    elif count == record.info["n_points"] and record.settings["sigma_68"] is None:
+        yield (
+            "All of the groups have one object, so the data cannot tell sigma_group from "
+            "sigma_68. Check the labels, or give group_err."
+        )
 
 
 def _cut_bias(record: Record, sigmas: float) -> str:

@@ -5,10 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._core.data import Array
+from .._core.data import Array, Covariance, Groups
+from .._core.likelihood.correlated import left_out, with_new_offsets
 from .._core.likelihood.replicas import replicate
+from .._core.shared import OFFSETS, Integrated
 from .._extras import require
+from .._inputs.data.conversions import plain_unit
 from .._inputs.data.observations import Observations
+from .._inputs.model.adapter import attach_unit
 from .prediction import MAX_VALUES
 from .record import Record
 
@@ -31,6 +35,10 @@ def thinned(record: Record, thin: int) -> Array:
 def log_likelihoods(record: Record, indices: Array) -> Iterator[Array]:
     """Blocks (chains, draws, some objects) of the log likelihood, in the data's units."""
     likelihood, draws = record.likelihood, record.scaled_draws(indices.ravel())
+    if isinstance(likelihood.shared, Integrated):
+        block = left_out(likelihood, draws) - np.log(likelihood.scaling.spread[-1])
+        yield block.reshape(*indices.shape, -1)
+        return
     for rows, components in likelihood.chunks(MAX_VALUES // 20 // len(draws)):
         block = np.array(
             [likelihood.log_likelihood(draw, rows, components) for draw in draws]
@@ -44,8 +52,8 @@ def log_likelihoods(record: Record, indices: Array) -> Iterator[Array]:
 
 def _replicas(record: Record, indices: Array) -> Array:
     """New measurements of the output (chains, draws, objects), with none censored."""
-    likelihood, rng = record.likelihood, record.rng("replicas")
-    draws = record.scaled_draws(indices.ravel())
+    rng, draws = record.rng("replicas"), record.scaled_draws(indices.ravel())
+    likelihood, draws = with_new_offsets(record.likelihood, draws, rng)
     values = np.empty((len(draws), likelihood.data.size))
     for rows, components in likelihood.chunks():
         for index, draw in enumerate(draws):
@@ -90,6 +98,19 @@ def to_arviz(record: Record, thin: int) -> Any:
         constants[f"{name}err"] = error
     constants.update(upper_limit=data.limit > 0, lower_limit=data.limit < 0)
     constants.update(_survey(observations))
+    coords = {"row": np.flatnonzero(observations.used)}
+    dims = {name: ["row"] for name in (output, *constants)}
+    if isinstance(shared := observations.shared, Groups):
+        unit = observations.units[-1]
+        draws["group_offset"] = attach_unit(
+            record.draws[OFFSETS], unit and plain_unit(unit)
+        )
+        coords["group"], constants["groups"] = shared.labels, shared.labels[shared.index]
+        dims |= {"group_offset": ["group"], "groups": ["row"], "group_err": ["group"]}
+        constants |= {} if shared.errors is None else {"group_err": shared.errors}
+    elif isinstance(shared, Covariance):
+        coords["other_row"], constants["cov_y"] = coords["row"], shared.matrix
+        dims["cov_y"] = ["row", "other_row"]
     result = from_groups(
         {
             "posterior": {name: np.asarray(a)[indices] for name, a in draws.items()},
@@ -101,8 +122,8 @@ def to_arviz(record: Record, thin: int) -> Any:
             },
             "posterior_predictive": {output: _replicas(record, indices)},
         },
-        coords={"row": np.flatnonzero(observations.used)},
-        dims={name: ["row"] for name in (output, *constants)},
+        coords=coords,
+        dims=dims,
     )
     result["posterior"].attrs["priors"] = record.info["priors"]
     for name, values in draws.items():

@@ -6,8 +6,10 @@ import numpy as np
 from astropy.table import MaskedColumn, Table
 
 from .._core.data import Array
+from .._core.likelihood.correlated import with_offsets
 from .._core.likelihood.true_values import summarise_true_values
 from .._inputs.data.conversions import plain_unit
+from .groups import without_offsets
 from .record import Record
 from .summary import digits_format
 
@@ -24,7 +26,8 @@ def object_table(record: Record, count: int | None) -> Table:
         components = data.size * likelihood.size
         count = int(np.clip(_EFFORT / components, 200, 2000))
     draws = record.scaled_draws(record.spaced(count))
-    objects = summarise_true_values(likelihood, draws, record.rng("objects"))
+    rng = record.rng("objects")
+    objects = summarise_true_values(*with_offsets(likelihood, draws, rng), rng)
 
     if not record.scatter.width(record.draws).any():  # so no member is off the relation
         members = objects.background_probability < 0.01
@@ -56,7 +59,7 @@ def object_table(record: Record, count: int | None) -> Table:
         add(f"{name}_true_err", error[index], difference)
     with np.errstate(all="ignore"):
         fitted = record.template.function(record.central[None], data.inputs)[0]
-    add("residual", data.output - fitted, difference)
+    add("residual", without_offsets(record).output - fitted, difference)
     add("offset", objects.median[-1] * scaling.spread[-1], difference)
     add("offset_err", objects.error[-1] * scaling.spread[-1], difference)
     chances = {"outlier_probability": objects.outlier_probability}

@@ -13,6 +13,7 @@ from astropy.table import QTable, Table
 from .._core.data import Array
 from .._core.runtime.shield import shielded
 from .export import to_arviz
+from .groups import group_table
 from .objects import object_table
 from .prediction import predict
 from .record import Record
@@ -50,7 +51,8 @@ class Posterior:
 
     ``posterior[name]`` is the flat draws of a model parameter, ``"sigma_68"``, or for
     t-cup ``"nu"`` or ``"outlier_fraction"``. They are a Quantity where there is a unit.
-    The options add ``"sigma_slope"``, ``"sigma_orthogonal"`` and ``"background_fraction"``.
+    The options add ``"sigma_slope"``, ``"sigma_orthogonal"``, ``"background_fraction"`` and
+    ``"sigma_group"``.
 
     It warns when it is used after its model's values have been changed.
     """
@@ -115,10 +117,15 @@ class Posterior:
         ``sigma_pivot``
             Only with ``scatter="varying"``: the input at which the scatter is
             ``sigma_68``, or for several inputs a tuple.
+        ``n_groups``, ``cov_y``
+            Only with ``groups``, their number; only with ``cov_y``, True.
         """
         record = self._record
         return _FitInfo(
-            copy.deepcopy(record.info), param_cov=record.covariance(), **record.pivot()
+            copy.deepcopy(record.info),
+            param_cov=record.covariance(),
+            **record.pivot(),
+            **record.sharing(),
         )
 
     @property
@@ -141,7 +148,8 @@ class Posterior:
         `~astropy.table.Table`
             ``name``, ``median``, ``p16``, ``p84``, ``std``, ``unit``, ``rhat``,
             ``ess_bulk`` and ``ess_tail``. A fixed or tied value has masked diagnostics.
-            ``meta`` has ``priors`` and any ``sigma_pivot``, as in `fit_info`.
+            ``meta`` has ``priors`` and any ``sigma_pivot``, ``n_groups`` or ``cov_y``,
+            as in `fit_info`.
         """
         record = self._checked()
         table = summary_table(record)
@@ -160,7 +168,8 @@ class Posterior:
         """Draws of the relation, or of a new object's true output, at new inputs.
 
         With a background, the new object is a member of the relation. After a fit with
-        selection, it is one of the parent population: no cut is applied to it.
+        selection, it is one of the parent population: no cut is applied to it. With groups,
+        each is in a new group of its own.
 
         Parameters
         ----------
@@ -168,7 +177,8 @@ class Posterior:
             The inputs and then their errors, by position or name as in a fit, with
             ``corr``, ``cov_x`` and ``equivalencies``. A masked row gives NaN.
         scatter : bool, optional
-            Add the intrinsic scatter, to predict an object and not the relation.
+            Add the intrinsic scatter, and any group's offset, to predict an object and not
+            the relation.
         population : bool, optional
             Whether objects with input errors come from the population that was
             fitted, which corrects them for Eddington bias. If false, their true inputs
@@ -206,10 +216,24 @@ class Posterior:
             and ``offset_err`` are the true distance from the relation.
             ``outlier_probability`` is the chance that this exceeds 3 sigma, where
             sigma is the scale of the t or normal scatter. With a background,
-            ``background_probability`` is the chance that the object belongs to it.
+            ``background_probability`` is the chance that the object belongs to it. With
+            groups, the true output includes the group's offset, and the other columns are
+            from the relation as that offset moves it.
         """
         _check_count("draws", draws)
         return object_table(self._checked(), draws)
+
+    @shielded()
+    def groups(self) -> Table:
+        """A table with a row for each of the ``groups`` of the fit, in sorted order.
+
+        Returns
+        -------
+        `~astropy.table.Table`
+            ``group`` is the label. ``offset`` and ``offset_err`` are the median and half
+            the 68 % interval of the amount by which its outputs lie above the relation.
+        """
+        return group_table(self._checked())
 
     @shielded()
     def to_table(self) -> QTable:
@@ -225,7 +249,8 @@ class Posterior:
         It has the chains, sample statistics, data, pointwise log likelihood and
         posterior predictive draws. The last two are of the measured output, given the
         measured inputs and any cuts. But with a background the log likelihood is of all
-        the axes, and with orthogonal scatter it is of the perpendicular distance.
+        the axes, and with orthogonal scatter it is of the perpendicular distance. For
+        shared errors, see :doc:`/shared`.
 
         Parameters
         ----------
@@ -243,6 +268,8 @@ class Posterior:
             state += f", of an EARLIER fit ({', '.join(changed)} changed since)"
         table = summary_table(self._record)["name", "median", "p16", "p84", "unit"]
         head = f"{kind}, {info['n_points']} points, {self._record.size} draws, {state}"
+        for name, value in self._record.sharing().items():
+            head += f", {value} groups" if name == "n_groups" else f", {name}"
         head += ", wide priors" * (info["priors"] == "wide")
         return "\n".join([f"<Posterior: {head}>", *table.pformat(max_lines=20)])
 

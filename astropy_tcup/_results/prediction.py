@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-from .._core.data import Array, Data
+from .._core.data import Array, Data, Groups
 from .._core.likelihood.true_values import choose, draw_normal
 from .._core.measurement.components import Components
 from .._core.measurement.inputs import all_components
 from .._core.population.deconvolution import fit_population
 from .._core.population.fixed import apply_population
 from .._core.population.gaussians import Mixture
+from .._core.shared import OFFSETS
+from .._core.shared.groups import SIGMA_GROUP
 from .._inputs.data.arguments import bind
 from .._inputs.data.observations import read_axes
 from .._inputs.model.signature import read_signature
@@ -53,10 +55,17 @@ def predict(
     if new.data.size:
         values[:, new.used] = record.template.function(record.parameters[indices], inputs)
     if scatter:
-        draws = {name: column[indices, None] for name, column in record.draws.items()}
+        draws = {
+            k: column[indices, None] for k, column in record.draws.items() if k != OFFSETS
+        }
         offsets = record.scatter.draw(draws, values.shape, rng)
         offsets[:, new.used] *= record.stretch(indices, inputs)
         values += offsets
+        if isinstance(groups := record.observations.shared, Groups):
+            # Of several known widths, a new group has the root mean square.
+            known = groups.errors
+            width = draws[SIGMA_GROUP.name] if known is None else np.sqrt(np.mean(known**2))
+            values += width * rng.standard_normal(values.shape)
     return values if output_unit is None else values << output_unit
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.modeling import Model
 
-from .._core.data import Array
+from .._core.data import Array, Groups
 from .._core.likelihood.pointwise import Likelihood
 from .._core.part import Declaration, Values
 from .._core.population.depths import DEPTHS
@@ -148,6 +148,12 @@ class Record:
         centre = self.template.scaling.centre[:-1].tolist()
         values = tuple(map(attach_unit, centre, self.observations.units))
         return {"sigma_pivot": values[0] if len(values) == 1 else values}
+
+    def sharing(self) -> dict[str, Any]:
+        """``n_groups`` or ``cov_y``, if the objects share errors."""
+        if isinstance(shared := self.observations.shared, Groups):
+            return {"n_groups": len(shared.labels)}
+        return {} if shared is None else {"cov_y": True}
 
     def rng(
         self, purpose: str, seed: int | np.random.Generator | None = None

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .._core.data import Array, Data
+from .._core.data import Array, Data, Groups
 from ._style import Layer
 
 __all__ = ["draw_points", "error_bars", "mark_objects"]
 
 _CROWDED = 1000  # points, above which error bars would hide the data
 _GREY = "0.25"
+_NAMED = 12  # groups, above which a legend would hide the data
 
 
 def draw_points(ax: Any, data: Data) -> None:
@@ -110,8 +111,12 @@ def _ellipses(ax: Any, data: Data) -> None:
     )
 
 
-def mark_objects(ax: Any, layer: Layer, points: Array, threshold: float | None) -> None:
+def mark_objects(
+    ax: Any, layer: Layer, points: Array, threshold: float | None, by_group: bool
+) -> None:
     """Shade the points by their membership, and ring the members that are outliers."""
+    if by_group:
+        _colour_groups(ax, layer, points)
     if threshold is not None and not 0 <= threshold <= 1:
         raise ValueError(f"outliers must be a probability or None, not {threshold!r}.")
     shaded, crowded = layer.record.settings["background"], points.shape[1] > _CROWDED
@@ -136,6 +141,24 @@ def mark_objects(ax: Any, layer: Layer, points: Array, threshold: float | None) 
             label=f"outlier ({layer.label})",
             zorder=1.5 if crowded else 4,
         )
+
+
+def _colour_groups(ax: Any, layer: Layer, points: Array) -> None:
+    """Twenty colours, which then repeat."""
+    from matplotlib import colormaps
+
+    groups = layer.record.observations.shared
+    if not isinstance(groups, Groups):
+        raise ValueError("by_group is for a fit with groups, and this one has none.")
+    order = np.arange(len(groups.labels))
+    colours = colormaps["tab20"]((2 * order + order // 10 % 2) % 20)  # the dark ones first
+    size, crowded = len(groups.index), len(groups.index) > _CROWDED
+    area = 6 if crowded else 12 if size > 100 else 26
+    style = {"s": area, "lw": 0, "rasterized": crowded, "zorder": 1.2 if crowded else 3.5}
+    ax.scatter(*points, c=colours[groups.index], **style)
+    if len(order) <= _NAMED:
+        for label, colour in zip(groups.labels, colours, strict=True):
+            ax.plot([], [], "o", ms=4, color=colour, label=str(label))
 
 
 def _shade(ax: Any, points: Array, chance: Array) -> None:

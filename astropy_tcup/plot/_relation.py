@@ -11,6 +11,7 @@ from .._core.data import Array, Data
 from .._core.measurement.flux import as_normal
 from .._core.runtime.shield import shielded
 from .._inputs.data.conversions import plain_unit
+from .._results.groups import common_offset
 from ._cuts import draw_input_cuts, draw_output_cuts
 from ._points import draw_points, error_bars, mark_objects
 from ._style import Layer, layers, pyplot, with_unit
@@ -28,6 +29,7 @@ def fit(
     color: str | None = None,
     data: bool = True,
     outliers: float | None = 0.5,
+    by_group: bool = False,
 ) -> Any:
     """The data and the relation, for a model with one input.
 
@@ -35,7 +37,9 @@ def fit(
     ``sigma_68``. Correlated errors are one-sigma ellipses, and limits are arrows. Above
     1,000 points, the data are dots without error bars. With a background, the points are
     shaded by their chance of belonging to it. A selection cut is a green line, or a tick
-    for each object, and the relation is then that of the parent population.
+    for each object, and the relation is then that of the parent population. With groups,
+    each group's offset is taken off its points, and the bands leave out the error that
+    the relation's height shares with those offsets.
 
     Parameters
     ----------
@@ -50,6 +54,8 @@ def fit(
     outliers : float or None, optional
         Ring the points whose ``outlier_probability``, less any
         ``background_probability``, is above this.
+    by_group : bool, optional
+        Colour the points by their ``groups``.
 
     Returns
     -------
@@ -63,19 +69,26 @@ def fit(
         _check_units(layer, fits[0], slice(None))
     ax = _axes(ax)
     for layer in fits:
-        grid = _grid(layer.record.observations.data)
+        grid = _grid(layer.data)
         _bands(ax, layer, grid[0], _curves(layer, grid))
     if data:
-        draw_points(ax, observations.data)
-        mark_objects(ax, fits[0], observations.data.values, outliers)
-        draw_output_cuts(ax, observations.data, observations.data.inputs[0])
-        draw_input_cuts(ax, observations.data.cuts, observations.data.output)
-    return _finish(ax, *map(with_unit, observations.labels, observations.units))
+        points = fits[0].data
+        draw_points(ax, points)
+        mark_objects(ax, fits[0], points.values, outliers, by_group)
+        draw_output_cuts(ax, points, points.inputs[0])
+        draw_input_cuts(ax, points.cuts, points.output)
+    across = with_unit(observations.labels[0], observations.units[0])
+    return _finish(ax, across, fits[0].output_label)
 
 
 @shielded()
 def residuals(
-    fitted: Any, *, ax: Any = None, color: str | None = None, outliers: float | None = 0.5
+    fitted: Any,
+    *,
+    ax: Any = None,
+    color: str | None = None,
+    outliers: float | None = 0.5,
+    by_group: bool = False,
 ) -> Any:
     """The output less the fitted model, against the input or, for several, the model.
 
@@ -112,8 +125,8 @@ def residuals(
     # Where limits on the output and the model pull opposite ways, the output's is drawn.
     limit = np.where(points.limit != 0, points.limit, -points.limits[0])
     draw_points(ax, Data(values, next(sides), next(sides), None, limit, sideways))
-    mark_objects(ax, first, values, outliers)
-    draw_output_cuts(ax, observations.data, across, points.values[0])
+    mark_objects(ax, first, values, outliers, by_group)
+    draw_output_cuts(ax, first.data, across, points.values[0])
     if len(names) == 2:
         draw_input_cuts(ax, observations.data.cuts, values[1])
     return _finish(ax, label, with_unit("residual", units[-1] and plain_unit(units[-1])))
@@ -121,7 +134,12 @@ def residuals(
 
 @shielded()
 def edge_on(
-    fitted: Any, *, ax: Any = None, color: str | None = None, outliers: float | None = 0.5
+    fitted: Any,
+    *,
+    ax: Any = None,
+    color: str | None = None,
+    outliers: float | None = 0.5,
+    by_group: bool = False,
 ) -> Any:
     """A plane seen edge-on: the measured output against the fitted model's value.
 
@@ -136,13 +154,13 @@ def edge_on(
         _plane_band(ax, layer, points.values[0], level=False)
         if layer is fits[0]:
             draw_points(ax, replace(points, correlation=None))
-            mark_objects(ax, layer, points.values, outliers)
-            draw_output_cuts(ax, layer.record.observations.data, points.values[0])
+            mark_objects(ax, layer, points.values, outliers, by_group)
+            draw_output_cuts(ax, layer.data, points.values[0])
         else:
             ax.plot(*points.values, ".", ms=3, color=layer.color, rasterized=True)
     observations = fits[0].record.observations
     name, unit = observations.labels[-1], observations.units[-1]
-    return _finish(ax, with_unit(f"fitted {name}", unit), with_unit(name, unit))
+    return _finish(ax, with_unit(f"fitted {name}", unit), fits[0].output_label)
 
 
 def _axes(ax: Any) -> Any:
@@ -153,7 +171,8 @@ def _finish(ax: Any, across: str, up: str) -> Any:
     ax.set(xlabel=across, ylabel=up)
     # Looking for the best place tests every point.
     crowded = any(len(line.get_xdata()) > 5000 for line in ax.lines)
-    ax.legend(loc="upper left" if crowded else "best", fontsize="small")
+    columns = 1 + len(ax.get_legend_handles_labels()[1]) // 8
+    ax.legend(loc="upper left" if crowded else "best", fontsize="small", ncols=columns)
     return ax
 
 
@@ -170,9 +189,12 @@ def _grid(data: Data) -> Array:
 
 
 def _curves(layer: Layer, inputs: Array) -> Array:
+    """With groups, they rise and fall with the mean offset, as the points would."""
     record = layer.record
+    indices = record.spaced(_DRAWS)
     with np.errstate(all="ignore"):
-        return record.template.function(record.parameters[record.spaced(_DRAWS)], inputs)
+        curves = record.template.function(record.parameters[indices], inputs)
+    return curves + common_offset(record)[indices, None]
 
 
 def _central(layer: Layer) -> Callable[[Array], Array]:
@@ -205,7 +227,7 @@ def _widths(layer: Layer, inputs: Array) -> Array:
 def _plane_band(ax: Any, layer: Layer, fitted: Array, level: bool) -> None:
     """Against the model's values at the data. A width that varies is shown by its trend."""
     across = np.linspace(np.nanmin(fitted), np.nanmax(fitted), 50)
-    inputs = layer.record.observations.data.inputs
+    inputs = layer.data.inputs
     width = _widths(layer, inputs[:, :1])
     if layer.record.likelihood.form.varies:
         own = _central(layer)(inputs)
@@ -227,7 +249,7 @@ def _scatter_band(
 
 def _against_model(layer: Layer) -> Data:
     """Points (model at the inputs, output), with the inputs' errors carried along."""
-    data, model = layer.record.observations.data, _central(layer)
+    data, model = layer.data, _central(layer)
     swing = np.zeros_like(data.inputs)
     for index in data.noisy_inputs:
         step = np.zeros_like(data.inputs)

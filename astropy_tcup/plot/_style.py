@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 from astropy import units as u
 
+from .._core.data import Data
 from .._extras import require
+from .._results.groups import without_offsets
 from .._results.posterior import Posterior, record_of
 from .._results.record import Record
 
@@ -22,6 +24,14 @@ class Layer(NamedTuple):
     posterior: Posterior
     record: Record
     color: str
+    data: Data  # less any group's offset
+
+    @property
+    def output_label(self) -> str:
+        """For an axis of those data."""
+        observations = self.record.observations
+        less = " \N{MINUS SIGN} group offset" * ("n_groups" in self.record.sharing())
+        return with_unit(observations.labels[-1] + less, observations.units[-1])
 
 
 def pyplot() -> Any:
@@ -39,7 +49,10 @@ def layers(fits: Any, color: str | None = None) -> list[Layer]:
         taken = [layer.color for layer in result]
         spare = [c for c in (own, *_PALETTE[2:], *_PALETTE) if c not in taken]
         name = record.scatter.label if label is None else str(label)
-        result.append(Layer(name, Posterior(record), record, color or (spare or ["k"])[0]))
+        shade = color or (spare or ["k"])[0]
+        result.append(
+            Layer(name, Posterior(record), record, shade, without_offsets(record))
+        )
     if not result:
         raise ValueError("fitted is an empty dict: there is nothing to plot.")
     return result

@@ -34,6 +34,7 @@ from ..population.tabulated import Tabulated
 from ..relation import Curve, Relation
 from ..scatter.base import LOG_ROOT_2PI, Scatter, normal_log_likelihood
 from ..scatter.form import Form
+from ..shared import Shared
 from .selection import log_kept
 
 __all__ = ["Likelihood"]
@@ -61,12 +62,13 @@ class Likelihood:
     form: Form = field(default_factory=Form)
     background: Background | None = None
     depths: Depths | None = None
+    shared: Shared | None = None  # with it, the errors in the data are each object's own
 
     @property
     def parts(self) -> tuple[Part, ...]:
         """All but the relation, whose quantities are the user's own parameters."""
-        parts = self.scatter, self.form, self.population, self.background, self.depths
-        return tuple(part for part in parts if part is not None)
+        optional = self.background, self.depths, self.shared
+        return (self.scatter, self.form, self.population, *filter(None, optional))
 
     @property
     def detail(self) -> Detail:
@@ -109,7 +111,8 @@ class Likelihood:
 
     def take(self, rows: Array) -> Self:
         """For some of the objects, if the relation is pointwise."""
-        return replace(self, data=self.data.take(rows), relation=self.relation.take(rows))
+        own = {"data": self.data.take(rows), "relation": self.relation.take(rows)}
+        return replace(self, **own, shared=self.shared and self.shared.take(rows))
 
     def components(self, rows: slice | Array = slice(None)) -> Components:
         """As far as they do not depend on any sampled quantity."""
@@ -135,7 +138,7 @@ class Likelihood:
     def at(
         self, values: Values, rows: slice, components: Components
     ) -> tuple[Components, Lines, Offsets]:
-        """Finish the components, and apply the relation."""
+        """Finish the components, take off any shared offsets, and apply the relation."""
         parameters = np.array([[values[name] for name in self.names]])
         lines = Lines(*(a[0] for a in self.relation.lines(parameters, components)))
         if self.population.noisy and (mixture := self.population.sampled(values)):
@@ -145,6 +148,10 @@ class Likelihood:
         if self.depths is not None and self.edges is not None:
             own = self.depths.prepare(values), self.edges[:, rows]
             components = deepen(components, self.depths, *own)
+        if self.shared is not None:
+            moved = components.values.copy()
+            moved[-1] -= self.shared.shifts(values, rows)
+            components = components._replace(values=moved)
         return components, lines, offsets(components, lines)
 
     def misses(self, values: Values) -> Offsets:
@@ -209,7 +216,7 @@ class Likelihood:
         return np.asarray(peak + np.log(np.maximum(total, LEAST_DIFFERENCE)))
 
     def log_likelihood(self, values: Values, rows: slice, components: Components) -> Array:
-        """Of each object's scaled output, given its measured inputs and any cuts.
+        """Of each object's scaled output, given its measured inputs, cuts and offset.
 
         With a background it is of all the axes, and with orthogonal scatter it is of the
         perpendicular distance, in units of the output's spread.

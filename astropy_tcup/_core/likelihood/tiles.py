@@ -30,6 +30,7 @@ class Objects(NamedTuple):
     measured: Components | None = None  # in all axes, if a part needs them
     kernel: Kernel | None = None
     limit_edges: Array | None = None  # see `edges_of`
+    offset_index: Array | None = None  # see `Shared`
 
 
 class Rows(NamedTuple):
@@ -51,6 +52,7 @@ class Tiles(NamedTuple):
     limit_edges: AnyArray | None  # (..., T, B)
     densities: Rows | None  # if there is a kernel
     tails: Rows | None
+    offset_index: AnyArray | None  # (T, B), by block
 
 
 def make_tiles(objects: Objects, heavy_tailed: bool, room: int) -> tuple[Tiles, ...]:
@@ -59,7 +61,7 @@ def make_tiles(objects: Objects, heavy_tailed: bool, room: int) -> tuple[Tiles, 
     A tile is left out if no weight in it could matter. The tiles are padded to ``room``
     times a power of two, unless that is 0.
     """
-    components, limit, distance, power, measured, kernel, limit_edges = objects
+    components, limit, distance, power, measured, kernel, limit_edges, index = objects
     least = np.log(_NEGLIGIBLE if heavy_tailed else 1e-300)
     order = np.argsort(-components.log_weight, axis=0, kind="stable")
     needed = np.maximum((components.log_weight > least).sum(axis=0), 1)
@@ -100,6 +102,7 @@ def make_tiles(objects: Objects, heavy_tailed: bool, room: int) -> tuple[Tiles, 
                 None if limit_edges is None else limit_edges[:, members],
                 densities,
                 tails,
+                None if index is None else np.resize(index[blocks], (capacity, length)),
             )
         )
     return tuple(result)

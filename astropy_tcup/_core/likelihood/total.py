@@ -21,6 +21,7 @@ from ..population.depths import Depths, deepen
 from ..population.gaussians import Mixture, condition
 from ..relation.traced import TracedCurve
 from ..scatter import Form, Scatter
+from ..shared import OFFSETS
 from .tiles import Rows, Tiles
 
 __all__ = ["log_likelihood"]
@@ -38,6 +39,7 @@ class _Point(NamedTuple):
     stretch: AnyArray | None  # of a scatter that varies
     cloud: Cloud | None
     log_depth: AnyArray | None
+    offsets: AnyArray | None  # all that are shared, or in a copy each object's own
 
 
 _Parts = tuple[Scatter, Form, Depths | None]
@@ -65,6 +67,7 @@ def log_likelihood(
         form.prepare(values, jnp),
         cloud,
         None if depths is None else depths.prepare(values),
+        values.get(OFFSETS),
     )
     return _sum(point, (scatter, form, depths), tiles, curve)
 
@@ -98,6 +101,8 @@ def _tile(
         edges = pick(tiles.limit_edges)[:, 0]
         components = deepen(components, depths, point.log_depth, edges, jnp)
     log_weight, residual, variance = offsets(components, line, jnp)
+    if point.offsets is not None:
+        residual = residual - point.offsets
     if row is not None:
         log_weight, residual = log_weight + row.log_weight, residual + row.shift
         variance = jnp.maximum(variance + row.variance, 0.0)
@@ -135,12 +140,33 @@ def _with_background(
     return jnp.logaddexp(member + jnp.log1p(-point.cloud.fraction), other)
 
 
-def _accumulate(
-    point: _Point, parts: _Parts, tiles: Tiles, curve: _Curve, gradient: bool
-) -> tuple[jax.Array, Any]:
-    ones = jnp.ones(tiles.counted.shape[1])
-    copies = jax.tree.map(lambda a: jnp.asarray(a)[..., None] * ones, point)
-    no_slopes = jax.tree.map(jnp.zeros_like, copies) if gradient else None
+def _gather(offsets: jax.Array, index: jax.Array) -> jax.Array:
+    return offsets.at[index].get(mode="promise_in_bounds")
+
+
+def _scatter(totals: jax.Array, index: jax.Array, terms: jax.Array) -> jax.Array:
+    """As ``totals.at[index].add(terms)``, which cannot be part of a single function."""
+    at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+    def add(lane: jax.Array, totals: jax.Array) -> jax.Array:
+        place = at(index, lane)
+        total = at(totals, place) + at(terms, lane)
+        return lax.dynamic_update_index_in_dim(
+            totals, total, place, 0, allow_negative_indices=False
+        )
+
+    return lax.fori_loop(0, len(index), add, totals)
+
+
+def _block(
+    copies: _Point,
+    parts: _Parts,
+    tiles: Tiles,
+    curve: _Curve,
+    block: jax.Array,
+    gradient: bool,
+) -> tuple[jax.Array, jax.Array, Any]:
+    """Each object's likelihood as exp(peak) x total, and that total's gradient."""
 
     def add_term(index: jax.Array, row: Kernel | None, censored: bool, running: Any) -> Any:
         peak, total, slopes = running
@@ -155,9 +181,8 @@ def _accumulate(
             slopes = jax.tree.map(lambda a, b: a * old + b, slopes, pull_back(new)[0])
         return jnp.maximum(term, peak), total * old + new, slopes
 
-    def add_rows(block: jax.Array, rows: Rows, censored: bool, running: Any) -> Any:
-        """Every tile of a block, with every row."""
-        first, last = lax.dynamic_slice_in_dim(tiles.edges, block, 2)
+    def add_rows(rows: Rows, censored: bool, running: Any) -> Any:
+        """Every tile of the block, with every row."""
         top, bottom = lax.dynamic_slice_in_dim(rows.edges, block, 2)
 
         def add_pair(pair: jax.Array, running: Any) -> Any:
@@ -171,34 +196,57 @@ def _accumulate(
     def add_tile(index: jax.Array, running: Any) -> Any:
         return add_term(index, None, tiles.limit is not None, running)
 
+    first, last = lax.dynamic_slice_in_dim(tiles.edges, block, 2)
+    ones = jnp.ones(tiles.counted.shape[1])
+    no_slopes = jax.tree.map(jnp.zeros_like, copies) if gradient else None
+    running = (IMPOSSIBLE * ones, 0 * ones, no_slopes)
+    if tiles.densities is None and tiles.tails is None:
+        running = lax.fori_loop(first, last, add_tile, running)
+    for rows, censored in ((tiles.densities, False), (tiles.tails, True)):
+        if rows is not None:
+            running = add_rows(rows, censored, running)
+    peak, total, slopes = running
+    if tiles.tails is not None:
+        slopes = jax.tree.map(lambda a: a * (total > LEAST_DIFFERENCE), slopes)
+        total = jnp.maximum(total, LEAST_DIFFERENCE)
+    return peak, total, slopes
+
+
+def _accumulate(
+    point: _Point, parts: _Parts, tiles: Tiles, curve: _Curve, gradient: bool
+) -> tuple[jax.Array, Any]:
+    ones, shared = jnp.ones(tiles.counted.shape[1]), point.offsets
+    copies = jax.tree.map(
+        lambda a: jnp.asarray(a)[..., None] * ones, point._replace(offsets=None)
+    )
+
     def add_block(block: jax.Array, sums: Any) -> Any:
-        first, last = lax.dynamic_slice_in_dim(tiles.edges, block, 2)
-        running = (IMPOSSIBLE * ones, 0 * ones, no_slopes)
-        if tiles.densities is None and tiles.tails is None:
-            running = lax.fori_loop(first, last, add_tile, running)
-        for rows, censored in ((tiles.densities, False), (tiles.tails, True)):
-            if rows is not None:
-                running = add_rows(block, rows, censored, running)
-        peak, total, slopes = running
-        if tiles.tails is not None:
-            slopes = jax.tree.map(lambda a: a * (total > LEAST_DIFFERENCE), slopes)
-            total = jnp.maximum(total, LEAST_DIFFERENCE)
+        (levels, gradients, pulls), own = sums, copies
+        if shared is not None:
+            index = _pick(block, jnp.asarray(tiles.offset_index))[0]
+            own = copies._replace(offsets=_gather(shared, index))
+        peak, total, slopes = _block(own, parts, tiles, curve, block, gradient)
         counted = lax.dynamic_index_in_dim(tiles.counted, block, keepdims=False)
-        level, weight, gradients = peak + jnp.log(total), counted, sums[1]
+        level, weight = peak + jnp.log(total), counted
         if point.cloud is not None:
-            mix = partial(_with_background, tiles, first)
-            level, pull_back = jax.vjp(mix, level, copies)
+            first = lax.dynamic_index_in_dim(tiles.edges, block, keepdims=False)
+            level, pull_back = jax.vjp(
+                partial(_with_background, tiles, first), level, copies
+            )
             if gradient:
                 weight, direct = pull_back(counted)
                 gradients = jax.tree.map(jnp.add, gradients, direct)
         share = weight / total
-        return (
-            sums[0] + counted * level,
-            jax.tree.map(lambda a, b: a + b * share, gradients, slopes),
-        )
+        if pulls is not None:
+            pulls = _scatter(pulls, index, slopes.offsets * share)
+            slopes = slopes._replace(offsets=None)
+        gradients = jax.tree.map(lambda a, b: a + b * share, gradients, slopes)
+        return levels + counted * level, gradients, pulls
 
-    sums = lax.fori_loop(0, tiles.n_blocks, add_block, (0 * ones, no_slopes))
-    return jax.tree.map(lambda a: a.sum(axis=-1), sums)
+    empty = jax.tree.map(jnp.zeros_like, (copies, shared)) if gradient else (None, None)
+    *sums, pulls = lax.fori_loop(0, tiles.n_blocks, add_block, (0 * ones, *empty))
+    level, slopes = jax.tree.map(lambda a: a.sum(axis=-1), sums)
+    return level, slopes and slopes._replace(offsets=pulls)
 
 
 @jax.custom_vjp

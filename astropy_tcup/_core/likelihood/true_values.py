@@ -10,6 +10,7 @@ from ..data import Array
 from ..measurement.components import Components, log_sum, matched_components
 from ..measurement.kernel import Kernel, output_kernel
 from ..part import Values
+from ..shared import Grouped
 from .pointwise import Likelihood
 
 __all__ = ["TrueValues", "choose", "draw_normal", "summarise_true_values"]
@@ -110,6 +111,10 @@ def _draw(
         scatters[node, pair, objects],
     )
     true, residual = member.draw(side, rng)
+    if isinstance(
+        likelihood.shared, Grouped
+    ):  # unlike a shared error, it is part of the truth
+        true[-2] += likelihood.shared.shifts(draw, rows)
     threshold = likelihood.scatter.outlier_threshold(draw) * chosen(stretch)
     share = member.scatter / (member.scatter + member.variance)
     mean, spread = residual * share, np.sqrt(member.variance * share) + 1e-12 * threshold

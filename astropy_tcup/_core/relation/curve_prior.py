@@ -91,7 +91,7 @@ def _noise(misfit: Misfit, fit: Array, assumed: Assumptions) -> Array:
     # The user's priors may hold the curve far from the least-squares fit.
     if any(prior is not None for prior in misfit.parameters.priors):
         variance += assumed.std**2
-    return np.sqrt(variance + assumed.scatter**2 + _LEAST_NOISE**2)
+    return np.sqrt(variance + assumed.scatter**2 + assumed.shared**2 + _LEAST_NOISE**2)
 
 
 def _extent(misfit: Misfit, fit: Array, index: int, natural: float) -> float:

@@ -31,6 +31,7 @@ class Assumptions(NamedTuple):
     robust: bool  # whether the scatter has heavy tails
     scatter: float  # scaled, if it is fixed; otherwise 0
     wide: bool  # the wide priors, and not the paper's
+    shared: float = 0.0  # scaled, a generous bound on how far shared errors move it all
 
 
 class DefaultPrior(NamedTuple):
@@ -61,4 +62,5 @@ def output_reach(data: Data, residuals: list[Array], assumed: Assumptions) -> fl
     """
     distances = (data.output - data.output.mean(), *np.nan_to_num(residuals))
     sizes = (uncensored_rms(values, data.limit) for values in distances)
-    return float(max(*sizes, assumed.std, assumed.scatter, np.median(data.errors[-1])))
+    known = assumed.std, assumed.scatter, assumed.shared, np.median(data.errors[-1])
+    return float(max(*sizes, *known))

@@ -150,6 +150,10 @@ class Variables(Unknown):
         base, matrix = self.to_parameters
         return solve_triangular(matrix[self.owners], (parameters - base)[self.owners])
 
+    def of(self, values: Values) -> AnyArray:
+        """The variables among some values."""
+        return values[_NAME]
+
     def terms(self, values: Values) -> AnyArray:
         """A linear relation's coefficients, or a curve's parameters."""
         return (self.to_coefficients or self.to_parameters)(values[_NAME])

@@ -1,5 +1,7 @@
 """The posterior density of many positions at once, for a sampler with no gradients."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,20 +26,36 @@ class Density:
         self._regression, self._relation = setup.regression, setup.likelihood.relation
         regression = on_device(setup.regression)
         start, widths = setup.starts[0]
-        self._steps = 1e-3 * widths
-        positions = np.tile(start, (_BATCH, 1))
+        self._steps = 1e-3 * (
+            widths
+            if widths.ndim == 1
+            else 1 / np.linalg.norm(np.linalg.inv(widths), axis=0)
+        )
+        latent = setup.regression.latent
+        self.n_offsets = latent.count if latent else 0
+        self._room = len(start) + (latent.room if latent else 0)
+        positions = self._batches(start[None])[0]
         arguments = positions, self._lines(positions), regression
         self._compiled = Compiled(_levels, *arguments, cache=options.cache).bound(
             regression
         )
+        if latent is not None:
+            more = positions[:, len(start) :], np.float64(0), np.int64(0)
+            self._leap = Compiled(_leap, *more, *arguments, cache=options.cache).bound(
+                regression
+            )
+
+    def _batches(self, rows: Array, lead: int = 0) -> Array:
+        """Padded to the compiled shape, for coordinates that start at ``lead``."""
+        rows = np.pad(rows, [(0, -len(rows) % _BATCH), (0, 0)], mode="edge")
+        if missing := self._room - lead - rows.shape[1]:
+            rows = np.pad(rows, [(0, 0), (0, missing)])
+        return rows.reshape(-1, _BATCH, rows.shape[1])
 
     def _lines(self, positions: Array) -> tuple[Lines, ...] | None:
         if not isinstance(self._relation, Curve):
             return None
-        variables = self._regression.variables
-        with np.errstate(all="ignore"):
-            values = variables.constrain(positions[:, : variables.size], np)[0]
-        parameters = variables.all_parameters(values)
+        parameters = self._regression.parameters(positions)
         objects = self._regression.objects
         return tuple(
             self._relation.lines(parameters, tiles.components) for tiles in objects
@@ -45,14 +63,23 @@ class Density:
 
     def __call__(self, positions: Array) -> Array:
         """Log densities of positions (M, D)."""
-        padded = np.pad(positions, [(0, -len(positions) % _BATCH), (0, 0)], mode="edge")
-        levels = np.concatenate(
-            [
-                self._compiled(batch, self._lines(batch))
-                for batch in padded.reshape(-1, _BATCH, positions.shape[1])
-            ]
+        batches = self._batches(positions)
+        levels = np.concatenate([self._compiled(a, self._lines(a)) for a in batches])
+        return _finite(levels)[: len(positions)]
+
+    def leap(
+        self, positions: Array, momenta: Array, step: float, count: int
+    ) -> tuple[Array, Array, Array]:
+        """Leapfrog steps in the coordinates of the shared offsets; see `Leap`."""
+        plan = np.float64(step), np.int64(count)
+        pairs = self._batches(positions), self._batches(momenta, self._regression.size)
+        results = (
+            self._leap(b, *plan, a, self._lines(a)) for a, b in zip(*pairs, strict=True)
         )
-        return np.where(np.abs(levels) < 1e290, levels, -np.inf)[: len(positions)]
+        moved, levels, final = (
+            np.concatenate(a)[: len(positions)] for a in zip(*results, strict=True)
+        )
+        return moved[:, : self.n_offsets], _finite(levels), final[:, : self.n_offsets]
 
     def gradient(self, positions: Array) -> tuple[Array, Array]:
         """Log densities and their gradients, by central differences."""
@@ -68,6 +95,36 @@ class Density:
         )
         with np.errstate(invalid="ignore"):
             return levels[:, 0], (ahead - behind) / (sides * steps)
+
+
+def _finite(levels: Array) -> Array:
+    return np.where(np.abs(levels) < 1e290, levels, -np.inf)
+
+
+def _leap(
+    momenta: jax.Array,
+    step: jax.Array,
+    count: jax.Array,
+    positions: jax.Array,
+    lines: tuple[Lines, ...] | None,
+    regression: Regression,
+) -> Any:
+    def one(walker: Any) -> Any:
+        momentum, position, own_lines = walker
+        own, tail = jnp.split(position, [regression.size])
+
+        def level(tail: jax.Array) -> jax.Array:
+            return regression.log_posterior(jnp.concatenate([own, tail]), jnp, own_lines)
+
+        def advance(index: jax.Array, carry: Any) -> Any:
+            tail = carry[0] + step * (index > 0) * carry[2]
+            height, slope = jax.value_and_grad(level)(tail)
+            kick = jnp.where((index > 0) & (index < count), step, step / 2)
+            return tail, height, carry[2] + kick * slope
+
+        return jax.lax.fori_loop(0, count + 1, advance, (tail, jnp.zeros(()), momentum))
+
+    return jax.lax.map(one, (momenta, positions, lines))
 
 
 def _levels(

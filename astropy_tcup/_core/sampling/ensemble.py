@@ -1,6 +1,5 @@
 """emcee, run as several independent ensembles so that R-hat has a meaning."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,7 +8,9 @@ from ..._extras import require
 from ..data import Array
 from ..runtime.threads import Workers
 from .chain_diagnostics import Chains, Diagnose
+from .density import Density
 from .modes import Mode
+from .offset_moves import OffsetMove, on_leading
 from .samples import MIN_ESS
 
 __all__ = ["sample_ensembles"]
@@ -18,7 +19,7 @@ _RETRIES = 3
 
 
 def sample_ensembles(
-    log_density: Callable[[Array], Array],
+    density: Density,
     modes: list[Mode],
     rngs: list[np.random.Generator],
     draws: int,
@@ -37,17 +38,18 @@ def sample_ensembles(
     warmup = 25 * size if warmup is None else warmup
     thinning, steps = 2 * size, -(-draws // walkers)
     ensembles = [
-        _Ensemble(log_density, modes[index % len(modes)], walkers, rng, workers)
+        _Ensemble(density, modes[index % len(modes)], walkers, rng, workers)
         for index, rng in enumerate(rngs)
     ]
     workers.plan(len(rngs) * (warmup + steps * thinning))
     workers.map(lambda ensemble: ensemble.warm_up(warmup), ensembles)
 
-    kept = np.zeros((len(rngs), 0, walkers, size + 1))
+    length = size + density.n_offsets + 1
+    kept = np.zeros((len(rngs), 0, walkers, length))
     for retries_left in range(_RETRIES * retry, -1, -1):
         task = partial(_Ensemble.run, steps=steps - kept.shape[1], thinning=thinning)
         kept = np.concatenate([kept, workers.map(task, ensembles)], axis=1)
-        flat = kept.reshape(len(rngs), -1, size + 1)[:, :draws]
+        flat = kept.reshape(len(rngs), -1, length)[:, :draws]
         positions, levels = flat[..., :-1], flat[..., -1]
         diagnostics = diagnose(positions, walkers)
         hopeless = diagnostics.worst_ess * 2**retries_left < MIN_ESS
@@ -63,7 +65,7 @@ class _Ensemble:
 
     def __init__(
         self,
-        log_density: Callable[[Array], Array],
+        density: Density,
         mode: Mode,
         walkers: int,
         rng: np.random.Generator,
@@ -71,14 +73,18 @@ class _Ensemble:
     ) -> None:
         emcee = require("emcee", "emcee", "This fit")
         self._mode, self._rng, self._workers = mode, rng, workers
-        self._log_density = lambda white: log_density(self._restore(white))
-        size = len(mode.centre)
+        self._log_density = lambda white: density(self._restore(white))
+        own, self._offsets = len(mode.centre), None
+        size = own + density.n_offsets
+        moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]
+        if density.n_offsets:
+            self._offsets = OffsetMove(
+                lambda a, *b: density.leap(self._restore(a), *b), own
+            )
+            moves = [(on_leading(move, own), share) for move, share in moves]
+            moves.append((self._offsets, 0.25))
         self._sampler = emcee.EnsembleSampler(
-            walkers,
-            size,
-            self._log_density,
-            moves=[(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)],
-            vectorize=True,
+            walkers, size, self._log_density, moves=moves, vectorize=True
         )
         white = rng.standard_normal((walkers, size))
         peak = self._log_density(np.zeros((1, size)))
@@ -92,7 +98,10 @@ class _Ensemble:
         self._state = emcee.State(white, self._log_density(white), random_state=seed)
 
     def _restore(self, white: Array) -> Array:
-        return self._mode.centre + white @ self._mode.frame.T
+        centre, frame, _ = self._mode
+        return np.hstack(
+            [centre + white[:, : len(centre)] @ frame.T, white[:, len(centre) :]]
+        )
 
     def _step(self, count: int) -> None:
         for state in self._sampler.sample(
@@ -109,6 +118,8 @@ class _Ensemble:
         donors = self._rng.choice(np.flatnonzero(~lost), lost.sum())
         white[lost], level[lost] = white[donors], level[donors]
         self._step(steps - steps // 2)
+        if self._offsets is not None:
+            self._offsets.tuning = False
 
     def run(self, steps: int, thinning: int) -> Array:
         """Positions, each followed by its log density: (steps, walkers, D + 1)."""

@@ -30,7 +30,8 @@ class Tracing:
         assert isinstance(curve, Curve)
         if not curve.function.pointwise:
             raise UntraceableError("the model's value at one input depends on the others")
-        self._curve, self._variables, self._noise = curve, variables, setup.noise
+        self._curve, self._parameters = curve, setup.regression.parameters
+        self._noise = setup.noise
         self._inputs = curve.inputs[:, :: 1 + curve.inputs.shape[1] // (4 * _ROWS)]
         # Variables are about four sigma long.
         self._near = np.random.default_rng(0).normal(0, 0.3, (5, variables.size))
@@ -56,12 +57,6 @@ class Tracing:
         )
         self.setup = setup._replace(regression=regression)
 
-    def _parameters(self, positions: Array) -> Array:
-        variables = self._variables
-        with np.errstate(all="ignore"):
-            values = variables.constrain(positions[:, : variables.size], np)[0]
-        return variables.all_parameters(values)
-
     def _traced(self, parameters: Array) -> Array:
         """The values, then their derivatives by each parameter: (P + 1, N)."""
         size = self._inputs.shape[1]
@@ -75,9 +70,8 @@ class Tracing:
         with np.errstate(all="ignore"):
             return function(function.tie(parameters), self._inputs)
 
-    def check_values(self, positions: Array) -> None:
-        """At a sampler's positions (S, D)."""
-        parameters = self._parameters(positions)
+    def check_values(self, parameters: Array) -> None:
+        """At some that a sampler reached (S, P)."""
         own = self._own(parameters)
         traced = np.array([self._traced(row)[0] for row in parameters])
         noise = self._noise * self._curve.scaling.spread[-1]
@@ -90,7 +84,7 @@ class Tracing:
 
     def check_start(self) -> None:
         """The values near the best fit, and the gradient along a random direction."""
-        self.check_values(self._near)
+        self.check_values(self._parameters(self._near))
         ends = self._parameters(self._near[0] + 1e-3 * np.outer([1, -1], self._near[1]))
         own = np.nan_to_num(self._own(ends))
         change = own[0] - own[1]

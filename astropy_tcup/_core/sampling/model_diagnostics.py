@@ -49,6 +49,7 @@ def diagnose_model(
     selected = likelihood.data.selected
     # A cut bends the trend of the objects that pass it, which would look like leverage.
     levered = flat and not (likelihood.background or form.turns or selected)
+    levered &= likelihood.shared is None  # its test is for independent objects
     if levered or form.varies or form.turns or selected:
         terms, centre = variables.terms(values), variables.centre(values)
         central = _central(form.finish(values, terms, np)) | variables.named(centre)
@@ -62,6 +63,7 @@ def diagnose_model(
         prior_shifts=shifts,
         resolved=setup.resolved,
         noise_share=share,
+        spare_groups=regression.latent.spare if regression.latent else np.inf,
         **own,
     )
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data import Array
 
-__all__ = ["Mode", "find_modes", "nearest_mode"]
+__all__ = ["Gradient", "Mode", "find_modes", "nearest_mode"]
 
 #: Positions (M, D) to log densities (M,) and gradients (M, D).
 Gradient = Callable[[Array], tuple[Array, Array]]
@@ -28,10 +28,13 @@ def find_modes(
 ) -> list[Mode]:
     """Climb from each (position, rough widths); keep distinct modes, heaviest first.
 
-    Modes differ if their first ``n_variables`` coordinates do: the same relation
-    with another population is not a rival.
+    The widths may be a whole frame, as in `Mode`. Modes differ if their first
+    ``n_variables`` coordinates do: the same relation with another population is no rival.
     """
-    found = [_climb(gradient, position, np.diag(width)) for position, width in starts]
+    found = [
+        _climb(gradient, position, np.diag(width) if width.ndim == 1 else width)
+        for position, width in starts
+    ]
     ranked = sorted((m for m in found if m is not None), key=lambda m: -m.log_mass)
     if not ranked:
         raise ValueError(

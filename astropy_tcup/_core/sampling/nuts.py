@@ -32,7 +32,10 @@ _DEPTH = 10
 # draw, and NUTS would spend four more to find that it had turned.
 _LONG_STEP, _SHALLOW_DEPTH = 0.7, 2
 # A background's idle coordinates shorten the step, but are not the ones to be measured.
-_LONG_STEP_WITH_BACKGROUND = 0.5
+_CROWDED_LONG_STEP = 0.5
+# Many shared offsets shorten it too, though the turn takes no longer: the same limit, and
+# depth, for up to this many, and one more doubling of steps half as long for more.
+_FEW_OFFSETS = 64
 _RETRIES = 4
 _STUBBORN = 0.003  # a share of divergent iterations that smaller steps will not cure
 _BATCH = 256  # the most iterations in one call
@@ -42,7 +45,7 @@ _STATS = ("lp", "energy", "acceptance_rate", "n_steps", "diverging", "step_size"
 
 def _advance(
     state: tuple[jax.Array, ...],
-    frame: tuple[jax.Array, jax.Array],
+    frame: tuple[jax.Array, jax.Array, jax.Array | None],
     noise: tuple[jax.Array, ...],
     plan: jax.Array,
     regression: Regression,
@@ -51,15 +54,17 @@ def _advance(
 
     An iteration whose gain is not zero also tunes the step size.
     """
-    centre, matrix = frame
+    centre, matrix, scales = frame
     momenta, keys, gains = noise
 
     def potential(white: jax.Array) -> jax.Array:
-        return -regression.log_posterior(centre + (matrix * white).sum(-1), jnp)
+        moved = (matrix * white[: len(matrix)]).sum(-1)
+        if scales is not None:
+            moved = jnp.concatenate([moved, scales * white[len(matrix) :]])
+        return -regression.log_posterior(centre + moved, jnp)
 
-    transition = nuts_transition(
-        potential, state[:3], (_SHALLOW_DEPTH, _DEPTH), wrap_key(keys[0])
-    )
+    depths = _SHALLOW_DEPTH + (len(centre) - len(matrix) > _FEW_OFFSETS), _DEPTH
+    transition = nuts_transition(potential, state[:3], depths, wrap_key(keys[0]))
 
     def iterate(index: jax.Array, carry: Any) -> Any:
         (*point, step), records = carry
@@ -80,6 +85,7 @@ class _Chain:
     rng: np.random.Generator
     position: Array
     frame: Array
+    scales: Array  # of the shared offsets' coordinates, which are taken as independent
     step: float = 0.5
     batch: int = 2
 
@@ -90,11 +96,15 @@ class Nuts:
     def __init__(
         self, regression: Regression, options: SamplerOptions, workers: Workers
     ) -> None:
-        self._size, self._workers = regression.size, workers
+        latent, self._own, self._workers = regression.latent, regression.size, workers
+        self._size = self._own + (latent.count if latent else 0)
+        self._room = self._own + (latent.room if latent else 0)  # in compiled code
         self._shallow = False
         self._long_step = (
-            _LONG_STEP_WITH_BACKGROUND if regression.background else _LONG_STEP
+            _CROWDED_LONG_STEP if regression.background or latent else _LONG_STEP
         )
+        if self._room - self._own > _FEW_OFFSETS:
+            self._long_step /= 2
         self._pace = 0.0  # leapfrog steps in a recent iteration
         self._still = tuple(
             np.zeros_like(a) for a in self._noise(np.random.default_rng(0), np.zeros(0))
@@ -107,15 +117,32 @@ class Nuts:
 
     def _standstill(self, position: Array) -> tuple[Any, ...]:
         """Arguments for one step of length zero, from a state too bad to keep."""
-        zeros = np.zeros(self._size)
+        zeros = np.zeros(self._room)
         state = (zeros, np.float64(-IMPOSSIBLE), zeros, np.float64(0))
-        frame = (position, np.eye(self._size))
+        frame = self._frame(position, np.eye(self._own), np.ones(self._size - self._own))
         return state, frame, self._still, np.array([1, 0])
+
+    def _padded(self, array: Array, lead: int = 0) -> Array:
+        """With zeros to the compiled length, for coordinates that start at ``lead``."""
+        missing = self._room - lead - array.shape[-1]
+        return (
+            np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, missing)])
+            if missing
+            else array
+        )
+
+    def _frame(self, position: Array, matrix: Array, scales: Array) -> tuple[Any, ...]:
+        return (
+            self._padded(position),
+            matrix,
+            self._padded(scales, self._own) if len(scales) else None,
+        )
 
     def gradient(self, positions: Array) -> tuple[Array, Array]:
         """Log densities and their gradients, at no cost of a second compilation."""
         states = [self._advance(*self._standstill(p))[0] for p in positions]
-        return -np.array([s[1] for s in states]), -np.array([s[2] for s in states])
+        slopes = np.array([s[2][: positions.shape[1]] for s in states])
+        return -np.array([s[1] for s in states]), -slopes
 
     def sample(
         self,
@@ -135,10 +162,16 @@ class Nuts:
         chains = []
         for index, rng in enumerate(rngs):
             centre, frame, _ = modes[index % len(modes)]
-            start = centre + frame @ rng.uniform(-1, 1, self._size)
+            own, more = np.split(rng.uniform(-1, 1, self._size), [self._own])
+            start, centre = (
+                np.append(centre + frame @ own, more),
+                np.append(centre, 0 * more),
+            )
             level, peak = self.gradient(np.stack([start, centre]))[0]
             sensible = level > peak - 20 * self._size
-            chains.append(_Chain(rng, start if sensible else centre, frame))
+            chains.append(
+                _Chain(rng, start if sensible else centre, frame, np.ones(len(more)))
+            )
         warmup = _WARMUP if warmup is None else warmup
         self._workers.plan(len(chains) * (warmup + draws))
         # Chains that start in different modes keep separate metrics.
@@ -200,12 +233,15 @@ class Nuts:
 
     def _walk(self, chain: _Chain, gains: Array) -> Array:
         (level,), (slope,) = self.gradient(chain.position[None])
-        state = (np.zeros(self._size), -level, -slope @ chain.frame, np.float64(chain.step))
-        frame = (chain.position, chain.frame)
+        slope = np.append(
+            slope[: self._own] @ chain.frame, slope[self._own :] * chain.scales
+        )
+        state = (np.zeros(self._room), -level, -self._padded(slope), np.float64(chain.step))
+        frame = self._frame(chain.position, chain.frame, chain.scales)
         # All the noise is drawn first, so the draws do not depend on the batching.
         noise = self._noise(chain.rng, gains)
         records = np.zeros((len(gains), self._size + len(_STATS)))
-        done = 0
+        done, padding = 0, slice(self._size, self._room)
         while done < len(gains):
             count = min(chain.batch, len(gains) - done)
             began = time.perf_counter()
@@ -215,11 +251,13 @@ class Nuts:
             )
             pace = count / (time.perf_counter() - began + 1e-9)
             chain.batch = int(np.clip(pace * _BATCH_SECONDS, 1, _BATCH))
-            records[done : done + count] = batch[:count]
+            records[done : done + count] = np.delete(batch[:count], padding, axis=1)
             done += count
             self._workers.report(count)
         white = records[:, : self._size]
-        white[:] = chain.position + np.einsum("ij,nj->ni", chain.frame, white)
+        white[:, : self._own] = np.einsum("ij,nj->ni", chain.frame, white[:, : self._own])
+        white[:, self._own :] *= chain.scales
+        white += chain.position
         if done:
             chain.position = white[done - 1].copy()
         return records
@@ -228,7 +266,7 @@ class Nuts:
         """Momenta, keys and gains, with a spare batch so that windows are all alike."""
         length = len(gains) + _BATCH
         return (
-            rng.standard_normal((length, self._size)),
+            self._padded(rng.standard_normal((length, self._size))),
             rng.integers(2**32, size=(length, 2), dtype=np.uint32),
             np.pad(gains, (0, _BATCH)),
         )
@@ -236,14 +274,16 @@ class Nuts:
 
 def _learn_frames(teams: list[list[_Chain]], positions: Array) -> None:
     """Blend each team's metric with the covariance of its warm-up draws."""
-    size = positions.shape[-1]
+    size = len(teams[0][0].frame)
     if positions.shape[1] < 10:
         return
     centred = positions - positions.mean(axis=1, keepdims=True)
-    for team, draws in zip(teams, centred.reshape(len(teams), -1, size), strict=True):
-        white = np.linalg.solve(team[0].frame, draws.T)
+    by_team = centred.reshape(len(teams), -1, positions.shape[-1])
+    for team, draws in zip(teams, by_team, strict=True):
+        white = np.linalg.solve(team[0].frame, draws[:, :size].T)
         trust = 10 * size  # the curvature counts as this many draws
         cov = (white @ white.T + trust * np.eye(size)) / (len(draws) + trust)
         frame = team[0].frame @ np.linalg.cholesky(cov)
+        variances = ((draws[:, size:] ** 2).sum(axis=0) + trust) / (len(draws) + trust)
         for chain in team:
-            chain.frame = frame
+            chain.frame, chain.scales = frame, np.sqrt(variances)

@@ -5,10 +5,12 @@ import numpy as np
 from ..data import Array
 from ..likelihood.pointwise import Likelihood
 from ..likelihood.tiles import Objects, Tiles, make_tiles
+from ..likelihood.whitened import Whitened
 from ..measurement.components import Components, matched_components
 from ..measurement.inputs import passing_components, sliced_objects
 from ..measurement.kernel import passing_kernel
 from ..relation.curve import Curve
+from ..shared import Integrated
 
 __all__ = ["CUT_LEAN", "pack", "prepare"]
 
@@ -21,7 +23,11 @@ def prepare(
     likelihood: Likelihood, components: Components, distance: Array, lean: float
 ) -> tuple[Objects, ...]:
     """The objects, and then any chances that divide them. ``lean`` is as `CUT_LEAN`."""
-    data, population = likelihood.data, likelihood.population
+    data, population, shared = likelihood.data, likelihood.population, likelihood.shared
+    if isinstance(shared, Integrated):  # the components have the variances along its axes
+        if not isinstance(likelihood.relation, Curve):
+            components = components._replace(values=components.values @ shared.spectrum[1])
+        shared = None
     needed = likelihood.form.varies or likelihood.background is not None
     measured = matched_components(data) if needed else None
     ones = np.ones(data.size)
@@ -33,6 +39,7 @@ def prepare(
         measured,
         likelihood.kernel,
         likelihood.edges,
+        shared.index if shared else None,
     )
     sampled = population.noisy and population.sampled(population.typical()) is not None
     if data.cuts is None or not (sampled or data.selected):
@@ -61,9 +68,13 @@ def _parent(likelihood: Likelihood) -> Components:
 
 def pack(
     likelihood: Likelihood, terms: tuple[Objects, ...], roomy: bool
-) -> tuple[Tiles, ...]:
+) -> tuple[Tiles | Whitened, ...]:
     """See `make_tiles`. With ``roomy``, most data sets get the same shapes."""
-    data = likelihood.data
+    data, components = likelihood.data, terms[0].components
+    if isinstance(likelihood.shared, Integrated) and isinstance(likelihood.relation, Curve):
+        return (
+            Whitened.of(components, components.cov[0, 0, 0], likelihood.shared.spectrum[1]),
+        )
     curved = isinstance(likelihood.relation, Curve) and likelihood.population.noisy
     room = roomy * (1024 if curved or sliced_objects(data).any() else 96)
     heavy_tailed = likelihood.scatter.heavy_tailed

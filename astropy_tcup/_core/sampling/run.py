@@ -15,6 +15,8 @@ from ..relation.formula import UntraceableError
 from ..relation.parameters import Parameters
 from ..runtime.shield import float64
 from ..runtime.threads import Workers
+from ..shared import Integrated
+from .centring import centre_offsets
 from .chain_diagnostics import Chains, Diagnose, diagnose_chains
 from .density import Density
 from .ensemble import sample_ensembles
@@ -67,9 +69,10 @@ def sample_posterior(
             )
             wide = setup._replace(regression=regression.widened())
             run = brief.emcee(wide, "") if sampler == "emcee" else brief.with_gradient(wide)
-            return run.chains.positions[0]
+            return run.chains.positions[0, :, : regression.size]
 
-        shifts = find_prior_shifts(regression, scaling, chains.positions, sample_widely)
+        own = chains.positions[..., : regression.size]
+        shifts = find_prior_shifts(regression, scaling, own, sample_widely)
 
     return Samples(
         regression.draws(chains.positions, scaling),
@@ -83,6 +86,10 @@ def sample_posterior(
         chains.diagnostics,
         diagnose_model(setup, modes, chains.positions, shifts),
     )
+
+
+def _needs_centring(setup: Setup) -> bool:
+    return setup.offsets is not None and setup.regression.latent is None
 
 
 class _Samplers:
@@ -116,11 +123,11 @@ class _Samplers:
         tracing.check_start()
         ease = np.clip(_FEW_COMPONENTS / setup.components.log_weight.size, 1, 10)
         run = self.with_gradient(tracing.setup, _PATIENCE * ease if choosy else np.inf)
-        positions = run.chains.positions.reshape(-1, setup.regression.size)
+        size = setup.regression.size
+        positions = run.chains.positions[..., :size].reshape(-1, size)
         # The draws that went furthest are the likeliest to have met other code.
-        tracing.check_values(
-            positions[[*positions.argmin(axis=0), *positions.argmax(axis=0)]]
-        )
+        furthest = positions[[*positions.argmin(axis=0), *positions.argmax(axis=0)]]
+        tracing.check_values(run.setup.regression.parameters(furthest))
         if choosy and run.chains.stats["diverging"].any():
             raise UntraceableError("NUTS diverged")
         return run
@@ -129,7 +136,9 @@ class _Samplers:
         regression, options = setup.regression, self._options
 
         def diagnose(positions: Array, walkers: int) -> ChainDiagnostics:
-            draws = regression.draws(positions, setup.likelihood.scaling)
+            draws = regression.draws(
+                positions[..., : regression.size], setup.likelihood.scaling
+            )
             table = np.array([draws[name] for name in regression.diagnosed]).T
             return diagnose_chains(table.reshape(*positions.shape[:2], -1), walkers)
 
@@ -141,14 +150,25 @@ class _Samplers:
 
     def with_gradient(self, setup: Setup, patience: float = np.inf) -> _Run:
         """NUTS, or for a large sample, Metropolis if that will do."""
-        regression, options, modes = setup.regression, self._options, None
+        options, modes = self._options, None
+        if _needs_centring(setup):
+            setup, modes = centre_offsets(
+                setup, lambda one: Nuts(one.regression, options, self._workers).gradient
+            )
+        regression = setup.regression
         size, automatic = regression.variables.size, options.sampler == "auto"
         reason = "the model has a gradient" if automatic else _ASKED
         data = setup.likelihood.data
         costly = setup.likelihood.kernel is not None or sliced_objects(data).any()
+        costly |= regression.curve is not None and isinstance(regression.shared, Integrated)
         # Behind a cut lies a long ridge, which proposals from the mode could miss.
         large = data.size >= (_MODERATE if costly and not data.selected else _LARGE)
-        if automatic and large and regression.size <= MAX_DIMENSIONS:
+        if (
+            automatic
+            and large
+            and regression.size <= MAX_DIMENSIONS
+            and not regression.latent
+        ):
             metropolis = Metropolis(regression, options, self._workers)
             modes = find_modes(metropolis.gradient, setup.starts, size)
             if len(modes) == 1 and (
@@ -170,8 +190,13 @@ class _Samplers:
 
     def emcee(self, setup: Setup, reason: str) -> _Run:
         """It needs only the model's own code."""
+        modes, size = None, setup.regression.variables.size
+        if _needs_centring(setup):
+            setup, modes = centre_offsets(
+                setup, lambda one: Density(one, self._options).gradient
+            )
         density = Density(setup, self._options)
-        modes = find_modes(density.gradient, setup.starts, setup.regression.variables.size)
+        modes = modes or find_modes(density.gradient, setup.starts, size)
         plan = (*self._plan(setup), self._options.warmup, self._retry)
         chains = sample_ensembles(density, modes, *plan, self._workers)
         return _Run("emcee", reason, setup, modes, chains)

@@ -71,6 +71,7 @@ class ModelDiagnostics:
     overturned: float = 0.0  # the share of its draws that lie beyond the vertical
     cut_bias: float = 0.0  # in sigmas, from taking a cut sample's inputs for its parent's
     least_passed: float = 1.0  # how small a typical object's chance of passing may be
+    spare_groups: float = float("inf")  # beyond those that the relation itself needs
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Set the model up around rough fits, which become the starts of the search for modes."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import zip_longest
@@ -22,10 +23,15 @@ from ..relation.linear_variables import linear_variables
 from ..relation.orthogonal_variables import orthogonal_variables
 from ..relation.parameters import Parameters
 from ..relation.variables import Funnel, Variables
+from ..shared import OFFSETS, Grouped, Integrated
 from .members import find_members
 from .packing import CUT_LEAN, pack, prepare
 
 __all__ = ["Setup", "set_up"]
+
+_GENEROUS = (
+    3.0  # times the shared errors, so that a wide prior does not narrow their effect
+)
 
 
 class Setup(NamedTuple):
@@ -38,14 +44,17 @@ class Setup(NamedTuple):
     components: Components  # of every object
     objects: tuple[Objects, ...]  # ready to be packed
     noise: float  # the typical size of a residual
+    offsets: Array | None  # a first guess at any shared ones that are sampled
 
 
 def set_up(likelihood: Likelihood, parameters: Parameters, wide: bool) -> Setup:
     """Find rough fits, ask each part for its unknowns, and pack the objects."""
-    scatter, relation = likelihood.scatter, likelihood.relation
+    scatter, relation, shared = likelihood.scatter, likelihood.relation, likelihood.shared
     fit_rows = partial(_variables, likelihood, parameters, wide)
     splits: list[Split] = []
-    if likelihood.background is None:
+    if isinstance(shared, Grouped):
+        variables = _across_groups(likelihood, shared, fit_rows)
+    elif likelihood.background is None:
         variables = fit_rows(None)
     else:
         variables, splits = find_members(likelihood, fit_rows)
@@ -54,7 +63,7 @@ def set_up(likelihood: Likelihood, parameters: Parameters, wide: bool) -> Setup:
     fits, distance = _rough_fits(likelihood, variables, wide, splits)
     best = fits[0]
     unconstrained = variables.bounds is None and not variables.user_priors
-    if isinstance(relation, Linear) and unconstrained:
+    if isinstance(relation, Linear) and unconstrained and shared is None:
         variables = _straightened(variables, likelihood, best)
     unknowns = (variables, *(u for part in likelihood.parts for u in part.unknowns(best)))
     starts = [_start(unknowns, rough) for rough in fits]
@@ -63,10 +72,15 @@ def set_up(likelihood: Likelihood, parameters: Parameters, wide: bool) -> Setup:
     values = constrain(unknowns, starts[0][0])[0] | _guess(
         likelihood, variables, best.variables
     )
+    offsets = None if isinstance(shared, Integrated) else best.offsets
+    if offsets is not None:
+        values[OFFSETS] = offsets
     if scatter.sigma_68 is None:
         values = scatter.with_width(values, best.scatter / 4)
     likelihood, resolved = likelihood.resolved(values)
     components = likelihood.components()
+    if isinstance(shared, Integrated):
+        components.cov[0, 0, 0] = shared.spectrum[0]
     if scatter.sigma_68 is None:
         # Or a t's core could narrow until it resolved the rounding of exact points.
         variance = components.cov[-1, -1]
@@ -77,27 +91,61 @@ def set_up(likelihood: Likelihood, parameters: Parameters, wide: bool) -> Setup:
     tiles = pack(likelihood, objects, roomy=not isinstance(relation, Curve))
     form = likelihood.form.placed(variables.terms(values))
     parts = scatter, form, likelihood.population, likelihood.background
-    regression = Regression(unknowns, *parts, likelihood.depths, tiles)
+    regression = Regression(unknowns, *parts, likelihood.depths, shared, tiles)
     noise = float(np.hypot(best.scatter, best.error))
-    return Setup(regression, starts, likelihood, resolved, components, objects, noise)
+    return Setup(
+        regression, starts, likelihood, resolved, components, objects, noise, offsets
+    )
 
 
 def _variables(
-    likelihood: Likelihood, parameters: Parameters, wide: bool, rows: Array | None
+    likelihood: Likelihood,
+    parameters: Parameters,
+    wide: bool,
+    rows: Array | None,
+    shifts: Array | None = None,
 ) -> Variables:
-    """The relation's unknowns, placed by these objects, or by all of them."""
+    """The relation's unknowns, placed by these objects or by all, less any shifts."""
     scatter, scaling = likelihood.scatter, likelihood.scaling
     relation, data = likelihood.relation, likelihood.data
+    shared = _GENEROUS * likelihood.shared.reach(data.output) if likelihood.shared else 0.0
+    if shifts is not None:
+        data = data.with_output(data.output - shifts)
     if rows is not None:
         relation, data = relation.take(rows), data.take(rows)
     robust = scatter.heavy_tailed or likelihood.background is not None
-    assumed = Assumptions(scaling.std[-1], robust, scatter.known_width(scaling), wide)
+    assumed = Assumptions(
+        scaling.std[-1], robust, scatter.known_width(scaling), wide, shared
+    )
     if isinstance(relation, Curve):
         return curve_variables(relation, parameters, data, assumed)
     variables = linear_variables(relation, parameters, data, assumed)
     if likelihood.form.turns:
         return orthogonal_variables(variables, relation, data, scaling, robust)
     return variables
+
+
+def _across_groups(
+    likelihood: Likelihood, groups: Grouped, fit: Callable[..., Variables]
+) -> Variables:
+    """From the outputs as they are, or with the groups levelled if that fits better.
+
+    Large offsets hide the relation in the first. Levelling hides it if each group has a
+    narrow range of the inputs.
+    """
+    output, count = likelihood.data.output, groups.count
+    if len(output) < 2 * count or count == 1:
+        return fit(None)
+
+    def cost(variables: Variables) -> float:
+        values = _guess(likelihood, variables, variables.starts[0])
+        own, variance, offsets = groups.apart(*likelihood.misses(values)[1:])
+        within = np.median(own**2 + variance) + 1e-30
+        between = np.mean(offsets**2) + within * count / len(output)
+        return float((len(output) - count) * np.log(within) + count * np.log(between))
+
+    levels = groups.medians(output)
+    return min(fit(None), fit(None, (levels - levels.mean())[groups.index]), key=cost)
 
 
 def _straightened(
@@ -140,23 +188,25 @@ def _rough_fits(
         _misfit(likelihood, _guess(likelihood, variables, start), split)
         for start, split in pairs
     ]
-    distance, error, scatter = misfits[0]
+    distance, error, scatter, _ = misfits[0]
     error = max(min(error, 10 * scaling.std[-1]), max(scatter, floor) / 100)
     data = likelihood.data
     priors = (wide, variables.output_reach, float(np.mean(data.limit != 0)))
-    shared = (error, floor, data.size, scaling, *priors)
+    common = (error, floor, data.size, scaling, *priors)
     fits = [
-        RoughFit(start, max(scatter, floor), *shared, split)
-        for (start, split), (_, _, scatter) in zip(pairs, misfits, strict=True)
+        RoughFit(start, max(scatter, floor), *common, split, offsets)
+        for (start, split), (_, _, scatter, offsets) in zip(pairs, misfits, strict=True)
     ]
     return fits, distance
 
 
 def _misfit(
     likelihood: Likelihood, values: Values, split: Split | None
-) -> tuple[Array, float, float]:
-    """Each object's distance from a relation, its typical error, and a scatter."""
-    _, residual, variance = likelihood.misses(values)
+) -> tuple[Array, float, float, Array | None]:
+    """Each object's distance from a relation, its typical error, a scatter, and offsets."""
+    (_, residual, variance), offsets = likelihood.misses(values), None
+    if likelihood.shared is not None:
+        residual, variance, offsets = likelihood.shared.apart(residual, variance)
     rows = split.members if split and split.members.any() else slice(None)
     distance, error = np.abs(residual[rows]), np.sqrt(variance[rows])
     noise = float(np.quantile(error, 0.25))
@@ -164,4 +214,5 @@ def _misfit(
         total = (1.48 * np.median(distance)) ** 2 - np.median(error) ** 2
     else:
         total = np.mean(distance**2 - error**2)
-    return np.abs(residual), noise, np.sqrt(max(total, noise**2 / np.sqrt(len(error))))
+    scatter = np.sqrt(max(total, noise**2 / np.sqrt(len(error))))
+    return np.abs(residual), noise, scatter, offsets

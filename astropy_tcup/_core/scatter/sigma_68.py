@@ -9,19 +9,18 @@ import numpy as np
 from ..data import AnyArray, Array
 from ..part import Constant, Declaration, RoughFit, Unknown, Values
 from ..runtime.trees import compiled_in, host_only
-from ..transforms import UNBOUNDED, confine, softplus
+from ..transforms import UNBOUNDED, confine, log_width
 from ..user_prior import UserPrior
 
 __all__ = ["SIGMA_68", "FixedSigma68", "Sigma68"]
 
 SIGMA_68 = Declaration("sigma_68", r"$\sigma_{68}$", output_power=1)
-_SQUEEZE = 0.3  # pulls in the long tail towards zero
 _SHAPE, _RATE = 1.1, 5.0  # of the paper's prior
 
 
 @dataclass(frozen=True)
 class Sigma68(Unknown):
-    """It is sampled in log(1 + sigma_68**2 / knee**2), where it is near normal."""
+    """It is sampled through `log_width`."""
 
     log_bounds: AnyArray  # (2,), from a user's prior
     floor: AnyArray  # keeps the posterior proper for points exactly on a line
@@ -87,14 +86,7 @@ class Sigma68(Unknown):
         return self.diagnosed if weak and not self.wide and self.user_prior is None else ()
 
     def constrain(self, raw: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
-        raw = raw[..., 0]
-        dip = softplus(-raw, xp)
-        squeezed = raw - _SQUEEZE * dip**2
-        rise = softplus(squeezed, xp)
-        excess = xp.log(xp.expm1(self.rate * rise))
-        log_sigma = xp.log(self.knee) + excess / 2
-        log_jacobian = xp.log1p(-2 * _SQUEEZE * dip * xp.expm1(-dip))
-        log_jacobian += squeezed + (self.rate - 1) * rise - excess
+        log_sigma, log_jacobian = log_width(raw[..., 0], self.knee, self.rate, xp)
         if self.user_prior is not None:
             log_sigma, slope = confine(log_sigma, self.log_bounds, xp)
             log_jacobian += slope

@@ -10,14 +10,16 @@ from astropy import units as u
 from astropy.coordinates import SpectralQuantity
 from astropy.time import TimeDelta
 
-from ..._core.data import Array, Data
+from ..._core.data import Array, Covariance, Data, Groups
 from .arguments import Signature, bind
 from .columns import read_column, refuse_rows
 from .conversions import convert_input, is_rescaling
+from .covariance import GivenCovariance
 from .cuts import CUT_OPTIONS, GivenCuts
 from .errors import combine_errors, fill_blank_errors, read_errors, stretch
 from .flags import read_limits
 from .fluxes import check_positive, error_unit, exact_where_possible, log_scale
+from .groups import by_label, read_groups
 from .rows import check_indexes, finite_rows, usable_rows
 
 __all__ = ["Observations", "read_axes", "read_observations"]
@@ -30,6 +32,9 @@ _OPTIONS = (
     "upper_limit",
     "lower_limit",
     *CUT_OPTIONS,
+    "groups",
+    "group_err",
+    "cov_y",
     "filter_non_finite",
     "equivalencies",
     "inplace",
@@ -47,6 +52,7 @@ class Observations:
     # From the caller's unit to ours, for each axis; NaN if no one factor does it.
     factors: Array
     labels: tuple[str, ...]  # for plots: the names of the caller's columns, or ours
+    shared: Groups | Covariance | None = None
     # The rest serve the checks of a fit in progress, and are not kept.
     given_inputs: tuple[Array, ...] = ()  # of the rows used, in the caller's units
     equivalencies: dict[str, list[Any]] = field(default_factory=dict)  # by input
@@ -56,7 +62,13 @@ class Observations:
     def kept(self) -> "Observations":
         """Without what only a fit in progress needs."""
         return Observations(
-            self.data, self.names, self.units, self.used, self.factors, self.labels
+            self.data,
+            self.names,
+            self.units,
+            self.used,
+            self.factors,
+            self.labels,
+            self.shared,
         )
 
     def rows(self, marked: Array) -> Array:
@@ -88,7 +100,12 @@ def read_axes(
                 f"shape {like.values.shape}: their lengths must match."
             )
     values = [column.per_row(like) for column in raw]
+    covariance = GivenCovariance(given, values[-1], like) if "cov_y" in given else None
     errors = read_errors(given, axes, like, model.n_inputs)
+    if covariance is not None:
+        errors[f"{axes[-1]}err"] = covariance.errors()
+    if "group_err" in given:
+        given = given | {"group_err": by_label(given["group_err"], like)}
     upper, lower = read_limits(given, model, like)[:, : len(axes)]
     for index in np.flatnonzero((upper | lower).any(axis=1)).tolist():
         errors = fill_blank_errors(errors, axes, index, upper[index] | lower[index])
@@ -138,7 +155,7 @@ def read_axes(
         c.unit.to(unit) if is_rescaling(c.unit, unit) else 1.0 if c.unit == unit else np.nan
         for c, unit in zip(values, units, strict=True)
     ]
-    inputs = values[: model.n_inputs]
+    inputs, groups = values[: model.n_inputs], read_groups(given, values[-1], like, used)
     return Observations(
         data.take(used),
         axes,
@@ -150,6 +167,7 @@ def read_axes(
             c.label if c.label and np.isfinite(factor) else c.name
             for c, factor in zip(values, factors, strict=True)
         ),
+        groups if covariance is None else covariance.checked(used),
         tuple(
             c.values[used] if c.unit is None else c.values[used] << c.unit for c in inputs
         ),

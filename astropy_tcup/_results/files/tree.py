@@ -11,7 +11,7 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling import CompoundModel, Model, models
 
-from ..._core.data import Cuts, Data
+from ..._core.data import Covariance, Cuts, Data, Groups
 from ..._core.part import Values
 from ..._core.population.gaussians import Mixture
 from ..._core.population.joint import mixture_in, mixture_values
@@ -39,7 +39,7 @@ from .units import (
 
 __all__ = ["FORMAT_VERSION", "decode", "encode"]
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def encode(fitted: Model, record: Record) -> dict[str, Any]:
@@ -72,6 +72,7 @@ def encode(fitted: Model, record: Record) -> dict[str, Any]:
             "factors": observations.factors,
             **vars(observations.data),
             "cuts": observations.data.cuts and observations.data.cuts._asdict(),
+            "shared": observations.shared and observations.shared._asdict(),
         },
         "settings": {
             name: _encode_setting(value) for name, value in record.settings.items()
@@ -99,6 +100,7 @@ def decode(tree: dict[str, Any]) -> Model:
         stored["used"],
         stored["factors"],
         tuple(stored.get("labels", stored["names"])),
+        _decode_shared(stored.get("shared")),  # from version 5
     )
     if isinstance(model, dict):
         model = Hyperplane(model["hyperplane"])
@@ -138,6 +140,12 @@ def decode(tree: dict[str, Any]) -> Model:
     for entry in tree["parameters"]:
         getattr(fitted, entry["name"]).value = entry["value"]
     return fitted
+
+
+def _decode_shared(entry: dict[str, Any] | None) -> Groups | Covariance | None:
+    if entry is None:
+        return None
+    return Groups(**entry) if "labels" in entry else Covariance(**entry)
 
 
 def _encode_setting(value: Any) -> Any:

@@ -1,0 +1,180 @@
+"""Read the labels of groups, and the widths of their offsets."""
+
+import sys
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from astropy.utils.masked import Masked
+
+from ..._core.data import Array, Groups
+from ..._warn import warn
+from ...exceptions import DataWarning
+from .columns import Column, read_column, refuse_rows
+from .conversions import difference_factor
+
+__all__ = ["MAX_GROUPS", "by_label", "read_groups"]
+
+MAX_GROUPS = 10_000  # every draw keeps an offset for each
+
+
+def by_label(errors: Any, like: Column) -> Any:
+    """``group_err``, with a pandas Series that is not one of the rows as a mapping."""
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(errors, pandas.Series) and len(errors) != like.values.size:
+        return errors.to_dict()
+    return errors
+
+
+def read_groups(
+    given: dict[str, Any], output: Column, like: Column, used: Array
+) -> Groups | None:
+    """For the rows that are ``used``."""
+    if "groups" not in given:
+        if "group_err" in given:
+            raise ValueError("group_err needs groups: a label for each object.")
+        return None
+    labels, missing = _read_labels(given["groups"])
+    if labels.shape != like.values.shape:
+        raise ValueError(
+            f"groups has shape {labels.shape}, but {like.name} has shape "
+            f"{like.values.shape}: it needs a label for each object."
+        )
+    refuse_rows(
+        missing.ravel() & used,
+        "groups is masked or blank",
+        "Give each such object a label of its own, or mask the object too.",
+    )
+    labels, index = np.unique(labels.ravel()[used], return_inverse=True)
+    if len(labels) > MAX_GROUPS:
+        raise ValueError(
+            f"groups has {len(labels):,} different labels; the limit is {MAX_GROUPS:,}. "
+            "Fit a random subset of the groups."
+        )
+    _check_spaces(labels)
+    groups = Groups(index, labels, None)
+    if "group_err" not in given:
+        return groups
+    return groups._replace(
+        errors=_read_errors(given["group_err"], groups, output, like, used)
+    )
+
+
+def _plain(label: Any) -> Any:
+    label = label.item() if isinstance(label, np.generic) else label
+    return label.decode(errors="surrogateescape") if isinstance(label, bytes) else label
+
+
+def _read_labels(given: Any) -> tuple[Array, Array]:
+    """As numbers or text, and whether each is missing."""
+    missing: Any = False
+    if isinstance(given, Masked):
+        given, missing = given.unmasked, given.mask
+    elif isinstance(given, np.ma.MaskedArray):
+        given, missing = given.data, np.ma.getmaskarray(given)
+    elif hasattr(given, "isna"):  # pandas, whose missing integers would become floats
+        given, missing = given.astype(object), np.asarray(given.isna())
+    # As objects, a NaN among strings stays what it is.
+    labels = np.asarray(given, object if isinstance(given, list | tuple) else None)
+    if labels.dtype.kind in "OST":
+        items = [_plain(item) for item in labels.ravel().tolist()]
+        blank = np.broadcast_to(missing, labels.shape).ravel() | list(map(_is_blank, items))
+        missing = blank.reshape(labels.shape)
+        found = [item for item, gone in zip(items, blank, strict=True) if not gone]
+        _check_kinds(found)
+        filler = found[0] if found else ""
+        labels = np.reshape(
+            [filler if gone else item for item, gone in zip(items, blank, strict=True)],
+            labels.shape,
+        )
+    if labels.dtype.kind not in "Uiubf":
+        raise TypeError(
+            f"groups must hold strings or integers, but it holds {labels.dtype}."
+        )
+    if labels.dtype.kind == "U":
+        missing = missing | (np.char.strip(labels) == "")
+    elif labels.dtype.kind == "f":
+        missing = missing | np.isnan(labels)
+    return labels, np.broadcast_to(missing, labels.shape)
+
+
+def _is_blank(label: Any) -> bool:
+    if label is None or label is np.ma.masked:
+        return True
+    return isinstance(label, float) and bool(np.isnan(label))
+
+
+def _check_kinds(labels: list[Any]) -> None:
+    kinds = set(map(type, labels))
+    if not any(all(issubclass(kind, whole) for kind in kinds) for whole in (str, Real)):
+        names = " and ".join(sorted(kind.__name__ for kind in kinds))
+        raise TypeError(
+            f"groups must hold either strings or integers, but it holds {names}."
+        )
+
+
+def _check_spaces(labels: Array) -> None:
+    """Joining a fixed-width table to another can split a group in two."""
+    if labels.dtype.kind != "U":
+        return
+    bare, counts = np.unique(np.char.strip(labels), return_counts=True)
+    if (counts > 1).any():
+        twins = labels[np.char.strip(labels) == bare[counts.argmax()]].tolist()
+        warn(
+            DataWarning(
+                f"groups has the labels {twins[0]!r} and {twins[1]!r}, which are fitted as "
+                "different groups. If they are one, strip the spaces."
+            )
+        )
+
+
+def _read_errors(
+    given: Any, groups: Groups, output: Column, like: Column, used: Array
+) -> Array:
+    """(G,), in the output's unit."""
+    labels = groups.labels.tolist()
+    if isinstance(given, Mapping):
+        known = {_plain(label): value for label, value in given.items()}
+        if lacking := [label for label in labels if label not in known]:
+            more = f" and {len(lacking) - 5} more" * (len(lacking) > 5)
+            listed = ", ".join(map(repr, lacking[:5]))
+            raise ValueError(f"group_err has no value for the group {listed}{more}.")
+        return np.array([_one(f"group_err[{k!r}]", known[k], output) for k in labels])
+    column = read_column("group_err", given)
+    if not column.values.ndim:
+        return np.full(len(labels), _one("group_err", given, output))
+    if column.values.shape != like.values.shape:
+        raise ValueError(
+            f"group_err has shape {column.values.shape}, but {like.name} has shape "
+            f"{like.values.shape}. Give one value, one for each object, or a dict by label."
+        )
+    values = _converted(column, output).ravel()
+    refuse_rows(
+        used & ~(np.isfinite(values) & (values >= 0)),
+        "group_err is negative, masked or not finite",
+    )
+    first = values[used][np.unique(groups.index, return_index=True)[1]]
+    differs = np.zeros_like(used)
+    differs[used] = ~np.isclose(values[used], first[groups.index], 1e-6, 0)
+    refuse_rows(
+        differs,
+        "group_err differs from its value for the first object of the same group",
+        "A group shares one offset, so it has one width.",
+    )
+    return np.asarray(first)
+
+
+def _converted(column: Column, output: Column) -> Array:
+    """NaN where it is masked."""
+    values = np.where(column.mask, np.nan, column.values)
+    if column.unit is None:
+        return values
+    return values * difference_factor(column.name, column.unit, output.name, output.unit)
+
+
+def _one(name: str, given: Any, output: Column) -> float:
+    value = _converted(read_column(name, given), output)
+    if value.ndim or not 0 <= value < np.inf:
+        raise ValueError(f"{name} must be one finite number, 0 or more, not {given!r}.")
+    return float(value)

@@ -1,0 +1,49 @@
+"""The offsets that groups share."""
+
+from dataclasses import replace
+
+import numpy as np
+from astropy.table import Column, Table
+from scipy.special import ndtr
+
+from .._core.data import Array, Data, Groups
+from .._core.shared import OFFSETS
+from .._inputs.data.conversions import plain_unit
+from .record import Record
+from .summary import digits_format
+
+__all__ = ["common_offset", "group_table", "without_offsets"]
+
+
+def group_table(record: Record) -> Table:
+    """See `Posterior.groups`."""
+    groups, unit = record.observations.shared, record.observations.units[-1]
+    if not isinstance(groups, Groups):
+        raise ValueError("This fit has no groups. Pass groups= to the fitter's call.")
+    low, median, high = np.quantile(record.draws[OFFSETS], ndtr([-1, 0, 1]), axis=0)
+    table, error = Table({"group": groups.labels}), (high - low) / 2
+    for name, values in (("offset", median), ("offset_err", error)):
+        style = digits_format(values, error)
+        table[name] = Column(values, unit=unit and plain_unit(unit), format=style)
+    return table
+
+
+def common_offset(record: Record) -> Array:
+    """For each draw, how far the objects' mean offset is from what `without_offsets` takes."""
+    groups = record.observations.shared
+    if not isinstance(groups, Groups):
+        return np.zeros(record.size)
+    offsets, shares = record.draws[OFFSETS], np.bincount(groups.index) / len(groups.index)
+    return np.asarray(offsets @ shares - np.median(offsets, axis=0) @ shares)
+
+
+def without_offsets(record: Record) -> Data:
+    """The data, with each output and its cuts less the median offset of any group."""
+    groups, data = record.observations.shared, record.observations.data
+    if not isinstance(groups, Groups):
+        return data
+    shifts = np.zeros_like(data.values)
+    shifts[-1] = np.median(record.draws[OFFSETS], axis=0)[groups.index]
+    if (cuts := data.cuts) is not None:
+        cuts = cuts._replace(above=cuts.above - shifts, below=cuts.below - shifts)
+    return replace(data, values=data.values - shifts, cuts=cuts)
