@@ -20,7 +20,8 @@ Rows = list[dict[str, Any]]
 
 _CURVED = ("amplitude_0", "mean_0", "stddev_0", "height", "time")
 _ORDER = ("intercept", "slope", "slope_x", "slope_y", *_CURVED, "sigma_68", "nu")
-_OPTIONS = ("background", "varying", "orthogonal", "selection", "input_limits", "fluxes")
+_SURVEYS = ("selection", "input_limits", "fluxes")
+_OPTIONS = ("background", "varying", "orthogonal", *_SURVEYS, "shared")
 _COLOURS = {"t-cup": "#D55E00", "n-cup": "#0072B2"}
 # Martin & Mortlock 2025, tables 1 and 2, in the order of _ORDER.
 _PUBLISHED = {

@@ -19,7 +19,7 @@ from scipy import stats
 from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter
 from astropy_tcup._core.data import Scaling
 
-from . import curves, recipes, surveys
+from . import curves, recipes, shared, surveys
 from .recipes import Rng, Simulation
 
 RANKED_DRAWS = 99
@@ -188,7 +188,13 @@ def _studies() -> dict[str, Study]:
         studies[f"scatter {scatter} dex"] = Study("asymmetric", simulate, sides, 100)
     for recipe in (curves.profile, curves.decay):
         studies[recipe.__name__] = Study("curves", recipe, {"t-cup": both["t-cup"]}, 200)
-    return studies | _prior_studies() | _option_studies() | _survey_studies()
+    return (
+        studies
+        | _prior_studies()
+        | _option_studies()
+        | _survey_studies()
+        | _shared_studies()
+    )
 
 
 def _prior_studies() -> dict[str, Study]:
@@ -323,6 +329,27 @@ def _survey_studies() -> dict[str, Study]:
         name = f"{axis} at S/N {ratio}, scatter {scatter}"
         how = {"ratio": ratio, "scatter": scatter, "axis": axis}
         add("fluxes", name, both, surveys.noisy_fluxes, **how)
+    return studies
+
+
+def _shared_studies() -> dict[str, Study]:
+    both, studies = _both(), {}
+    normal = {"n-cup": both["n-cup"]}
+
+    def add(name: str, fits: dict[str, Method], recipe: Any, **how: Any) -> None:
+        studies[name] = Study("shared", partial(recipe, **how), fits, 200)
+
+    blind = {f"n-cup{WITHOUT}": partial(_ignoring, "groups")}
+    add("3 groups", both, shared.grouped, count=3, size=60)
+    add("10 groups", both | blind, shared.grouped)
+    add("100 groups", both, shared.grouped, count=100, size=300)
+    add("10 groups, width 0.05", normal, shared.grouped, width=0.05)
+    add("10 groups, width 100", normal, shared.grouped, width=100.0)
+    add("10 groups, group_err", normal, shared.grouped, known=True)
+    add("10 groups, a third limits", normal, shared.grouped, limits=1 / 3)
+    add("10 groups, a third cut", normal, shared.grouped, cut=1 / 3)
+    add("cov_y", both, shared.correlated)
+    add("cov_y, noisy x", normal, shared.correlated, xerr=0.1)
     return studies
 
 

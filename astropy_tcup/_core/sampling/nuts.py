@@ -26,7 +26,7 @@ from .options import SamplerOptions
 __all__ = ["Nuts"]
 
 _WARMUP = 150
-_ACCEPTANCE = 0.88
+_ACCEPTANCE, _ACCEPTANCE_WITH_OFFSETS = 0.88, 0.8  # their many small errors add up
 _DEPTH = 10
 # Steps this long mean a near-normal posterior. Three of them already give a fresh
 # draw, and NUTS would spend four more to find that it had turned.
@@ -63,6 +63,7 @@ def _advance(
             moved = jnp.concatenate([moved, scales * white[len(matrix) :]])
         return -regression.log_posterior(centre + moved, jnp)
 
+    aim = _ACCEPTANCE if scales is None else _ACCEPTANCE_WITH_OFFSETS
     depths = _SHALLOW_DEPTH + (len(centre) - len(matrix) > _FEW_OFFSETS), _DEPTH
     transition = nuts_transition(potential, state[:3], depths, wrap_key(keys[0]))
 
@@ -72,7 +73,7 @@ def _advance(
             point, momenta[index], step, wrap_key(keys[index]), plan[1]
         )
         record = jnp.hstack([point[0], -point[1], *stats, step])
-        step = step * jnp.exp(gains[index] * (stats.acceptance_rate - _ACCEPTANCE))
+        step = step * jnp.exp(gains[index] * (stats.acceptance_rate - aim))
         records = jax.lax.dynamic_update_index_in_dim(records, record, index, 0)
         return (*point, step), records
 

@@ -23,13 +23,14 @@ _LENGTH, _MOST_STEPS = 1.5, 30  # of a trajectory: about a quarter of a turn
 
 def on_leading(move: Any, size: int) -> Any:
     """One of emcee's red-blue moves, changed to act on the first coordinates alone."""
-    propose = move.get_proposal
+    propose, set_up = move.get_proposal, move.setup
 
     def get_proposal(own: Array, others: list[Array], random: Any) -> tuple[Array, Array]:
         moved, factors = propose(own[:, :size], [a[:, :size] for a in others], random)
         return np.hstack([moved, own[:, size:]]), factors
 
     move.get_proposal, move.live_dangerously = get_proposal, True
+    move.setup = lambda coordinates: set_up(coordinates[:, :size])
     return move
 
 
