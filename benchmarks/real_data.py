@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.modeling import custom_model
 from astropy.modeling.models import Linear1D, Planar2D
 from astropy.table import Table
 
@@ -49,12 +50,37 @@ def _xray_binaries() -> dict[str, Any]:
     }
 
 
+@custom_model  # astropy would read annotations as units
+def hubble_diagram(z, omega_m=0.5, offset=20.0):  # noqa: ANN001, ANN201
+    """Magnitudes in a flat universe with a cosmological constant."""
+    nodes = zip(*np.polynomial.legendre.leggauss(6), strict=True)
+    distance = sum(
+        w / np.sqrt(1 + omega_m * ((1 + z * (1 + t) / 2) ** 3 - 1)) for t, w in nodes
+    )
+    return offset + 5 * np.log10((1 + z) * z * distance / 2)
+
+
+def _cepheids() -> dict[str, Any]:
+    table = Table.read(DATA / "riess2022.ecsv")
+    return {
+        "x": np.log10(table["period"].value) - 1,
+        "y": table["h"].value - 0.386 * table["v_i"].value,
+        "yerr": table["h_err"].value,
+        "groups": table["host"],
+    }
+
+
 def real_data(name: str) -> tuple[Any, dict[str, Any]]:
     """A model and keywords for a data set. Park's are "park_" and a line width."""
     if name in ("stars", "lelli", "mcconnell"):
         return Linear1D(), _other_line(name)
     if name == "xray":
         return Linear1D(), _xray_binaries()
+    if name == "cepheids":
+        return Linear1D(), _cepheids()
+    if name == "supernovae":
+        table = Table.read(DATA / "scolnic2018.ecsv")
+        return hubble_diagram(), {"x": table["z"], "y": table["mag"], "cov_y": table["cov"]}
     if name == "hogg":
         from astroML.datasets import fetch_hogg2010test
 

@@ -227,6 +227,19 @@ def extensions(bench: Bench, sizes: tuple[int, ...]) -> Rows:
     ]
 
 
+def sharing(bench: Bench) -> Rows:
+    """Another fit of a line to objects that share errors."""
+    cases = {"cepheids": "1,858 Cepheids in 22 hosts"} if DATA.is_dir() else {}
+    cases |= {"groups": "10,000 points in 500 groups", "cov_y": "cov_y of 1,000 points"}
+    rows = []
+    for name, label in cases.items():
+        rows.append({"data": label})
+        for kind in ("NcupFitter", "TcupFitter"):
+            run = bench.typical("shared", name, kind, most=1)
+            rows[-1][kind] = f"{_in_f(run, 'repeat')}, {run['memory']:,.0f} MB"
+    return rows
+
+
 def stages(bench: Bench) -> Rows:
     """Where a fresh process spends its seconds."""
     rows = []
@@ -274,6 +287,8 @@ def main() -> None:
         publish(rivals(bench), "speed_curve", output)
         sizes = (200,) if options.quick else (200, 2000)
         publish(extensions(bench, sizes), "speed_options", output)
+        if not options.quick:
+            publish(sharing(bench), "speed_shared", output)
         publish(stages(bench), "speed_stages", output)
         publish(machine(bench), "speed_machine", output)
 

@@ -118,6 +118,27 @@ def option(name: str, size: str) -> dict[str, Any]:
     return {"repeats": times}
 
 
+def shared(name: str, kind: str) -> dict[str, Any]:
+    """A sample whose objects share errors, fitted twice: the first may compile."""
+    import numpy as np
+
+    import astropy_tcup
+    from benchmarks.real_data import real_data
+    from benchmarks.shared import correlated, grouped
+
+    rng, fitter = np.random.default_rng(0), getattr(astropy_tcup, kind)
+    if name == "cepheids":
+        model, data = real_data(name)
+    else:
+        model, data, _ = (
+            grouped(rng, 500, 10_000) if name == "groups" else correlated(rng, 1000)
+        )
+    fitter()(model, **data)
+    start = time.perf_counter()
+    fitter(seed=1)(model, **data)
+    return {"repeats": [time.perf_counter() - start], "memory": _peak_memory()}
+
+
 def rivals() -> dict[str, Any]:
     """Seconds and the lowest bulk ESS, for one line profile with normal scatter."""
     import emcee

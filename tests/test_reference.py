@@ -82,6 +82,18 @@ def test_the_xray_binaries_give_the_published_fit_and_take_every_row():
     assert (whole.objects(draws=100)["x_true"][~rows] < data["x"][~rows]).all()
 
 
+@needs_data
+@pytest.mark.parametrize(
+    ("data", "name", "value", "error"),
+    [("cepheids", "slope", -3.297, 0.025), ("supernovae", "omega_m", 0.297, 0.022)],
+)
+def test_shared_errors_give_the_reference(data, name, value, error):
+    """Riess et al. 2022 and Scolnic et al. 2018, whose errors include any scatter."""
+    model, arguments = real_data(data)
+    posterior = NcupFitter(sigma_68=0)(model, **arguments).posterior
+    assert_agree(posterior[name], value + error * np.array([-1, 0, 1]), 0.2)
+
+
 def test_hogg_without_the_reference_files(hogg_fits):
     assert_agree(hogg_fits["t"].posterior["slope"], [1.46, 1.965, 2.234])
     assert_agree(hogg_fits["normal"].posterior["slope"], [0.273, 0.634, 0.99])

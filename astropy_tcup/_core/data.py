@@ -38,7 +38,7 @@ class Cuts(NamedTuple):
 class Groups(NamedTuple):
     """G groups, each of which shares one offset in the output."""
 
-    index: Array  # (N,), of each object's group
+    codes: Array  # (N,), the index of each object's group
     labels: Array  # (G,), sorted
     errors: Array | None  # (G,), the offsets' standard deviations, unless they are inferred
 

@@ -57,9 +57,9 @@ class Regression(Tree):
     population: Population
     background: Background | None
     depths: Depths | None
-    shared: Shared | None = host_only()
     # The detections, the limits, then their chances of passing.
     objects: tuple[Tiles | Whitened, ...]
+    shared: Shared | None = host_only()
     curve: TracedCurve | None = None
     latent: Latent | None = None  # its coordinates end a position, unless they are left off
 

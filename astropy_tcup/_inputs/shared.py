@@ -64,7 +64,7 @@ def make_shared(observations: Observations, scaling: Scaling) -> tuple[Data, Sha
     )
     if isinstance(shared, Groups):
         widths = None if shared.errors is None else shared.errors / spread
-        return data, Grouped(shared.index, widths)
+        return data, Grouped(shared.codes, widths)
     if not isinstance(shared, Covariance):
         return data, None
     index, matrix = np.arange(data.size), shared.matrix / spread**2

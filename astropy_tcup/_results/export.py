@@ -105,7 +105,7 @@ def to_arviz(record: Record, thin: int) -> Any:
         draws["group_offset"] = attach_unit(
             record.draws[OFFSETS], unit and plain_unit(unit)
         )
-        coords["group"], constants["groups"] = shared.labels, shared.labels[shared.index]
+        coords["group"], constants["groups"] = shared.labels, shared.labels[shared.codes]
         dims |= {"group_offset": ["group"], "groups": ["row"], "group_err": ["group"]}
         constants |= {} if shared.errors is None else {"group_err": shared.errors}
     elif isinstance(shared, Covariance):

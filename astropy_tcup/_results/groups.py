@@ -29,11 +29,11 @@ def group_table(record: Record) -> Table:
 
 
 def common_offset(record: Record) -> Array:
-    """For each draw, how far the objects' mean offset is from what `without_offsets` takes."""
+    """For each draw, the objects' mean offset, less what `without_offsets` takes off."""
     groups = record.observations.shared
     if not isinstance(groups, Groups):
         return np.zeros(record.size)
-    offsets, shares = record.draws[OFFSETS], np.bincount(groups.index) / len(groups.index)
+    offsets, shares = record.draws[OFFSETS], np.bincount(groups.codes) / len(groups.codes)
     return np.asarray(offsets @ shares - np.median(offsets, axis=0) @ shares)
 
 
@@ -43,7 +43,7 @@ def without_offsets(record: Record) -> Data:
     if not isinstance(groups, Groups):
         return data
     shifts = np.zeros_like(data.values)
-    shifts[-1] = np.median(record.draws[OFFSETS], axis=0)[groups.index]
+    shifts[-1] = np.median(record.draws[OFFSETS], axis=0)[groups.codes]
     if (cuts := data.cuts) is not None:
         cuts = cuts._replace(above=cuts.above - shifts, below=cuts.below - shifts)
     return replace(data, values=data.values - shifts, cuts=cuts)

@@ -152,10 +152,10 @@ def _colour_groups(ax: Any, layer: Layer, points: Array) -> None:
         raise ValueError("by_group is for a fit with groups, and this one has none.")
     order = np.arange(len(groups.labels))
     colours = colormaps["tab20"]((2 * order + order // 10 % 2) % 20)  # the dark ones first
-    size, crowded = len(groups.index), len(groups.index) > _CROWDED
+    size, crowded = len(groups.codes), len(groups.codes) > _CROWDED
     area = 6 if crowded else 12 if size > 100 else 26
     style = {"s": area, "lw": 0, "rasterized": crowded, "zorder": 1.2 if crowded else 3.5}
-    ax.scatter(*points, c=colours[groups.index], **style)
+    ax.scatter(*points, c=colours[groups.codes], **style)
     if len(order) <= _NAMED:
         for label, colour in zip(groups.labels, colours, strict=True):
             ax.plot([], [], "o", ms=4, color=colour, label=str(label))

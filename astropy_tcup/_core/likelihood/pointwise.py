@@ -111,8 +111,9 @@ class Likelihood:
 
     def take(self, rows: Array) -> Self:
         """For some of the objects, if the relation is pointwise."""
-        own = {"data": self.data.take(rows), "relation": self.relation.take(rows)}
-        return replace(self, **own, shared=self.shared and self.shared.take(rows))
+        data, relation = self.data.take(rows), self.relation.take(rows)
+        shared = self.shared and self.shared.take(rows)
+        return replace(self, data=data, relation=relation, shared=shared)
 
     def components(self, rows: slice | Array = slice(None)) -> Components:
         """As far as they do not depend on any sampled quantity."""

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..data import AnyArray, Array
 from ..measurement.components import Components, Lines, offsets
+from ..products import Product, padded, room_for
 from ..relation.traced import TracedCurve
-from ..runtime.products import Product, padded, room_for
 from ..scatter.base import normal_log_likelihood
 
 __all__ = ["Whitened"]

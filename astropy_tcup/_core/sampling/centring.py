@@ -10,8 +10,8 @@ from scipy.linalg import eigh
 from ..data import Array
 from ..model import Regression
 from ..part import Values, constrain
+from ..products import Product, padded
 from ..relation.default_prior import STANDARD_WIDTH, Affine
-from ..runtime.products import Product, padded
 from ..shared import OFFSETS, Shared
 from ..shared.groups import SIGMA_GROUP
 from ..shared.latent import Latent, Spread

@@ -159,7 +159,7 @@ class _Samplers:
         size, automatic = regression.variables.size, options.sampler == "auto"
         reason = "the model has a gradient" if automatic else _ASKED
         data = setup.likelihood.data
-        costly = setup.likelihood.kernel is not None or sliced_objects(data).any()
+        costly = setup.likelihood.kernel is not None or bool(sliced_objects(data).any())
         costly |= regression.curve is not None and isinstance(regression.shared, Integrated)
         # Behind a cut lies a long ridge, which proposals from the mode could miss.
         large = data.size >= (_MODERATE if costly and not data.selected else _LARGE)

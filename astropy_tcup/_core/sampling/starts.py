@@ -91,7 +91,7 @@ def set_up(likelihood: Likelihood, parameters: Parameters, wide: bool) -> Setup:
     tiles = pack(likelihood, objects, roomy=not isinstance(relation, Curve))
     form = likelihood.form.placed(variables.terms(values))
     parts = scatter, form, likelihood.population, likelihood.background
-    regression = Regression(unknowns, *parts, likelihood.depths, shared, tiles)
+    regression = Regression(unknowns, *parts, likelihood.depths, tiles, shared)
     noise = float(np.hypot(best.scatter, best.error))
     return Setup(
         regression, starts, likelihood, resolved, components, objects, noise, offsets

@@ -17,8 +17,8 @@ from numpyro import sample
 
 from ..data import AnyArray
 from ..part import Values
+from ..products import Product
 from ..relation.default_prior import Affine
-from ..runtime.products import Product
 from ..runtime.trees import Tree, host_only
 from .base import OFFSETS
 from .groups import SIGMA_GROUP

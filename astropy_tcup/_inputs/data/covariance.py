@@ -59,7 +59,7 @@ class GivenCovariance:
         blank = self._mask | ~np.isfinite(self._matrix)
         exact = np.diag(blank)  # if it is used, it is a limit with no error
         blank = blank & used & used[:, None]
-        if (bad := (blank & ~exact & ~exact[:, None]).any(axis=1)).any():
+        if (bad := np.asarray((blank & ~exact & ~exact[:, None]).any(axis=1))).any():
             raise NonFiniteValueError(
                 f"cov_y is masked, NaN or infinite off its diagonal in {first_rows(bad)}. "
                 "Fill in 0 where errors are independent."

@@ -154,9 +154,9 @@ def _read_errors(
         used & ~(np.isfinite(values) & (values >= 0)),
         "group_err is negative, masked or not finite",
     )
-    first = values[used][np.unique(groups.index, return_index=True)[1]]
+    first = values[used][np.unique(groups.codes, return_index=True)[1]]
     differs = np.zeros_like(used)
-    differs[used] = ~np.isclose(values[used], first[groups.index], 1e-6, 0)
+    differs[used] = ~np.isclose(values[used], first[groups.codes], 1e-6, 0)
     refuse_rows(
         differs,
         "group_err differs from its value for the first object of the same group",

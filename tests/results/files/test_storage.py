@@ -79,7 +79,7 @@ def test_the_file_records_settings_seed_and_versions(unit_fit):
     save(unit_fit, "fit.asdf")
     with asdf.open("fit.asdf") as file:
         tree = file["astropy_tcup"]
-        assert tree["format_version"] == 4
+        assert tree["format_version"] == 5
         assert tree["versions"]["numpy"] == np.__version__
         assert (tree["settings"]["seed"], tree["settings"]["draws"]) == (0, 1000)
     assert b"pickle" not in Path("fit.asdf").read_bytes()
@@ -135,6 +135,26 @@ def test_version_4_still_opens():
     assert np.flatnonzero(true < 0).size == posterior.fit_info["n_limits"] > 0
     replicas = posterior.to_arviz(thin=20)["posterior_predictive"]["y"]
     assert np.log10(5) - 1e-9 <= replicas.min() < np.log10(5.5)
+
+
+def test_version_5_still_opens():
+    """As for version 1. The truth is a slope of 1, and offsets that are 3 mag apart."""
+    posterior = load(VERSION_1.with_name("version5.asdf")).posterior
+    assert np.median(posterior["slope"].value) == pytest.approx(1, abs=0.15)
+    groups = posterior.groups()
+    assert list(groups["group"]) == ["LMC", "M101", "M31", "N4258"]
+    np.testing.assert_allclose(np.diff(groups["offset"]), 3, atol=0.4)
+    assert np.abs(posterior.objects(draws=50)["residual"]).max() < 1
+
+
+@pytest.mark.parametrize("kind", ["integrated", "sampled"])
+def test_version_5_still_opens_with_a_covariance(kind):
+    """The outputs share an error of 1, and have 0.1 each besides."""
+    posterior = load(VERSION_1.with_name(f"version5_{kind}.asdf")).posterior
+    assert posterior.fit_info["cov_y"]
+    table = posterior.objects(draws=100)
+    np.testing.assert_allclose(table["y_true_err"], 1, atol=0.3)
+    assert table["offset_err"].max() < 0.3
 
 
 def test_overwriting_needs_permission(unit_fit, plain_fit):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..data import AnyArray, Array
+from .data import AnyArray, Array
 
 __all__ = ["Product", "padded", "room_for"]
 
@@ -41,8 +41,8 @@ class Product(NamedTuple):
     @classmethod
     def of(cls, matrix: Array) -> "Product":
         rows = np.pad(matrix, [(0, room_for(n) - n) for n in matrix.shape])
-        both = map(np.ascontiguousarray, (rows.T, rows))
-        return cls(*both, np.int64(matrix.shape[1]), np.int64(len(matrix)))
+        columns, rows = map(np.ascontiguousarray, (rows.T, rows))
+        return cls(columns, rows, np.int64(matrix.shape[1]), np.int64(len(matrix)))
 
     def __call__(self, vector: AnyArray, xp: ModuleType) -> AnyArray:
         """NumPy can take many vectors, on the last axis."""
