@@ -87,7 +87,7 @@ def bayes(
         posterior = fitter(seed=seed, progress=False, **settings)(model, **data).posterior
     values = {}
     for name in truth.keys() & set(posterior):
-        draws = posterior[name]
+        draws = np.asarray(posterior[name])
         apart = draws[:: len(draws) // RANKED_DRAWS][:RANKED_DRAWS]
         values[name] = {
             "truth": truth[name],

@@ -24,9 +24,11 @@ def room_for(count: int) -> int:
     return 64 if count <= 64 else 256 * -(-count // 256)
 
 
-def padded(array: Array, value: float = 0.0) -> Array:
-    """Along its last axis, to the `room_for` that."""
-    more = room_for(array.shape[-1]) - array.shape[-1]
+def padded(array: Array, length: int | None = None, value: float = 0.0) -> Array:
+    """Along its last axis, to this length or else to the `room_for` its own."""
+    more = (room_for(array.shape[-1]) if length is None else length) - array.shape[-1]
+    if not more:
+        return array
     return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, more)], constant_values=value)
 
 

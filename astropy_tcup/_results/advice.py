@@ -38,7 +38,7 @@ _MAX_WIDTH_BLUR, _MAX_TILT_BIAS = 0.25, 1.5
 _MAX_OVERTURNED = 0.05
 #: Likewise; see docs/selection.rst.
 _MAX_CUT_BIAS, _LEAST_PASSED = 0.5, 0.1
-_LEAST_SPARE_GROUPS = 1.5
+_LEAST_SPARE_GROUPS, _MAX_GROUP_EXCESS = 1.5, 1.4
 
 
 def doubts(
@@ -154,6 +154,12 @@ def _leverage(record: Record, leverage: Leverage) -> str:
 
 
 def _of_options(record: Record, diagnostics: ModelDiagnostics) -> Iterator[str]:
+    if diagnostics.group_excess > _MAX_GROUP_EXCESS:
+        yield (
+            f"The groups differ {diagnostics.group_excess:.2g} times as much as group_err and "
+            "their own errors allow, so the intervals are too narrow. Check its value and "
+            "unit, or leave it out to infer the width."
+        )
     if diagnostics.crowded:
         yield (
             "The background holds about half of the objects, which is the most that "

@@ -33,7 +33,7 @@ class Whitened(NamedTuple):
         return cls(
             Components(*(field[..., rows] for field in components)),
             Product.of(axes.T),
-            padded(variances, 1.0),
+            padded(variances, value=1.0),
             padded(np.ones(size)),
         )
 

@@ -40,11 +40,8 @@ def centre_offsets(
 ) -> tuple[Setup, list[Mode]]:
     """Look for the modes and place the coordinates in turn, until both are still."""
     assert setup.offsets is not None
-    size, offsets, position = (
-        setup.regression.variables.size,
-        setup.offsets,
-        setup.starts[0][0],
-    )
+    size, shared = setup.regression.variables.size, _shared(setup)
+    offsets, (position, _) = setup.offsets, setup.starts[0]
     for count in range(1, _ROUNDS + 1):
         values = _values(setup.regression, position) | {OFFSETS: offsets}
         objects = _parabolas(setup, values)
@@ -54,12 +51,10 @@ def centre_offsets(
         moved = np.linalg.solve(modes[0].frame, modes[0].centre - position)
         position = modes[0].centre
         setup = setup._replace(starts=[(m.centre, m.frame) for m in modes])
-        before, offsets = offsets, setup.regression.values(np.append(position, 0))[OFFSETS]
-        change = (offsets[: len(before)] - before)[_shared(setup).index]
-        offsets = offsets[: len(before)]
-        pulls = (matrix.T @ (objects.weight * change)) ** 2 / latent.precision[
-            : latent.count
-        ]
+        expected = setup.regression.values(np.append(position, 0))[OFFSETS][: shared.count]
+        change, offsets = (expected - offsets)[shared.index], expected
+        precision = latent.precision[: latent.count]
+        pulls = (matrix.T @ (objects.weight * change)) ** 2 / precision
         still = max(np.abs(moved).max(), np.sqrt(pulls.mean())) < _SETTLED
         if still or (latent.mixing is not None and count >= _COSTLY_ROUNDS):
             break
@@ -118,12 +113,10 @@ def _parabolas(setup: Setup, values: Values) -> _Objects:
 
     centre = variables.of(values)
     effect = np.zeros((size, len(centre)))
-    for index, nudge in enumerate(_NUDGE * np.eye(len(centre))):
-        if (
-            variables.bounds is not None
-            and centre[index] + _NUDGE > variables.bounds[1, index]
-        ):
-            nudge = -nudge
+    most = np.inf if variables.bounds is None else variables.bounds[1]
+    for index, nudge in enumerate(
+        np.diag(np.where(centre + _NUDGE > most, -_NUDGE, _NUDGE))
+    ):
         moved = likelihood.misses(values | variables.named(centre + nudge)).residual
         effect[:, index] = (moved - residual) / nudge[index]
     return _Objects(
@@ -142,20 +135,20 @@ def _place(setup: Setup, values: Values, objects: _Objects) -> tuple[Latent, Any
     slopes = np.reshape(slopes, (size, len(mean)))
     rest = 1 - blur * setup.likelihood.scatter.width(values) ** 2
     same = Affine(np.zeros(size), np.eye(size))
-    return Latent(
+    # It has no effect yet, but the same compiled program then serves to the end.
+    spread = Spread(same.base, same, same, same.base, 1.0, 1.0)
+    latent = Latent(
         padded(mean - setup.regression.variables.of(values) @ slopes),
         padded(slopes),
         padded(precision),
-        padded(np.maximum(rest, 1e-12), 1.0),
+        padded(np.maximum(rest, 1e-12), value=1.0),
         padded(blur),
         None if widths is None else padded(widths),
         Product.of(matrix) if mixed else None,
         len(mean),
-        # It is there already, so that the same compiled program serves to the end.
-        Spread(same.base, same, same, same.base, 1.0, 1.0)
-        if widths is None and size
-        else None,
-    ), matrix
+        spread if widths is None and size else None,
+    )
+    return latent, matrix
 
 
 def _with_spread(

@@ -9,6 +9,7 @@ import numpy as np
 from ..data import Array
 from ..measurement.components import Lines
 from ..model import Regression
+from ..products import padded
 from ..relation.curve import Curve
 from ..runtime.compilation import Compiled, on_device
 from .options import SamplerOptions
@@ -26,11 +27,9 @@ class Density:
         self._regression, self._relation = setup.regression, setup.likelihood.relation
         regression = on_device(setup.regression)
         start, widths = setup.starts[0]
-        self._steps = 1e-3 * (
-            widths
-            if widths.ndim == 1
-            else 1 / np.linalg.norm(np.linalg.inv(widths), axis=0)
-        )
+        if widths.ndim == 2:  # a mode's frame: its widths with all else held
+            widths = 1 / np.linalg.norm(np.linalg.inv(widths), axis=0)
+        self._steps = 1e-3 * widths
         latent = setup.regression.latent
         self.n_offsets = latent.count if latent else 0
         self._room = len(start) + (latent.room if latent else 0)
@@ -48,9 +47,7 @@ class Density:
     def _batches(self, rows: Array, lead: int = 0) -> Array:
         """Padded to the compiled shape, for coordinates that start at ``lead``."""
         rows = np.pad(rows, [(0, -len(rows) % _BATCH), (0, 0)], mode="edge")
-        if missing := self._room - lead - rows.shape[1]:
-            rows = np.pad(rows, [(0, 0), (0, missing)])
-        return rows.reshape(-1, _BATCH, rows.shape[1])
+        return padded(rows, self._room - lead).reshape(-1, _BATCH, self._room - lead)
 
     def _lines(self, positions: Array) -> tuple[Lines, ...] | None:
         if not isinstance(self._relation, Curve):

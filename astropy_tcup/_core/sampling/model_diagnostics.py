@@ -13,8 +13,10 @@ from ..part import Values
 from ..population.fixed import Population
 from ..population.gaussians import Mixture
 from ..relation import Curve, Linear
+from ..shared import Grouped
 from .cut_diagnostics import diagnose_cuts
 from .form_diagnostics import diagnose_form
+from .group_diagnostics import diagnose_groups
 from .leverage import find_leverage
 from .modes import Mode, nearest_mode
 from .samples import ModelDiagnostics, PriorShift
@@ -44,6 +46,8 @@ def diagnose_model(
         share = _noise_share(setup, variables.typical(values), width)
 
     own = {k: v for u in regression.unknowns for k, v in u.diagnose(values).items()}
+    if regression.latent is not None and isinstance(likelihood.shared, Grouped):
+        own |= diagnose_groups(regression.latent, variables.centre(values))
     form = regression.form
     flat = isinstance(relation, Linear) and relation.flat
     selected = likelihood.data.selected
@@ -63,7 +67,6 @@ def diagnose_model(
         prior_shifts=shifts,
         resolved=setup.resolved,
         noise_share=share,
-        spare_groups=regression.latent.spare if regression.latent else np.inf,
         **own,
     )
 

@@ -15,27 +15,30 @@ import numpy as np
 from ..data import Array
 from ..measurement.components import IMPOSSIBLE
 from ..model import Regression
+from ..products import padded
 from ..runtime.compilation import Compiled, on_device
 from ..runtime.numpyro_internals import nuts_transition
 from ..runtime.splitmix import wrap_key
 from ..runtime.threads import Workers
 from .chain_diagnostics import Chains, Diagnose
+from .frames import Frame
 from .modes import Mode
 from .options import SamplerOptions
 
 __all__ = ["Nuts"]
 
 _WARMUP = 150
-_ACCEPTANCE, _ACCEPTANCE_WITH_OFFSETS = 0.88, 0.8  # their many small errors add up
+_ACCEPTANCE, _ACCEPTANCE_WITH_OFFSETS = 0.88, 0.8
 _DEPTH = 10
 # Steps this long mean a near-normal posterior. Three of them already give a fresh
 # draw, and NUTS would spend four more to find that it had turned.
 _LONG_STEP, _SHALLOW_DEPTH = 0.7, 2
-# A background's idle coordinates shorten the step, but are not the ones to be measured.
+# A background's idle coordinates shorten the step, as do shared offsets, but they are not
+# the ones to be measured.
 _CROWDED_LONG_STEP = 0.5
-# Many shared offsets shorten it too, though the turn takes no longer: the same limit, and
-# depth, for up to this many, and one more doubling of steps half as long for more.
-_FEW_OFFSETS = 64
+_FEW_OFFSETS = (
+    64  # beyond this many, a shallow tree has twice the steps, of half the length
+)
 _RETRIES = 4
 _STUBBORN = 0.003  # a share of divergent iterations that smaller steps will not cure
 _BATCH = 256  # the most iterations in one call
@@ -85,8 +88,7 @@ def _advance(
 class _Chain:
     rng: np.random.Generator
     position: Array
-    frame: Array
-    scales: Array  # of the shared offsets' coordinates, which are taken as independent
+    frame: Frame
     step: float = 0.5
     batch: int = 2
 
@@ -120,24 +122,13 @@ class Nuts:
         """Arguments for one step of length zero, from a state too bad to keep."""
         zeros = np.zeros(self._room)
         state = (zeros, np.float64(-IMPOSSIBLE), zeros, np.float64(0))
-        frame = self._frame(position, np.eye(self._own), np.ones(self._size - self._own))
-        return state, frame, self._still, np.array([1, 0])
+        frame = Frame(np.eye(self._own), np.ones(self._size - self._own))
+        return state, self._compiled_frame(position, frame), self._still, np.array([1, 0])
 
-    def _padded(self, array: Array, lead: int = 0) -> Array:
-        """With zeros to the compiled length, for coordinates that start at ``lead``."""
-        missing = self._room - lead - array.shape[-1]
-        return (
-            np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, missing)])
-            if missing
-            else array
-        )
-
-    def _frame(self, position: Array, matrix: Array, scales: Array) -> tuple[Any, ...]:
-        return (
-            self._padded(position),
-            matrix,
-            self._padded(scales, self._own) if len(scales) else None,
-        )
+    def _compiled_frame(self, position: Array, frame: Frame) -> tuple[Any, ...]:
+        more = self._room - self._own
+        scales = padded(frame.scales, more) if more else None
+        return padded(position, self._room), frame.matrix, scales
 
     def gradient(self, positions: Array) -> tuple[Array, Array]:
         """Log densities and their gradients, at no cost of a second compilation."""
@@ -162,17 +153,13 @@ class Nuts:
         """
         chains = []
         for index, rng in enumerate(rngs):
-            centre, frame, _ = modes[index % len(modes)]
+            centre, matrix, _ = modes[index % len(modes)]
             own, more = np.split(rng.uniform(-1, 1, self._size), [self._own])
-            start, centre = (
-                np.append(centre + frame @ own, more),
-                np.append(centre, 0 * more),
-            )
+            start = np.append(centre + matrix @ own, more)
+            centre, frame = padded(centre, self._size), Frame(matrix, np.ones(len(more)))
             level, peak = self.gradient(np.stack([start, centre]))[0]
             sensible = level > peak - 20 * self._size
-            chains.append(
-                _Chain(rng, start if sensible else centre, frame, np.ones(len(more)))
-            )
+            chains.append(_Chain(rng, start if sensible else centre, frame))
         warmup = _WARMUP if warmup is None else warmup
         self._workers.plan(len(chains) * (warmup + draws))
         # Chains that start in different modes keep separate metrics.
@@ -234,11 +221,9 @@ class Nuts:
 
     def _walk(self, chain: _Chain, gains: Array) -> Array:
         (level,), (slope,) = self.gradient(chain.position[None])
-        slope = np.append(
-            slope[: self._own] @ chain.frame, slope[self._own :] * chain.scales
-        )
-        state = (np.zeros(self._room), -level, -self._padded(slope), np.float64(chain.step))
-        frame = self._frame(chain.position, chain.frame, chain.scales)
+        slope = padded(chain.frame.whiten(slope), self._room)
+        state = (np.zeros(self._room), -level, -slope, np.float64(chain.step))
+        frame = self._compiled_frame(chain.position, chain.frame)
         # All the noise is drawn first, so the draws do not depend on the batching.
         noise = self._noise(chain.rng, gains)
         records = np.zeros((len(gains), self._size + len(_STATS)))
@@ -256,9 +241,7 @@ class Nuts:
             done += count
             self._workers.report(count)
         white = records[:, : self._size]
-        white[:, : self._own] = np.einsum("ij,nj->ni", chain.frame, white[:, : self._own])
-        white[:, self._own :] *= chain.scales
-        white += chain.position
+        white[:] = chain.position + chain.frame.steps(white)
         if done:
             chain.position = white[done - 1].copy()
         return records
@@ -267,7 +250,7 @@ class Nuts:
         """Momenta, keys and gains, with a spare batch so that windows are all alike."""
         length = len(gains) + _BATCH
         return (
-            self._padded(rng.standard_normal((length, self._size))),
+            padded(rng.standard_normal((length, self._size)), self._room),
             rng.integers(2**32, size=(length, 2), dtype=np.uint32),
             np.pad(gains, (0, _BATCH)),
         )
@@ -275,16 +258,11 @@ class Nuts:
 
 def _learn_frames(teams: list[list[_Chain]], positions: Array) -> None:
     """Blend each team's metric with the covariance of its warm-up draws."""
-    size = len(teams[0][0].frame)
     if positions.shape[1] < 10:
         return
     centred = positions - positions.mean(axis=1, keepdims=True)
     by_team = centred.reshape(len(teams), -1, positions.shape[-1])
     for team, draws in zip(teams, by_team, strict=True):
-        white = np.linalg.solve(team[0].frame, draws[:, :size].T)
-        trust = 10 * size  # the curvature counts as this many draws
-        cov = (white @ white.T + trust * np.eye(size)) / (len(draws) + trust)
-        frame = team[0].frame @ np.linalg.cholesky(cov)
-        variances = ((draws[:, size:] ** 2).sum(axis=0) + trust) / (len(draws) + trust)
+        frame = team[0].frame.learned(draws)
         for chain in team:
-            chain.frame, chain.scales = frame, np.sqrt(variances)
+            chain.frame = frame

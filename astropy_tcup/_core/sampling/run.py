@@ -163,12 +163,8 @@ class _Samplers:
         costly |= regression.curve is not None and isinstance(regression.shared, Integrated)
         # Behind a cut lies a long ridge, which proposals from the mode could miss.
         large = data.size >= (_MODERATE if costly and not data.selected else _LARGE)
-        if (
-            automatic
-            and large
-            and regression.size <= MAX_DIMENSIONS
-            and not regression.latent
-        ):
+        few = regression.size <= MAX_DIMENSIONS and regression.latent is None
+        if automatic and large and few:
             metropolis = Metropolis(regression, options, self._workers)
             modes = find_modes(metropolis.gradient, setup.starts, size)
             if len(modes) == 1 and (

@@ -72,6 +72,7 @@ class ModelDiagnostics:
     cut_bias: float = 0.0  # in sigmas, from taking a cut sample's inputs for its parent's
     least_passed: float = 1.0  # how small a typical object's chance of passing may be
     spare_groups: float = float("inf")  # beyond those that the relation itself needs
+    group_excess: float = 1.0  # how much more the groups differ than expected, if surely so
 
 
 @dataclass(frozen=True)

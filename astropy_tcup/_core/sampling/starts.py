@@ -29,9 +29,8 @@ from .packing import CUT_LEAN, pack, prepare
 
 __all__ = ["Setup", "set_up"]
 
-_GENEROUS = (
-    3.0  # times the shared errors, so that a wide prior does not narrow their effect
-)
+# Times the shared errors, so that a wide prior does not narrow their effect.
+_GENEROUS = 3.0
 
 
 class Setup(NamedTuple):

@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 import pytest
 from astropy.modeling import models
 
-from astropy_tcup import NcupFitter, TcupFitter, UnconstrainedWarning
+from astropy_tcup import DataWarning, NcupFitter, TcupFitter, UnconstrainedWarning
 from benchmarks.shared import grouped
 
 from ...helpers import assert_agree, assert_recovers, assert_same_posterior, grid_quantiles
@@ -131,6 +131,12 @@ def test_with_the_other_options(option, fitter):
 def test_a_width_that_the_data_cannot_give(count, words):
     with pytest.warns(UnconstrainedWarning, match=f"{words}.*group_err"):
         NcupFitter()(models.Linear1D(), **sample(count=count, size=20)[0])
+
+
+@pytest.mark.parametrize("width", [1.0, 30.0])
+def test_a_width_that_the_data_contradict(width):
+    with pytest.warns(DataWarning, match="times as much as group_err"):
+        NcupFitter()(models.Linear1D(), **sample(width=width)[0], group_err=0.1)
 
 
 def test_three_groups_are_too_few_if_the_slope_needs_them():
