@@ -21,7 +21,7 @@ FOLDER = Path(__file__).parents[1] / "docs/measured"
 def limit_or_selection() -> None:
     """One parent sample and one threshold, with the faint objects listed or missing."""
     rng = np.random.default_rng(0)
-    x = rng.normal(0, 1, 140)
+    x = rng.normal(0, 1, 400)
     y = rng.normal(1 + x, 0.5)
     seen, fit = y > 1, partial(NcupFitter(priors="wide"), Linear1D())
     panels = {
@@ -30,7 +30,6 @@ def limit_or_selection() -> None:
         },
         "Selection: they are missing": {
             "selected_above": fit(x[seen], y[seen], selected_above=1),
-            "cut ignored": fit(x[seen], y[seen]),
         },
     }
     figure, axes = plt.subplots(
@@ -40,6 +39,9 @@ def limit_or_selection() -> None:
     for ax, (title, fits) in zip(axes, panels.items(), strict=True):
         ax.axline((0, 1), slope=1, color="k", ls=":", lw=1, label="truth")
         plot.fit(fits, ax=ax, outliers=None).set_title(title, fontsize="medium")
+    plot.fit(
+        {"cut ignored": fit(x[seen], y[seen])}, ax=axes[1], color="#D55E00", data=False
+    )
     figure.savefig(FOLDER / "selection.png", dpi=100)
 
 

@@ -156,9 +156,9 @@ def _leverage(record: Record, leverage: Leverage) -> str:
 def _of_options(record: Record, diagnostics: ModelDiagnostics) -> Iterator[str]:
     if diagnostics.group_excess > _MAX_GROUP_EXCESS:
         yield (
-            f"The groups differ {diagnostics.group_excess:.2g} times as much as group_err and "
-            "their own errors allow, so the intervals are too narrow. Check its value and "
-            "unit, or leave it out to infer the width."
+            f"The groups differ {diagnostics.group_excess:.1f} times as much as group_err "
+            "and their own errors allow, so the intervals are too narrow. Check its value "
+            "and unit, or leave it out to infer the width."
         )
     if diagnostics.crowded:
         yield (
