@@ -341,6 +341,7 @@ def _shared_studies() -> dict[str, Study]:
 
     blind = {f"n-cup{WITHOUT}": partial(_ignoring, "groups")}
     add("3 groups", both, shared.grouped, count=3, size=60)
+    add("3 groups, width 100", normal, shared.grouped, count=3, size=60, width=100.0)
     add("10 groups", both | blind, shared.grouped)
     add("100 groups", both, shared.grouped, count=100, size=300)
     add("10 groups, width 0.05", normal, shared.grouped, width=0.05)

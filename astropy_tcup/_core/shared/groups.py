@@ -14,6 +14,9 @@ from .base import Apart, Directions, Shared
 __all__ = ["SIGMA_GROUP", "Grouped"]
 
 SIGMA_GROUP = Declaration("sigma_group", r"$\sigma_\mathrm{group}$", output_power=1)
+# In units of the wide priors' scale. Three groups may lie close together by chance, and a
+# prior that ended near their spread would leave the intervals too narrow.
+_WIDE = 10.0
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Grouped(Shared):
         if self.widths is not None:
             return ()
         knee = np.hypot(rough.scatter, rough.error) / np.sqrt(np.median(self.sizes))
-        return (SigmaGroup(knee, min(2 / np.sqrt(self.count), 0.5), rough.reach),)
+        return (SigmaGroup(knee, min(2 / np.sqrt(self.count), 0.5), _WIDE * rough.reach),)
 
     def medians(self, values: Array) -> Array:
         """(G,), of a value for each object."""
@@ -75,7 +78,7 @@ class SigmaGroup(Unknown):
 
     knee: AnyArray  # the typical error of one group's offset
     rate: AnyArray  # see `log_width`
-    reach: AnyArray  # of the wide priors
+    reach: AnyArray  # beyond which the prior falls faster
 
     diagnosed = (SIGMA_GROUP.name,)
 

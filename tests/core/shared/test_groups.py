@@ -42,12 +42,12 @@ def test_known_widths_give_least_squares_and_its_offsets(count, width):
 
 @pytest.mark.parametrize("count", [4, 25])
 def test_an_inferred_width_matches_quadrature(count):
-    """Between the error of an offset and the spread of y, its prior is 1 / width."""
+    """From the error of an offset to far beyond the data, its prior is 1 / width."""
     data, design, members = sample(count=count, size=75, width=0.7)
     fitter = NcupFitter(sigma_prior=dist.Uniform(0, 2))
     posterior = fitter(models.Linear1D(), **data).posterior
-    sigmas, logs = np.linspace(0.1, 0.6, 40), np.linspace(-3.5, 3, 100)
-    knee, reach = np.sqrt(0.11 * count / 75), max(data["y"].std(), 3 * 0.8)
+    sigmas, logs = np.linspace(0.1, 0.6, 40), np.linspace(-3.5, 4, 100)
+    knee, reach = np.sqrt(0.11 * count / 75), 30 * 0.8
     levels = np.array(
         [
             [
@@ -74,9 +74,11 @@ def test_heavy_tails_sample_cleanly_whatever_the_offsets(width):
     info = fitted.posterior.fit_info
     assert (info["converged"], info["thinning"], info["priors"]) == (True, 1, "wide")
     assert_recovers(fitted, slope=1, intercept=1, sigma_68=0.3, sigma_group=width)
-    chances = fitted.posterior.objects(draws=200)["outlier_probability"]
-    assert chances[-1] > 0.99
-    assert np.sum(chances > 0.5) <= 3
+    objects, level = fitted.posterior.objects(draws=200), sample(count=12, width=0)[0]
+    assert objects["outlier_probability"][-1] > 0.99
+    # The noise is the same without the offsets, and each is measured by about 8 objects.
+    miss = objects["residual"] - (level["y"] - 1 - level["x"])
+    assert miss[:-1].std() < 2 * 0.34 / np.sqrt(8)
 
 
 @pytest.mark.lengthy
