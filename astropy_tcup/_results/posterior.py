@@ -12,6 +12,8 @@ from astropy.table import QTable, Table
 
 from .._core.data import Array
 from .._core.runtime.shield import shielded
+from .checks import check_table
+from .correlation import correlation, pivot
 from .export import to_arviz
 from .groups import group_table
 from .objects import object_table
@@ -234,6 +236,58 @@ class Posterior:
             the 68 % interval of the amount by which its outputs lie above the relation.
         """
         return group_table(self._checked())
+
+    @shielded()
+    def check(self, *, seed: int | np.random.Generator | None = None) -> Table:
+        """Whether the data look as the fit says they should, and what to change if not.
+
+        These are posterior predictive checks, which allow for errors, limits, selection,
+        shared errors and the fitter's options; see :doc:`/checks`.
+
+        Parameters
+        ----------
+        seed : int or `~numpy.random.Generator`, optional
+            For the replicas of the data. The default is the fit's.
+
+        Returns
+        -------
+        `~astropy.table.Table`
+            ``check`` is ``curvature``, ``varying scatter``, ``tails``, ``skew`` or
+            ``leverage``. ``passed`` is false if ``p_value`` is below 0.005, and ``advice``
+            then names the remedy. A check that does not apply passes, with a masked
+            ``p_value`` and the reason.
+        """
+        return check_table(self._checked(), self._record.rng("check", seed))
+
+    @shielded()
+    def correlation(self) -> Array:
+        """Draws of the correlation of the true input and the true output, for a line.
+
+        It is ``slope * s / sqrt((slope * s)**2 + sigma_68**2)``, where s is the standard
+        deviation of the population of true inputs. For normal scatter that is Pearson's
+        coefficient, as linmix reports it. Heavy tails may have no variance, so ``sigma_68``
+        stands in for its root, and outliers do not lower the result.
+
+        The draws allow for the error of s, unless ``x_prior`` gives it. A varying
+        ``sigma_68**2`` is averaged over the objects, and the variance of any groups'
+        offsets is added to it. With a background the result is the members'. With selection
+        it is the parent's, and needs ``x_prior``. Orthogonal scatter adds to both axes.
+        """
+        return correlation(self._checked(), self._record.rng("correlation"))
+
+    @shielded()
+    def pivot(self) -> Any:
+        """The input at which the relation's height is uncorrelated with its slope.
+
+        The height is best measured there, so it is the place to quote a normalisation.
+
+        Returns
+        -------
+        float or `~astropy.units.Quantity`, or a tuple of them
+            For a plane, one for each input, so that ``predict(*pivot)`` gives the height.
+            An input whose slope is fixed has its median.
+        """
+        return pivot(self._checked())
 
     @shielded()
     def to_table(self) -> QTable:

@@ -3,7 +3,8 @@
 Each function takes a fitted model, or a dict of them by label to overlay.
 """
 
+from ._check import check
 from ._draws import corner, trace
 from ._relation import edge_on, fit, residuals
 
-__all__ = ["corner", "edge_on", "fit", "residuals", "trace"]
+__all__ = ["check", "corner", "edge_on", "fit", "residuals", "trace"]

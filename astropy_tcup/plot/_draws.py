@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.runtime.shield import shielded
 from .._extras import require
-from ._style import Layer, layers, pyplot, with_unit
+from ._style import Layer, layers, panels_of, pyplot, with_unit
 
 __all__ = ["corner", "trace"]
 
@@ -40,7 +40,7 @@ def corner(
     margin = (high - low) / 10
     figure = options.pop("fig", None)
     if ax is not None:
-        figure = _grid(ax, len(labels) ** 2)[0].figure
+        figure = panels_of(ax, len(labels) ** 2)[0].figure
     for layer, sample in zip(fits, samples, strict=True):
         style = {
             "labels": labels,
@@ -88,7 +88,7 @@ def trace(fitted: Any, *, names: Sequence[str] | None = None, ax: Any = None) ->
         ax = pyplot().subplots(
             len(labels), sharex=True, figsize=size, layout="constrained"
         )[1]
-    panels = _grid(ax, len(labels))
+    panels = panels_of(ax, len(labels))
     for layer, sample in zip(fits, samples, strict=True):
         length = layer.record.stats["lp"].shape[1]
         diverged = np.flatnonzero(layer.record.stats.get("diverging", []))
@@ -106,13 +106,6 @@ def trace(fitted: Any, *, names: Sequence[str] | None = None, ax: Any = None) ->
     )
     for line in legend.get_lines():
         line.set_linewidth(2)
-    return panels
-
-
-def _grid(ax: Any, count: int) -> Any:
-    panels = np.ravel(ax)
-    if len(panels) != count:
-        raise ValueError(f"ax must hold {count} axes for this plot, not {len(panels)}.")
     return panels
 
 

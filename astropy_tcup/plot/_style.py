@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 from astropy import units as u
 
 from .._core.data import Data
@@ -11,7 +12,7 @@ from .._results.groups import without_offsets
 from .._results.posterior import Posterior, record_of
 from .._results.record import Record
 
-__all__ = ["Layer", "layers", "pyplot", "with_unit"]
+__all__ = ["Layer", "layers", "panels_of", "pyplot", "with_unit"]
 
 # Okabe & Ito's palette, which stays distinct under colour blindness.
 _PALETTE = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -56,6 +57,14 @@ def layers(fits: Any, color: str | None = None) -> list[Layer]:
     if not result:
         raise ValueError("fitted is an empty dict: there is nothing to plot.")
     return result
+
+
+def panels_of(ax: Any, count: int) -> Any:
+    """The user's axes, as a flat array."""
+    panels = np.ravel(ax)
+    if len(panels) != count:
+        raise ValueError(f"ax must hold {count} axes for this plot, not {len(panels)}.")
+    return panels
 
 
 def with_unit(name: str, unit: Any) -> str:

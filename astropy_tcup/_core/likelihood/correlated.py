@@ -10,10 +10,10 @@ from ..scatter.base import normal_log_likelihood
 from ..shared import OFFSETS, Correlated, Integrated
 from .pointwise import Likelihood
 
-__all__ = ["left_out", "with_new_offsets", "with_offsets"]
+__all__ = ["left_out", "turned_residuals", "with_new_offsets", "with_offsets"]
 
 
-def _turned(likelihood: Likelihood, draws: list[Values]) -> tuple[Array, Array]:
+def turned_residuals(likelihood: Likelihood, draws: list[Values]) -> tuple[Array, Array]:
     """Residuals (S, N) along the covariance's axes, and the scatter's variance (S, 1)."""
     assert isinstance(likelihood.shared, Integrated)
     parameters = np.array([[draw[name] for name in likelihood.names] for draw in draws])
@@ -30,7 +30,7 @@ def left_out(likelihood: Likelihood, draws: list[Values]) -> Array:
     assert isinstance(likelihood.shared, Integrated)
     (variances, axes), (turned, scatter) = (
         likelihood.shared.spectrum,
-        _turned(likelihood, draws),
+        turned_residuals(likelihood, draws),
     )
     variance = 1 / (1 / (variances + scatter) @ axes.T**2)
     miss = turned / (variances + scatter) @ axes.T * variance
@@ -45,7 +45,7 @@ def with_offsets(
         return likelihood, draws
     (variances, axes), (turned, scatter) = (
         likelihood.shared.spectrum,
-        _turned(likelihood, draws),
+        turned_residuals(likelihood, draws),
     )
     share = variances / (variances + scatter)
     errors = rng.normal(share * turned, np.sqrt(share * scatter))

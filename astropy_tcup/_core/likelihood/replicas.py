@@ -1,14 +1,14 @@
 """New measurements of the outputs, as the model would make them at the same inputs."""
 
 import numpy as np
-from scipy.special import expit, log_ndtr, ndtri, ndtri_exp
+from scipy.special import expit, ndtri
 
 from ..data import Array, Data
 from ..measurement.components import IMPOSSIBLE, Components, matched_components
 from ..measurement.flux import as_normal
+from ..measurement.truncated import draw_between, log_between
 from ..part import Values
 from .pointwise import Likelihood
-from .selection import log_between
 from .true_values import choose
 
 __all__ = ["replicate"]
@@ -49,7 +49,7 @@ def replicate(
     if scale.any():  # only a positive flux has a logarithm
         noise = np.where(scale != 0, scale * data.plus[-1], 1.0)
         floor = -np.exp(np.minimum(scale * values, 99)) / np.abs(noise)
-        noise = np.sign(noise) * data.plus[-1] * _truncated(floor, np.inf + floor, rng)
+        noise = np.sign(noise) * data.plus[-1] * draw_between(floor, np.inf + floor, rng)
         values = _add_flux(values, noise, scale)
     if likelihood.background is None:
         return data.output + values
@@ -94,12 +94,4 @@ def _draw_within(
     tried, normal = np.divmod(choose(chance.reshape(-1, size), rng), len(mean))
     at = normal, np.arange(size)
     low, high = sigmas[:, tried, *at]
-    return mean[at] + width[at] * _truncated(low, high, rng), tried
-
-
-def _truncated(low: Array, high: Array, rng: np.random.Generator) -> Array:
-    """Unit normals between these ends."""
-    sign = np.where(low > -high, -1.0, 1.0)
-    inner = log_ndtr(np.minimum(sign * low, sign * high))
-    share = log_between(low, high) - rng.exponential(size=low.shape)
-    return np.clip(sign * ndtri_exp(np.logaddexp(inner, share)), low, high)
+    return mean[at] + width[at] * draw_between(low, high, rng), tried

@@ -7,20 +7,12 @@ of any of its objects (Kelly 2007, section 5.1).
 """
 
 import numpy as np
-from scipy.special import exprel, log_ndtr
+from scipy.special import exprel
 
 from ..data import Array, Data
+from ..measurement.truncated import log_between
 
-__all__ = ["log_between", "log_kept"]
-
-
-def log_between(low: Array, high: Array) -> Array:
-    """The log of the chance that a unit normal lies between these."""
-    flip = low > -high
-    low, high = np.where(flip, -high, low), np.where(flip, -low, high)
-    outer = log_ndtr(high)
-    with np.errstate(divide="ignore"):
-        return np.asarray(outer + np.log(-np.expm1(log_ndtr(low) - outer)))
+__all__ = ["log_kept"]
 
 
 def log_kept(data: Data) -> Array:

@@ -16,7 +16,7 @@ from .flux import as_normal, flux_detection, flux_threshold, ratio_at
 from .flux_shapes import Detail
 from .ranges import interval
 
-__all__ = ["LEAST_DIFFERENCE", "Kernel", "output_kernel", "passing_kernel"]
+__all__ = ["LEAST_DIFFERENCE", "Kernel", "beyond_kernel", "output_kernel", "passing_kernel"]
 
 #: Rows of opposite sign cancel to no less than this share of the largest.
 LEAST_DIFFERENCE = 1e-13
@@ -80,6 +80,13 @@ def passing_kernel(data: Data, detail: Detail) -> Kernel:
     rows.add(~data.cuts.made[-1], 0.0, _FAR, 0.0, 1.0)
     rows.add_limits(np.isfinite(above), above, side, soft=True)
     rows.add_limits(np.isfinite(below), below, side, soft=True, sign=side)
+    return rows.kernel()
+
+
+def beyond_kernel(data: Data, detail: Detail, edge: Array, side: Array) -> Kernel:
+    """For the chance of a measurement below each edge, or above it for a side of -1."""
+    rows = _Rows(data, detail)
+    rows.add_limits(np.ones(data.size, bool), edge, side, soft=False)
     return rows.kernel()
 
 

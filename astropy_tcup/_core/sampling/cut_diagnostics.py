@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from ..data import Array
 from ..likelihood.pointwise import Likelihood
-from ..likelihood.selection import log_between
 from ..measurement.flux import as_normal
+from ..measurement.truncated import moments_between
 from ..part import Values
 from ..population.gaussians import Mixture
 from .starts import Setup
@@ -65,14 +64,6 @@ def _cut_bias(likelihood: Likelihood, values: Values) -> float:
         )
         whole = known + (weight * width**2).sum(axis=0) + data.cuts.width[rows] ** 2
         ends = np.stack([data.cuts.above[-1, rows], data.cuts.below[-1, rows]])
-        shift, spread = _truncated((ends - data.output[rows] + mean) / np.sqrt(whole))
+        shift, spread = moments_between((ends - data.output[rows] + mean) / np.sqrt(whole))
         total += np.sum((unknown / whole * shift) ** 2 * spread)
     return float(np.sqrt(total))
-
-
-def _truncated(ends: Array) -> tuple[Array, Array]:
-    """The mean and variance of a unit normal between two ends."""
-    heights = np.exp(-(ends**2) / 2 - log_between(*ends)) / np.sqrt(2 * np.pi)
-    moments = np.nan_to_num(ends, posinf=0, neginf=0) * heights
-    mean = heights[0] - heights[1]
-    return mean, np.clip(1 + moments[0] - moments[1] - mean**2, 0, 1)

@@ -101,6 +101,10 @@ class Scatter(Part, ABC):
         """The offset beyond which an object is an outlier."""
         return 3 * self.width(values)
 
+    def tail_chance(self, draws: Values) -> float | None:
+        """The default prior's chance of tails as heavy as these draws', if it has a say."""
+        return None
+
     def prepare(self, values: Values, xp: ModuleType = np) -> Any:
         """The ``shape`` below: numbers that are worked out once for all objects."""
         return {d.name: values[d.name] for d in self.declarations() if not d.derived_from}

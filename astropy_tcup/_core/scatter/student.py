@@ -5,7 +5,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtr
+from scipy.special import gammaincc, stdtr
 
 from ..data import AnyArray, Array
 from ..part import Constant, Declaration, RoughFit, Unknown, Values
@@ -18,6 +18,7 @@ from .quadrature import MAX_NU, MIN_NU, Shape, log_s68, nodes, shape_of
 __all__ = ["FixedNu", "Nu", "Student"]
 
 _TYPICAL_NU = 4.0
+_NU_PRIOR = 4.0, 15.0  # the shape and the scale of an inverse gamma
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,10 @@ class Student(Scatter):
 
     def outlier_threshold(self, values: Values) -> AnyArray:
         return 3 * self.width(values) / np.exp(log_s68(values["nu"]))
+
+    def tail_chance(self, draws: Values) -> float | None:
+        shape, scale = _NU_PRIOR
+        return float(gammaincc(shape, scale / np.median(draws["nu"])))
 
     def prepare(self, values: Values, xp: ModuleType = np) -> Shape:
         return shape_of(self.width(values), values["nu"], xp)
@@ -99,7 +104,7 @@ class Nu(Unknown):
         from numpyro import sample
 
         if self.user_prior is None:
-            sample("nu", dist.InverseGamma(4.0, 15.0), obs=values["nu"])
+            sample("nu", dist.InverseGamma(*_NU_PRIOR), obs=values["nu"])
         else:
             sample("nu", self.user_prior.distribution, obs=values["nu"])
 

@@ -1,0 +1,1 @@
+"""Posterior predictive checks: whether the objects look as a fit says they should."""
