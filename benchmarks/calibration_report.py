@@ -1,6 +1,5 @@
 """Tables and rank plots from the results of the calibration studies."""
 
-import warnings
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -9,9 +8,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 from scipy import stats
 
-from astropy_tcup import NoisyInputWarning, PriorWarning, TcupFitter
-
-from .real_data import DATA, real_data
 from .studies import RANKED_DRAWS, STUDIES, WITHOUT, uniformity
 from .tables import publish
 
@@ -23,28 +19,6 @@ _ORDER = ("intercept", "slope", "slope_x", "slope_y", *_CURVED, "sigma_68", "nu"
 _SURVEYS = ("selection", "input_limits", "fluxes")
 _OPTIONS = ("background", "varying", "orthogonal", *_SURVEYS, "shared")
 _COLOURS = {"t-cup": "#D55E00", "n-cup": "#0072B2"}
-# Martin & Mortlock 2025, tables 1 and 2, in the order of _ORDER.
-_PUBLISHED = {
-    "kelly": ("3.62 ± 0.26", "2.00 ± 0.33", "0.08 ± 0.07"),
-    "park_fwhm": (
-        "7.51 +0.22 -0.22",
-        "0.43 +0.06 -0.06",
-        "0.58 +0.44 -0.45",
-        "0.10 +0.03 -0.10",
-    ),
-    "park_sigma_line": (
-        "6.91 +0.30 -0.31",
-        "0.43 +0.05 -0.06",
-        "1.66 +0.57 -0.58",
-        "0.08 +0.02 -0.08",
-    ),
-    "park_mad": (
-        "7.15 +0.22 -0.22",
-        "0.42 +0.05 -0.06",
-        "1.65 +0.55 -0.55",
-        "0.07 +0.02 -0.07",
-    ),
-}
 
 
 def write_report(results: list[dict[str, Any]], folder: Path) -> None:
@@ -69,8 +43,6 @@ def write_report(results: list[dict[str, Any]], folder: Path) -> None:
         publish(_option(of(kind)), kind, folder)
     publish(_leverage(of("leverage")), "leverage", folder)
     publish(_troubles(fits), "warnings", folder)
-    if DATA.is_dir():
-        publish(_real_data(), "real_data", folder)
     for name, sound in (("ranks_prior", True), ("ranks_flawed", False)):
         chosen = {
             k: v
@@ -239,25 +211,6 @@ def _troubles(fits: Fits) -> Rows:
             bool({*fit["warnings"]} - {"PriorWarning"}) for fit in group
         )
         rows.append(row)
-    return rows
-
-
-def _real_data() -> Rows:
-    rows = []
-    for name, published in _PUBLISHED.items():
-        model, data = real_data(name)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NoisyInputWarning)
-            warnings.simplefilter("ignore", PriorWarning)
-            posterior = TcupFitter()(model, **data).posterior
-        for value, theirs in zip(
-            [n for n in _ORDER if n in posterior], published, strict=False
-        ):
-            low, median, high = np.quantile(posterior[value], [0.16, 0.5, 0.84])
-            ours = f"{median:.2f} +{high - median:.2f} -{median - low:.2f}"
-            rows.append(
-                {"data": name, "value": value, "paper": theirs, "astropy-tcup": ours}
-            )
     return rows
 
 

@@ -28,9 +28,9 @@ def profile(rng: Rng) -> Simulation:
     return _observed(rng, truth, start, np.linspace(-5, 5, 200), 0, 0.1)
 
 
-def decay(rng: Rng) -> Simulation:
+def decay(rng: Rng, size: int = 30) -> Simulation:
     """A custom_model decay, N = 30, errors on x"""
-    return _observed(rng, Decay(5, 2), Decay(), rng.uniform(0, 5, 30), 0.05, 0.1)
+    return _observed(rng, Decay(5, 2), Decay(), rng.uniform(0, 5, size), 0.05, 0.1)
 
 
 def quadratic(rng: Rng) -> Simulation:

@@ -10,9 +10,7 @@ from astropy.modeling.models import Linear1D, Planar2D
 from astropy.table import Table
 
 #: Published tables and reference results, which are not ours to distribute.
-DATA = Path(
-    os.environ.get("TCUP_REFERENCE_DATA", Path(__file__).parents[2] / "shared/data")
-)
+DATA = Path(os.environ.get("TCUP_REFERENCE_DATA", os.devnull)).resolve()
 
 
 def _other_line(name: str) -> dict[str, Any]:
@@ -36,9 +34,10 @@ def _other_line(name: str) -> dict[str, Any]:
     return data
 
 
-def _xray_binaries() -> dict[str, Any]:
+def _xray_binaries(whole: bool) -> dict[str, Any]:
     """Errors are to first order in the logs, as in the published fit."""
     table = Table.read(DATA / "xray_binaries.ecsv")
+    table = table[whole | (table["Lx_uplim_bool"] == 0)]
     flags = {"x": table["Lx_uplim_bool"].value, "y": table["Lr_uplim_bool"].value}
     across = (table["Lx_unc_l"] + table["Lx_unc_u"]) / 2 * (1 - flags["x"])
     return {
@@ -74,8 +73,8 @@ def real_data(name: str) -> tuple[Any, dict[str, Any]]:
     """A model and keywords for a data set. Park's are "park_" and a line width."""
     if name in ("stars", "lelli", "mcconnell"):
         return Linear1D(), _other_line(name)
-    if name == "xray":
-        return Linear1D(), _xray_binaries()
+    if name in ("xray", "xray_detected"):
+        return Linear1D(), _xray_binaries(name == "xray")
     if name == "cepheids":
         return Linear1D(), _cepheids()
     if name == "supernovae":

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.calibration import read_log
+from benchmarks.runner import read_log
 from benchmarks.studies import RANKED_DRAWS, run_one
 
 

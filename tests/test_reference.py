@@ -68,15 +68,13 @@ def test_joint_population_gives_kellys_own_answer():
 @needs_data
 def test_the_xray_binaries_give_the_published_fit_and_take_every_row():
     """Crook-Mansour et al. 2026 used linmix, without the X-ray limits."""
-    model, data = real_data("xray")
-    flags = data.pop("upper_limit")
-    rows = ~flags["x"].astype(bool)
-    some = {name: values[rows] for name, values in data.items()}
-    published = NcupFitter()(model, **some, upper_limit=flags["y"][rows]).posterior
+    model, data = real_data("xray_detected")
+    published = NcupFitter()(model, **data).posterior
     assert_agree(published["slope"], 0.582 + 0.026 * np.array([-1, 0, 1]))
     assert np.median(published["sigma_68"]) == pytest.approx(0.483, abs=0.01)
 
-    whole = NcupFitter()(model, **data, upper_limit=flags).posterior
+    model, data = real_data("xray")
+    whole, rows = NcupFitter()(model, **data).posterior, data["upper_limit"]["x"] == 0
     assert (whole.fit_info["n_points"], (~rows).sum()) == (246, 11)
     assert np.median(whole["slope"]) == pytest.approx(0.582, abs=0.026)
     assert (whole.objects(draws=100)["x_true"][~rows] < data["x"][~rows]).all()

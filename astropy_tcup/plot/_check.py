@@ -84,7 +84,7 @@ def _against(
     }
     ax.plot(values[~limits], scores[~limits], marker="o", **style)
     ax.plot(values[limits], scores[limits], marker="o", mfc="none", **style)
-    bins = np.array_split(np.argsort(values), int(np.clip(np.sqrt(size / 5), 1, 15)))
+    bins = np.array_split(np.argsort(values), int(np.clip(np.sqrt(size / 4), 1, 15)))
     across = [np.median(values[rows]) for rows in bins]
     mean, spread = np.transpose(
         [(scores[rows].mean(), scores[rows].std()) for rows in bins]

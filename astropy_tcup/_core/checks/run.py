@@ -25,6 +25,11 @@ _SPARE = 5  # objects beyond the free parameters, with fewer of which nothing ca
 _WIGGLES = 0.1  # their share of the false alarms of curvature
 _STRAIGHT = 0.05  # the p-value above which a bend has gone with a few objects
 _PLAIN = ndtr(-4.5)  # a skew that is beyond what chance makes of outliers on both sides
+#: Scores below the first have nothing to show if their part that is common to all the draws
+#: is below the second, as a share: the fit's own uncertainty has hidden it.
+_SMALL, _HIDDEN = 0.7, 0.4
+_NO_EDGE = 0.4
+_TOO_CLOSE = "the data lie far closer to the fit than their errors suggest"
 Shapes = Callable[[Array, Array], dict[str, Finding]]
 
 
@@ -57,12 +62,20 @@ def run_checks(
     size, count = likelihood.data.size, int(freedom.free.sum())
     if size < count + _SPARE:
         return Outcome({}, dict.fromkeys(CHECKS, "there are too few objects"), None)
+    typical = np.sqrt(np.mean(scores**2))
+    if typical < _SMALL and np.sqrt(np.mean(scores.mean(axis=0) ** 2)) < _HIDDEN * typical:
+        return Outcome({}, dict.fromkeys(CHECKS, _TOO_CLOSE), None)
+    # Errors that are too large must not pass for an edge, and far too large ones hide any.
+    edges = residuals.edges / min(typical, 1.0)
+    if typical < _NO_EDGE:
+        edges = np.stack([np.full(edges.shape[1:], end) for end in (-np.inf, np.inf)])
     skipped, ranks = _skipped(likelihood, freedom.free), signed_ranks(scores)
     noise = Noise.of(likelihood, draws, ranks, residuals.lever * np.maximum(member, 1e-6))
     curves = np.nan_to_num(freedom.curves[1:] - freedom.curves[0], posinf=0, neginf=0).T
     bend = curvature(noise, inputs, curves, count)
     if len(inputs) == 1:
-        chances = np.array([bend.chance, wiggles(ranks, inputs[0], rng)])
+        moves = curves * residuals.lever[:, None]
+        chances = np.array([bend.chance, wiggles(scores, inputs[0], moves, count, rng)])
         bend = bend._replace(chance=least(chances, np.array([1 - _WIGGLES, _WIGGLES])))
     replicas = Replicas(size, rng)
 
@@ -75,7 +88,7 @@ def run_checks(
             own["varying scatter"] = fan(scores, inputs, residuals.share * member)
         return own
 
-    found = {"curvature": bend} | shapes(scores, residuals.edges)
+    found = {"curvature": bend} | shapes(scores, edges)
     if "leverage" not in skipped:
         assert isinstance(likelihood.relation, Linear)
         matrix = likelihood.relation.matrix[:, freedom.free]
@@ -87,7 +100,7 @@ def run_checks(
             if straight and far.kind == "off":  # heavy tails have discounted them
                 found["curvature"] = bend._replace(rows=far.rows)
                 return Outcome(found, skipped, "curvature")
-    return Outcome(found, skipped, _first(found, shapes, scores, residuals.edges))
+    return Outcome(found, skipped, _first(found, shapes, scores, edges))
 
 
 def _skipped(likelihood: Likelihood, free: Array) -> dict[str, str]:

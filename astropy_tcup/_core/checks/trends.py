@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data import Array, robust_spread
 from ..population.outskirts import far_out
-from .evidence import Finding, chance_above, chance_beyond, least
+from .evidence import Finding, chance_above, chance_beyond, least, signed_ranks
 from .noise import Noise
 
 __all__ = ["curvature", "leverage", "wiggles"]
@@ -74,8 +74,16 @@ def curvature(
     return Finding(least(chances, weights), kind, int(axes[best]), effect=effect)
 
 
-def wiggles(ranks: Array, values: Array, rng: np.random.Generator) -> float:
-    """The p-value of a likeness between neighbours in these values: a narrow feature."""
+def wiggles(
+    scores: Array, values: Array, moves: Array, count: int, rng: np.random.Generator
+) -> float:
+    """The p-value of a likeness between neighbours in these values: a narrow feature.
+
+    Neighbours also move together from one draw to the next, in the ``count`` directions of
+    ``moves`` (N, J). Those are taken off, since they dominate if the errors are too large.
+    """
+    basis = np.linalg.svd(moves, full_matrices=False)[0][:, :count]
+    ranks = signed_ranks(scores - scores @ basis @ basis.T)
     ordered = ranks[:, np.lexsort((rng.random(len(values)), values))]
     likeness = (ordered[:, 1:] * ordered[:, :-1]).sum(axis=1) / np.sqrt(len(values))
     return float(chance_above(likeness, 0.6))

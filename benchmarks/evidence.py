@@ -1,0 +1,193 @@
+"""Fit each published data set, and put the result beside the published one.
+
+python -m benchmarks.evidence [--publish]
+"""
+
+import argparse
+import json
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from astropy_tcup import NcupFitter, TcupFitter, TcupWarning
+
+from .nist import MODELS, read_nist
+from .real_data import DATA, real_data
+from .tables import publish
+
+ROOT = Path(__file__).parents[1]
+#: A value, and its error or None; or a value with its errors down and up.
+Result = tuple[float | None, ...]
+
+
+class Case(NamedTuple):
+    """One fit, and what others found."""
+
+    label: str
+    source: str  # of their values
+    fitter: type
+    settings: dict[str, Any]
+    theirs: dict[str, Result]
+
+
+_PAPER, _REFERENCE = "Martin & Mortlock 2025", "an independent NumPy fit"
+
+
+def _park(width: str, *values: Result) -> Case:
+    names = "intercept", "slope_x", "slope_y", "sigma_68"
+    theirs = dict(zip(names, values, strict=True))
+    return Case(f"AGN, {width}", _PAPER, TcupFitter, {}, theirs)
+
+
+#: By the name that `real_data` takes.
+CASES = {
+    "kelly": Case(
+        "quasars",
+        _PAPER,
+        TcupFitter,
+        {},
+        {"intercept": (3.62, 0.26), "slope": (2.00, 0.33), "sigma_68": (0.08, 0.07)},
+    ),
+    "park_fwhm": _park(
+        "FWHM", (7.51, 0.22), (0.43, 0.06), (0.58, 0.45, 0.44), (0.10, 0.10, 0.03)
+    ),
+    "park_sigma_line": _park(
+        "line dispersion",
+        (6.91, 0.31, 0.30),
+        (0.43, 0.06, 0.05),
+        (1.66, 0.58, 0.57),
+        (0.08, 0.08, 0.02),
+    ),
+    "park_mad": _park(
+        "MAD", (7.15, 0.22), (0.42, 0.06, 0.05), (1.65, 0.55), (0.07, 0.07, 0.02)
+    ),
+    "mcconnell": Case(
+        "black holes",
+        "McConnell & Ma 2013, linmix",
+        NcupFitter,
+        {},
+        {"intercept": (8.31, 0.06), "slope": (5.67, 0.33), "sigma_68": (0.40, 0.04)},
+    ),
+    "stars": Case(
+        "stars",
+        f"{_REFERENCE} (trimmed squares give a slope of 3.05)",
+        NcupFitter,
+        {"background": True},
+        {
+            "slope": (2.9, 0.6),
+            "sigma_68": (0.37, None),
+            "background_fraction": (0.12, None),
+        },
+    ),
+    "lelli": Case(
+        "disc galaxies",
+        f"Lelli et al. 2019; the scatter is from {_REFERENCE}",
+        NcupFitter,
+        {"scatter": "orthogonal"},
+        {"slope": (3.85, 0.09), "sigma_orthogonal": (0.026, 0.007)},
+    ),
+    "cepheids": Case(
+        "Cepheids", _REFERENCE, NcupFitter, {"sigma_68": 0}, {"slope": (-3.297, 0.025)}
+    ),
+    "supernovae": Case(
+        "supernovae", _REFERENCE, NcupFitter, {"sigma_68": 0}, {"omega_m": (0.297, 0.022)}
+    ),
+    "xray_detected": Case(
+        "X-ray binaries, with no X-ray limits",
+        "Crook-Mansour et al. 2026, linmix",
+        NcupFitter,
+        {},
+        {"slope": (0.582, 0.026), "sigma_68": (0.483, None)},
+    ),
+    "xray": Case(
+        "X-ray binaries, all",
+        "the same",
+        NcupFitter,
+        {},
+        {"slope": (0.582, 0.026), "sigma_68": (0.483, None)},
+    ),
+}
+
+
+def _fits() -> Iterator[tuple[Case, Any, dict[str, Any]]]:
+    for name, case in CASES.items():
+        yield case, *real_data(name)
+    points = json.loads((DATA / "expected.json").read_text())["hogg"]
+    theirs = {k: (mid, mid - low, high - mid) for k, (low, mid, high) in points.items()}
+    yield Case("Hogg's 20 points", "quadrature", TcupFitter, {}, theirs), *real_data("hogg")
+    for name in MODELS:
+        x, y, (model, _), *certified = read_nist(name)
+        theirs = dict(zip(model.param_names, zip(*certified, strict=True), strict=True))
+        yield (
+            Case(name, "NIST, least squares", NcupFitter, {}, theirs),
+            model,
+            {"x": x, "y": y},
+        )
+
+
+def _digits(theirs: Result, error: float) -> int:
+    """Two of the error, but no more decimals than were published."""
+    given = max(len(f"{number:f}".rstrip("0").split(".")[1]) for number in theirs if number)
+    return int(np.clip(1 - np.floor(np.log10(error)), 0, given))
+
+
+def _text(result: Result, digits: int) -> str:
+    value, *errors = (f"{number:.{digits}f}" for number in result if number is not None)
+    if len(set(errors)) < 2:
+        return " ± ".join([value, *errors[:1]])
+    return f"{value} +{errors[1]} -{errors[0]}"
+
+
+def _call(case: Case, model: Any, data: dict[str, Any]) -> str:
+    settings = ", ".join(f"{k}={v!r}".replace("'", '"') for k, v in case.settings.items())
+    keywords = "corr", "groups", "cov_y", "upper_limit"
+    plain = [name for name in ("x", "y", "z", "xerr", "yerr", "zerr") if name in data]
+    named = [k for k in data if k in keywords or (k == "yerr" and "xerr" not in data)]
+    arguments = [*(k for k in plain if k not in named), *(f"{k}=..." for k in named)]
+    fitter = f"{case.fitter.__name__}({settings})"
+    return f"``{fitter}({type(model).__name__}(), {', '.join(arguments)})``"
+
+
+def rows() -> Iterator[dict[str, str]]:
+    """The difference is in their error on our side of their value, or else in ours."""
+    for case, model, data in _fits():
+        with warnings.catch_warnings(action="ignore", category=TcupWarning):
+            posterior = case.fitter(progress=False, **case.settings)(
+                model, **data
+            ).posterior
+        checks = posterior.check()
+        failed = ", ".join(checks["check"][~checks["passed"]])
+        head = f"**{case.label}**, beside {case.source}: {_call(case, model, data)}"
+        head += f". Fails the check of {failed}." * bool(failed)
+        for name, theirs in case.theirs.items():
+            low, median, high = np.quantile(posterior[name], [0.16, 0.5, 0.84])
+            ours, gap = (median, median - low, high - median), median - theirs[0]
+            error = (theirs[-1] if gap > 0 else theirs[1]) or (high - low) / 2
+            digits = _digits(theirs, (high - low) / 2)
+            yield {
+                "data, source and call": head,
+                "value": name,
+                "theirs": _text(theirs, digits),
+                "ours": _text(ours, digits),
+                "difference": f"{gap / error:z.1f}",
+            }
+            head = ""
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--publish", action="store_true", help="write into docs/measured")
+    folder = ROOT / (
+        "docs/measured" if parser.parse_args().publish else "benchmarks/output"
+    )
+    if not DATA.is_dir():
+        sys.exit("Set TCUP_REFERENCE_DATA to the folder of the published tables.")
+    publish(list(rows()), "real_data", folder)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,125 @@
+"""Try every pair of options on a small sample, and write the manual's matrix.
+
+python -m benchmarks.pairs [--publish]
+"""
+
+import argparse
+import warnings
+import zlib
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+from astropy import units as u
+from astropy.modeling.fitting import ModelsError
+from astropy.modeling.models import Linear1D, Polynomial1D
+from tqdm import tqdm
+
+from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter, TcupWarning
+
+from .tables import publish
+
+ROOT = Path(__file__).parents[1]
+#: Each option, and a pattern for how a refusal may name it.
+OPTIONS = {
+    "a curve": "curve|lines and planes",
+    "limits on y": "upper_limit",
+    "limits on x": r"upper_limit|[Ll]imits? on",
+    "selection": "selected_above",
+    "fluxes": "yerr",
+    "AsymmetricError": "AsymmetricError|asymmetric",
+    "corr": "corr",
+    "groups": "groups",
+    "cov_y": "cov_y",
+    "background": "background=True",
+    "varying": "varying",
+    "orthogonal": "orthogonal",
+    "fixed sigma_68": "sigma_68",
+    "paper priors": "priors='paper'",
+    "joint x_prior": "x_prior",
+    "known x_prior": "x_prior",
+}
+#: Two values of one argument are no pair.
+_ALTERNATIVES = ({"varying", "orthogonal"}, {"joint x_prior", "known x_prior"})
+PAIRS = [pair for pair in combinations(OPTIONS, 2) if set(pair) not in _ALTERNATIVES]
+_SIZE, _SCATTER, _ERROR = 40, 0.3, 0.05
+_SETTINGS = {
+    "background": {"background": True},
+    "varying": {"scatter": "varying"},
+    "orthogonal": {"scatter": "orthogonal"},
+    "fixed sigma_68": {"sigma_68": _SCATTER},
+    "paper priors": {"priors": "paper"},
+    "joint x_prior": {"x_prior": "joint"},
+    "known x_prior": {"x_prior": dist.Normal()},
+}
+
+
+def make_call(pair: tuple[str, ...]) -> tuple[dict[str, Any], Any, dict[str, Any]]:
+    """The fitter's settings, the model and the data, for objects about y = 1 + x."""
+    rng = np.random.default_rng(zlib.crc32(" ".join(pair).encode()))
+    x, groups = rng.normal(size=2 * _SIZE), np.arange(2 * _SIZE) % 5
+    y = rng.normal(1 + x, _SCATTER)
+    y += 0.3 * rng.normal(size=5)[groups] * ("groups" in pair)
+    y += 0.1 * rng.normal() * ("cov_y" in pair)
+    x, y = rng.normal([x, y], _ERROR)
+    rows = np.flatnonzero(y > (0 if "selection" in pair else -np.inf))[:_SIZE]
+    x, y, groups = x[rows], y[rows], groups[rows]
+
+    data: dict[str, Any] = {"x": x, "y": y, "xerr": _ERROR}
+    for axis, level in (("x", -0.8), ("y", 0.4)):
+        if f"limits on {axis}" in pair:
+            data.setdefault("upper_limit", {})[axis] = data[axis] < level
+            data[axis] = np.maximum(data[axis], level)
+    own = {
+        "selection": {"selected_above": 0.0},
+        "fluxes": {"y": data["y"] * u.dex(u.Jy), "yerr": 0.04 * 10 ** data["y"] * u.Jy},
+        "AsymmetricError": {"xerr": AsymmetricError(0.9 * _ERROR, 1.1 * _ERROR)},
+        "corr": {"corr": 0.2},
+        "groups": {"groups": groups},
+        "cov_y": {"cov_y": _ERROR**2 * np.eye(_SIZE) + 0.1**2},
+    }
+    data |= {} if "cov_y" in pair else {"yerr": _ERROR}
+    settings: dict[str, Any] = {"progress": False}
+    for name in pair:
+        data, settings = data | own.get(name, {}), settings | _SETTINGS.get(name, {})
+    return settings, Polynomial1D(2) if "a curve" in pair else Linear1D(), data
+
+
+def attempt(pair: tuple[str, ...], fitter: type) -> Any:
+    """The fitted model, or the error that refused it."""
+    settings, model, data = make_call(pair)
+    try:
+        with warnings.catch_warnings(action="ignore", category=TcupWarning):
+            return fitter(**settings)(model, **data)
+    except (ValueError, ModelsError) as error:
+        return error
+
+
+def _mark(pair: tuple[str, ...]) -> str:
+    outcomes = [attempt(pair, fitter) for fitter in (NcupFitter, TcupFitter)]
+    if all(isinstance(outcome, Exception) for outcome in outcomes):
+        return "no"
+    if all(outcome.posterior.fit_info["converged"] for outcome in outcomes):
+        return "\N{CHECK MARK}"
+    raise RuntimeError(f"The fit with {' and '.join(pair)} did not converge.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--publish", action="store_true", help="write into docs/measured")
+    folder = ROOT / (
+        "docs/measured" if parser.parse_args().publish else "benchmarks/output"
+    )
+    marks, names = {pair: _mark(pair) for pair in tqdm(PAIRS)}, list(OPTIONS)
+    rows = [
+        {"option": f"{number} {name}"}
+        | {str(k): marks.get((other, name), "") for k, other in enumerate(names[:-1], 1)}
+        for number, name in enumerate(names, 1)
+    ]
+    publish(rows, "pairs", folder)
+
+
+if __name__ == "__main__":
+    main()
