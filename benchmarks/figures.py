@@ -1,4 +1,4 @@
-"""Draw the figures of the pages on the options.
+"""Draw the manual's figures, but for the tutorial's.
 
 python -m benchmarks.figures
 """
@@ -72,6 +72,19 @@ def settings_beside_default() -> None:
         figure.savefig(FOLDER / f"{name}.png", dpi=100)
 
 
+def checks() -> None:
+    """The example of the page on the checks."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=150)
+    y = rng.normal(1 + x, 0.5 * np.exp(0.8 * x))
+    figure, axes = plt.subplots(2, 2, figsize=(8, 6), layout="constrained")
+    fitters = {"default": NcupFitter(), "scatter='varying'": NcupFitter(scatter="varying")}
+    for row, (label, fitter) in zip(axes, fitters.items(), strict=True):
+        plot.check({label: fitter(Linear1D(), x, y)}, ax=row)
+    figure.savefig(FOLDER / "checks.png", dpi=100)
+
+
 if __name__ == "__main__":
     settings_beside_default()
     limit_or_selection()
+    checks()

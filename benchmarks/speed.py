@@ -184,6 +184,7 @@ def large(bench: Bench) -> Iterator[tuple[str, str]]:
         "population of three clumps, N = 10,000",
         f"{seconds / run['F']:.2f} F ({seconds:.2f} s)",
     )
+    yield "check(), N = 1,000", _in_f(bench.typical("check", *bench.lines(1000)), "repeat")
     for spread in (0.25, 1.0):
         paths = [
             bench.store(recipes.noisy_input(bench.rng, spread).data) for _ in range(13)

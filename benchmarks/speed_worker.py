@@ -230,6 +230,13 @@ def objects(path: str) -> dict[str, Any]:
     return {**result, "ess": min(posterior.fit_info["ess_bulk"].values())}
 
 
+def check(path: str) -> dict[str, Any]:
+    """The first check() of a process."""
+    posterior, start = _fit(path).posterior, time.perf_counter()
+    posterior.check()
+    return {"repeats": [time.perf_counter() - start]}
+
+
 def stages(path: str) -> dict[str, Any]:
     """Seconds in each stage of a fresh process."""
     from astropy_tcup._core.runtime import compilation

@@ -15,3 +15,5 @@ autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
 html_theme = "furo"
 html_title = project
+html_static_path = ["_static"]
+html_css_files = ["tables.css"]

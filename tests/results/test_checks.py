@@ -17,6 +17,7 @@ from benchmarks.recipes import Simulation
 from ..helpers import line
 
 NAMES = ["curvature", "varying scatter", "tails", "skew", "leverage"]
+LENGTHY = pytest.mark.lengthy
 
 
 def advice(table):
@@ -59,17 +60,16 @@ def test_it_works_on_the_files_of_every_version(path):
     assert all(row["advice"].startswith("Does not") for row in table[table["p_value"].mask])
 
 
-@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("name", "fitter", "words"),
     [
-        ("a bend", "t-cup", "curved model"),
         ("a fan", "n-cup", 'scatter="varying"'),
-        ("outliers", "n-cup", "TcupFitter"),
-        ("a cloud", "t-cup", "background=True"),
         ("a sharp cut", "n-cup", "selected_above"),
         ("not in logs", "n-cup", "fit in logs"),
-        ("a far clump", "n-cup", "background=True"),
+        pytest.param("a bend", "t-cup", "curved model", marks=LENGTHY),
+        pytest.param("outliers", "n-cup", "TcupFitter", marks=LENGTHY),
+        pytest.param("a cloud", "t-cup", "background=True", marks=LENGTHY),
+        pytest.param("a far clump", "n-cup", "background=True", marks=LENGTHY),
     ],
 )
 def test_each_fault_is_found_and_its_advice_cures_it(name, fitter, words):
