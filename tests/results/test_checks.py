@@ -94,6 +94,15 @@ def test_false_alarms_are_rare(name):
     assert sum(bool(outcome["failed"]) for outcome in outcomes) <= 2
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_wide_fan_comes_before_the_faults_that_it_mimics(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=150)
+    table = check(x, rng.normal(x, 0.5 * np.exp(1.2 * x)))
+    assert (~table["passed"]).sum() > 1
+    assert advice(table)[0] == "varying scatter"
+
+
 def test_leverage_names_the_rows_as_they_were_given():
     x, y, *_ = line(60)
     x[[10, 20, 30]], y[[10, 20, 30]] = [20, 21, 22], 15

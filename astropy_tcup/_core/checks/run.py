@@ -25,10 +25,11 @@ _SPARE = 5  # objects beyond the free parameters, with fewer of which nothing ca
 _WIGGLES = 0.1  # their share of the false alarms of curvature
 _STRAIGHT = 0.05  # the p-value above which a bend has gone with a few objects
 _PLAIN = ndtr(-4.5)  # a skew that is beyond what chance makes of outliers on both sides
+_WIDE = 0.4  # the spread of the log of the scatter
 #: Scores below the first have nothing to show if their part that is common to all the draws
 #: is below the second, as a share: the fit's own uncertainty has hidden it.
 _SMALL, _HIDDEN = 0.7, 0.4
-_NO_EDGE = 0.4
+_NO_EDGE = 0.4  # the size of the scores
 _TOO_CLOSE = "the data lie far closer to the fit than their errors suggest"
 Shapes = Callable[[Array, Array], dict[str, Finding]]
 
@@ -93,7 +94,11 @@ def run_checks(
         assert isinstance(likelihood.relation, Linear)
         matrix = likelihood.relation.matrix[:, freedom.free]
         far = found["leverage"] = leverage(noise, inputs, matrix, scores)
-        if far.rows is not None and min(far.chance, bend.chance) < LEVEL:
+        if (
+            not _fans_widely(found)
+            and far.rows is not None
+            and min(far.chance, bend.chance) < LEVEL
+        ):
             straight = curvature(noise, inputs, curves, count, ~far.rows).chance > _STRAIGHT
             if straight and far.chance < LEVEL:
                 return Outcome(found, skipped, "leverage")
@@ -116,6 +121,14 @@ def _skipped(likelihood: Likelihood, free: Array) -> dict[str, str]:
     return skipped
 
 
+def _fans_widely(found: dict[str, Finding]) -> bool:
+    """Then its noisy end can pass for any other fault, and its quiet end for an edge."""
+    own = found.get("varying scatter", Finding(1.0))
+    return own.chance < min(_PLAIN, found["curvature"].chance) and bool(
+        np.std(own.effect) > _WIDE
+    )
+
+
 def _first(
     found: dict[str, Finding], shapes: Shapes, scores: Array, edges: Array
 ) -> str | None:
@@ -123,6 +136,8 @@ def _first(
     failed = [name for name in CHECKS if name in found and found[name].chance < LEVEL]
     if len(failed) < 2:
         return next(iter(failed), None)
+    if _fans_widely(found):
+        return "varying scatter"
     if "tails" in failed and found["tails"].kind == "heavy":
         return "tails"
     now, size = found, np.sqrt(np.mean(scores**2))
