@@ -12,6 +12,7 @@ __all__ = ["fan", "skew", "tails"]
 _CLIP = 3.0  # typical sizes, beyond which an outlier counts for no more
 _FLOOR = 0.7  # see `chance_above`; these statistics are far from linear in the scores
 _SHARES = np.array([0.8, 0.2])  # of the false alarms of an edge, as in `BEYOND`
+_REFITS = 3
 _NAMED = 0.01  # the number of such scores that is expected, below which one is named
 
 
@@ -25,9 +26,22 @@ def fan(scores: Array, inputs: Array, weight: Array) -> Finding:
     sigmas = trends / np.where(lengths > 0, lengths, 1.0) @ sizes.T
     chances = chance_beyond(sigmas)
     axis = int(chances.argmin())
-    logs = np.log(np.mean(scores**2, axis=0) + 1e-9) / 2
-    rate = trends[axis] @ (logs - logs.mean()) / (lengths[axis, 0] ** 2 or 1.0)
-    return Finding(least(chances), axis=axis, effect=rate * trends[axis])
+    effect = _log_sizes(scores.mean(axis=0), scores.var(axis=0), inputs, trends[axis])
+    return Finding(least(chances), axis=axis, effect=effect)
+
+
+def _log_sizes(mean: Array, variance: Array, inputs: Array, trend: Array) -> Array:
+    """Their part that follows this trend, for scores of these moments over the draws.
+
+    The fit misses the quiet end of a fan by more than its width, so it is weighted anew.
+    """
+    design, effect = np.vstack([np.ones(len(mean)), inputs]).T, np.zeros(len(mean))
+    for _ in range(_REFITS):
+        weight = np.exp(-effect)
+        rest = mean - design @ np.linalg.lstsq(design * weight[:, None], mean * weight)[0]
+        logs = np.log(rest**2 + variance * np.minimum(1, weight**-2) + 1e-9) / 2
+        effect = trend * (trend @ (logs - logs.mean())) / (trend @ trend or 1.0)
+    return effect
 
 
 def _normal_ranks(values: Array) -> Array:
