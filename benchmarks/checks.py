@@ -40,7 +40,7 @@ SOUND: dict[str, tuple[Callable[..., Simulation], dict[str, Any], tuple[int, ...
     "selection": (surveys.selected, {}, (100, 100, 20)),
     "fluxes at S/N 5": (partial(surveys.noisy_fluxes, ratio=5), {}, (100, 100, 20)),
     "groups": (faults.grouped, {}, (100, 100, 20)),
-    "cov_y": (shared.correlated, {}, (100, 100, 8)),
+    "cov_y": (shared.correlated, {}, (100, 100, 24)),
     "background": (
         partial(recipes.interlopers, share=0.1),
         {"background": True},
