@@ -30,6 +30,7 @@ def test_ranks_are_uniform_on_data_from_the_prior(study, method):
         assert stats.kstest(values, "uniform").pvalue > 0.01 / 8, name
 
 
+@pytest.mark.lengthy
 def test_ranks_are_not_uniform_with_a_wrong_likelihood():
     values = ranks("halved errors", "t-cup", 40)["sigma_68"]
     assert stats.kstest(values, "uniform").pvalue < 0.01 / 8
@@ -45,6 +46,7 @@ def test_t_cup_resists_the_outlier_that_biases_n_cup():
 
 
 @pytest.mark.parametrize("study", ["unrelated, N = 6", "85 % limits", "wrong fixed slope"])
+@pytest.mark.lengthy
 def test_wide_priors_cover_where_the_papers_warn(study):
     def summarise(method, count):
         fits = [run_one(study, index, [method])["fits"][method] for index in range(count)]
@@ -59,6 +61,7 @@ def test_wide_priors_cover_where_the_papers_warn(study):
 
 
 @pytest.mark.parametrize("study", ["30% in a clump", "sigma_slope -0.6", "slope 10"])
+@pytest.mark.lengthy
 def test_each_option_covers(study):
     fits = [run_one(study, index, ["n-cup"])["fits"]["n-cup"] for index in range(15)]
     values = [value for fit in fits for value in fit["values"].values()]

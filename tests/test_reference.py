@@ -12,7 +12,7 @@ from benchmarks.real_data import DATA, real_data
 
 from .helpers import assert_agree
 
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason=f"no reference data in {DATA}")
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs TCUP_REFERENCE_DATA")
 NAMES = ["kelly", "park_fwhm", "park_sigma_line", "park_mad", "hogg"]
 KEYS = [*NAMES, *(f"{name}:normal" for name in NAMES), "kelly:nu4"]
 

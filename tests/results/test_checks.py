@@ -203,7 +203,7 @@ def test_errors_that_are_too_large_are_no_trend_and_no_edge(factor, slope):
     assert sum(not fit.check()["passed"].all() for fit in fits) <= 1
 
 
-@pytest.mark.skipif(not DATA.is_dir(), reason="no reference data")
+@pytest.mark.skipif(not DATA.is_dir(), reason="needs TCUP_REFERENCE_DATA")
 def test_the_giants_among_the_stars_are_named():
     model, data = real_data("stars")
     name, text = advice(check(model=model, **data))

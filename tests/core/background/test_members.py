@@ -16,7 +16,7 @@ from benchmarks.recipes import interlopers
 
 from ...helpers import assert_recovers
 
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason=f"no reference data in {DATA}")
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs TCUP_REFERENCE_DATA")
 
 
 def first_guess(model, family="normal", **data):
@@ -79,6 +79,7 @@ def test_a_background_of_over_a_half_warns():
         NcupFitter(background=True)(models.Linear1D(), x, y)
 
 
+@pytest.mark.lengthy
 def test_a_curve_with_limits_a_far_clump_and_a_fan():
     rng = np.random.default_rng(0)
     x, stray = rng.uniform(1, 10, 150), np.arange(150) < 30

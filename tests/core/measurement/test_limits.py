@@ -51,6 +51,7 @@ def test_both_kinds_of_limit_match_a_grid(yerr):
         assert np.sign(y - true).tolist() == sign.tolist()
 
 
+@pytest.mark.lengthy
 def test_a_censored_plane_with_a_joint_population():
     rng = np.random.default_rng(0)
     true = rng.normal(size=(2, 60))

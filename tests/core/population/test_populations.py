@@ -45,6 +45,7 @@ def test_joint_population_matches_importance_sampling():
     assert_agree(fitted.posterior["sigma_68"], sigma[chosen], 0.2)
 
 
+@pytest.mark.lengthy
 def test_spare_gaussians_swap_labels_without_a_warning():
     model, data, truth = noisy_input(np.random.default_rng(1), 1.0)
     fitted = TcupFitter(x_prior="joint", n_components=2)(model, **data)
@@ -55,6 +56,7 @@ def test_spare_gaussians_swap_labels_without_a_warning():
     assert fitted.posterior.predict([0.5], 0.47, draws=500).std() > 0.4
 
 
+@pytest.mark.lengthy
 def test_joint_population_of_two_inputs():
     model, data, _ = clumps(np.random.default_rng(0), 80, 2)
     joint = NcupFitter(x_prior="joint")(model, **data)
@@ -104,6 +106,7 @@ def test_a_known_population_is_in_the_datas_unit():
     assert_agree(converted.to_value(u.m / u.s), expected, 0.15)
 
 
+@pytest.mark.lengthy
 def test_known_populations_of_two_inputs():
     model, data, _ = clumps(np.random.default_rng(0), 80, 1)
     exact = dist.MultivariateNormal(np.zeros(2), 0.64 * np.eye(2))

@@ -106,6 +106,7 @@ def test_a_curve_that_bends_within_the_error_bars_matches_brute_force():
             assert found[row] == pytest.approx(np.log(expected), abs=0.02)
 
 
+@pytest.mark.lengthy
 def test_a_best_fit_at_the_edge_of_the_curves_domain():
     root = models.custom_model(lambda x, a=1.0, end=11.0: a * np.sqrt(end - x))
     x = np.linspace(0, 9.9, 40)

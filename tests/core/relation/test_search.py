@@ -17,7 +17,7 @@ from benchmarks.real_data import DATA
 
 from ...helpers import rough_fit
 
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason=f"no reference data in {DATA}")
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs TCUP_REFERENCE_DATA")
 WAVE = np.linspace(6500, 6600, 120)
 
 

@@ -12,7 +12,7 @@ from benchmarks.recipes import long_tailed
 
 from ...helpers import rough_fit
 
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason=f"no reference data in {DATA}")
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs TCUP_REFERENCE_DATA")
 pytestmark = pytest.mark.filterwarnings("ignore::astropy_tcup.PriorWarning")
 
 

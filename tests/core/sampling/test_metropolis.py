@@ -55,6 +55,7 @@ def test_it_agrees_with_nuts():
     assert_same_posterior(*fits)
 
 
+@pytest.mark.lengthy
 def test_tilted_proposals_agree_with_nuts_on_a_skewed_posterior():
     model, data, _ = noisy_fluxes(np.random.default_rng(0), 4)
     fits = [NcupFitter(sampler=sampler)(model, **data) for sampler in ("auto", "nuts")]
@@ -62,6 +63,7 @@ def test_tilted_proposals_agree_with_nuts_on_a_skewed_posterior():
     assert_same_posterior(*fits)
 
 
+@pytest.mark.lengthy
 def test_a_posterior_that_is_far_from_normal_goes_to_nuts():
     """Only five of the points count."""
     yerr = np.where(np.arange(6000) < 5, 0.01, 1e6)

@@ -14,7 +14,7 @@ from benchmarks.recipes import perpendicular
 
 from ...helpers import assert_agree, assert_recovers, grid_quantiles
 
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason=f"no reference data in {DATA}")
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs TCUP_REFERENCE_DATA")
 NORMAL = NcupFitter(scatter="orthogonal")
 
 

@@ -115,6 +115,7 @@ def test_sampling_the_shared_errors_agrees_with_integrating_them(normal_fit):
         assert np.abs((table["y_true"] - expected) / table["y_true_err"]).max() < 0.15
 
 
+@pytest.mark.lengthy
 def test_heavy_tails_match_a_gibbs_sampler_and_resist_an_outlier():
     x, y, cov, design = sample()
     fitter = TcupFitter(nu=3, sigma_prior=dist.Uniform(0, 5))

@@ -219,6 +219,7 @@ def test_a_model_is_never_evaluated_outside_its_bounds(bounds):
 
 @pytest.mark.parametrize("fitter", [TcupFitter, NcupFitter])
 @pytest.mark.parametrize("continuum", [False, True])
+@pytest.mark.lengthy
 def test_a_default_amplitude_finds_the_line_in_any_flux_unit(fitter, continuum):
     x, model = np.linspace(6545, 6580, 40), models.Gaussian1D(mean=6560, stddev=2)
     y = models.Gaussian1D(3, 6563, 2.5)(x) + 0.1 * NOISE + continuum

@@ -172,6 +172,7 @@ def test_every_operation_is_the_same_in_both_namespaces():
             np.testing.assert_allclose(found[name], expected, 1e-10, err_msg=name)
 
 
+@pytest.mark.lengthy
 def test_the_two_samplers_agree_on_a_curve():
     model, data, _ = decay(np.random.default_rng(0))
     fits = [TcupFitter(sampler=sampler)(model, **data) for sampler in ("auto", "emcee")]
