@@ -40,13 +40,13 @@ _PAPER, _REFERENCE = "Martin & Mortlock 2025", "an independent NumPy fit"
 def _park(width: str, *values: Result) -> Case:
     names = "intercept", "slope_x", "slope_y", "sigma_68"
     theirs = dict(zip(names, values, strict=True))
-    return Case(f"AGN, {width}", _PAPER, TcupFitter, {}, theirs)
+    return Case(f"Park's AGN, {width}", _PAPER, TcupFitter, {}, theirs)
 
 
 #: By the name that `real_data` takes.
 CASES = {
     "kelly": Case(
-        "quasars",
+        "Kelly's quasars",
         _PAPER,
         TcupFitter,
         {},
@@ -66,14 +66,14 @@ CASES = {
         "MAD", (7.15, 0.22), (0.42, 0.06, 0.05), (1.65, 0.55), (0.07, 0.07, 0.02)
     ),
     "mcconnell": Case(
-        "black holes",
+        "Black holes",
         "McConnell & Ma 2013, linmix",
         NcupFitter,
         {},
         {"intercept": (8.31, 0.06), "slope": (5.67, 0.33), "sigma_68": (0.40, 0.04)},
     ),
     "stars": Case(
-        "stars",
+        "Stars of Cygnus OB1",
         f"{_REFERENCE} (trimmed squares give a slope of 3.05)",
         NcupFitter,
         {"background": True},
@@ -84,17 +84,21 @@ CASES = {
         },
     ),
     "lelli": Case(
-        "disc galaxies",
+        "Disc galaxies",
         f"Lelli et al. 2019; the scatter is from {_REFERENCE}",
         NcupFitter,
         {"scatter": "orthogonal"},
         {"slope": (3.85, 0.09), "sigma_orthogonal": (0.026, 0.007)},
     ),
     "cepheids": Case(
-        "Cepheids", _REFERENCE, NcupFitter, {"sigma_68": 0}, {"slope": (-3.297, 0.025)}
+        "Riess's Cepheids", _REFERENCE, NcupFitter, {}, {"slope": (-3.297, 0.025)}
     ),
     "supernovae": Case(
-        "supernovae", _REFERENCE, NcupFitter, {"sigma_68": 0}, {"omega_m": (0.297, 0.022)}
+        "Scolnic's supernovae",
+        _REFERENCE,
+        NcupFitter,
+        {"sigma_68": 0},
+        {"omega_m": (0.297, 0.022)},
     ),
     "xray_detected": Case(
         "X-ray binaries, with no X-ray limits",
@@ -160,9 +164,9 @@ def rows() -> Iterator[dict[str, str]]:
                 model, **data
             ).posterior
         checks = posterior.check()
-        failed = ", ".join(checks["check"][~checks["passed"]])
+        failed = " and ".join(checks["check"][~checks["passed"]])
         head = f"**{case.label}**, beside {case.source}: {_call(case, model, data)}"
-        head += f". Fails the check of {failed}." * bool(failed)
+        head += f". ``check()`` fails {failed}." * bool(failed)
         for name, theirs in case.theirs.items():
             low, median, high = np.quantile(posterior[name], [0.16, 0.5, 0.84])
             ours, gap = (median, median - low, high - median), median - theirs[0]
