@@ -1,5 +1,8 @@
 """The table of checks, with what to do about each that fails."""
 
+import textwrap
+from typing import Any
+
 import numpy as np
 from astropy.table import MaskedColumn, Table
 
@@ -13,7 +16,33 @@ from .record import Record
 __all__ = ["check_table", "outcome_of", "residuals_of"]
 
 _EFFORT = 1.2e5  # components x draws
+_WIDTH = 79  # characters
 _DRAWS = 10, 100  # the fewest and the most
+
+
+class _Checks(Table):
+    """Wraps its advice when printed. A plain table would drop the columns that overflow."""
+
+    def __str__(self) -> str:
+        if "advice" not in self.colnames[1:]:
+            return str(super().__str__())
+        others = self[[name for name in self.colnames if name != "advice"]]
+        lines = others.pformat(max_lines=-1, max_width=-1)
+        start, width = len(lines) - len(self), max(_WIDTH - len(lines[0]), 30)
+        notes = ["advice", *[""] * (start - 2), "------", *map(str, self["advice"])]
+        return "\n".join(
+            f"{'' if index else line:{len(line)}} {piece}".rstrip()
+            for line, note in zip(lines, notes, strict=True)
+            for index, piece in enumerate(textwrap.wrap(note, width) or [""])
+        )
+
+    __repr__ = __str__
+
+    def pprint(self, *args: Any, **kwargs: Any) -> None:
+        if args or kwargs:
+            super().pprint(*args, **kwargs)
+        else:
+            print(self)
 
 
 def residuals_of(
@@ -55,7 +84,7 @@ def check_table(record: Record, rng: np.random.Generator) -> Table:
             text = _ADVICE[name](record, findings[name])
             text += f" But this may follow from {first!r}: start there." * (name != first)
         advice.append(text)
-    table = Table({"check": CHECKS})
+    table = _Checks({"check": CHECKS})
     table["p_value"] = MaskedColumn(chances, mask=np.isnan(chances), format=".2g")
     table["passed"], table["advice"] = ~(chances < LEVEL), advice
     table["advice"].format = "<"

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from astropy import units as u
 from astropy.modeling import models
+from astropy.table import Table
 from astropy.utils.masked import Masked
 
 from astropy_tcup import NcupFitter, load, plot, save
@@ -110,6 +111,20 @@ def test_leverage_names_the_rows_as_they_were_given():
     assert name == "leverage"
     assert "rows 10, 20, 30. " in text
     assert "mask them" in advice(check(x, y, groups=np.arange(60) % 6))[1]
+
+
+def test_a_printed_table_loses_no_word(capsys):
+    x, y, *_ = line(60)
+    x[:3], y[:3] = [20, 21, 22], 15
+    table = check(x, y)
+    table.pprint()
+    for text in (str(table), repr(table[::-1]), capsys.readouterr().out):
+        assert max(map(len, text.splitlines())) <= 80
+        assert f"False {table['advice'][-1]}" in " ".join(text.split())
+    assert "leverage" in str(table["check", "passed"])
+    assert "leverage" not in str(table[:0])
+    table.write("checks.ecsv")
+    assert Table.read("checks.ecsv")["advice"][-1] == table["advice"][-1]
 
 
 def test_one_tiny_error_bar_is_leverage_too():
