@@ -25,6 +25,7 @@ def ranks(study, method, count):
     ("study", "method"),
     [("t-cup prior, one input", "t-cup"), ("n-cup prior, two inputs", "n-cup")],
 )
+@pytest.mark.lengthy
 def test_ranks_are_uniform_on_data_from_the_prior(study, method):
     for name, values in ranks(study, method, 40).items():
         assert stats.kstest(values, "uniform").pvalue > 0.01 / 8, name

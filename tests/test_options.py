@@ -95,6 +95,7 @@ def test_replicas_come_from_the_background_where_it_is(fits):
     np.testing.assert_allclose(centres[STRAYS[~MASK]], 90, atol=15)
 
 
+@pytest.mark.lengthy
 def test_a_plane_has_a_slope_and_a_pivot_for_each_input():
     rng = np.random.default_rng(0)
     x, y = rng.normal([[0], [40]], [[1], [0.5]], (2, 150))

@@ -44,7 +44,9 @@ def assert_matches(key, fitted):
 
 
 @needs_data
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.lengthy) for seed in (1, 2, 3))]
+)
 @pytest.mark.parametrize("key", KEYS)
 def test_nuts_matches_quadrature(key, seed):
     assert_matches(key, fit(key, seed=seed))
@@ -52,6 +54,7 @@ def test_nuts_matches_quadrature(key, seed):
 
 @needs_data
 @pytest.mark.parametrize("key", ["kelly", "park_fwhm", "hogg"])
+@pytest.mark.lengthy
 def test_emcee_matches_quadrature(key):
     fitted = fit(key, sampler="emcee")
     assert fitted.posterior.fit_info["sampler"] == "emcee"

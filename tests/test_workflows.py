@@ -149,6 +149,7 @@ def test_threads_that_share_a_fitter_each_read_their_own_fit_info():
 
 
 @pytest.mark.parametrize("scheduler", ["threads", "processes"])
+@pytest.mark.lengthy
 def test_parallel_fit_dask_converts_priors_and_bounds(scheduler):
     x = np.linspace(0, 5, 30) * u.um
     cube = np.random.default_rng(0).normal(np.tile(x.value, (2, 1)), 0.2) * u.Jy

@@ -64,6 +64,7 @@ def test_a_curve_compares_and_saves(power_law):
 
 
 @pytest.mark.parametrize("x_prior", ["xd", "joint"])
+@pytest.mark.lengthy
 def test_a_line_written_as_a_curve_has_the_lines_posterior(x_prior):
     def with_priors(model):
         model.slope.prior, model.intercept.prior = dist.Normal(2, 0.1), dist.Normal(0, 3)
@@ -154,6 +155,7 @@ def test_tied_and_bounded_parameters(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.lengthy
 def test_degenerate_parameters_are_named_and_the_curve_is_still_right():
     x = np.linspace(1, 10, 40)
     y = np.random.default_rng(0).normal(5 * x**-0.7, 0.1)

@@ -86,6 +86,7 @@ def within(first, *rest):
 
 
 @pytest.mark.parametrize("kind", SETTINGS)
+@pytest.mark.lengthy
 def test_settings_leave_no_mark_on_a_fit_or_on_the_next(kind, monkeypatch):
     expected = fit_and_use()
     monkeypatch.setattr(compilation, "_cache", type(compilation._cache)())
@@ -146,6 +147,7 @@ worker.kill()
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 @pytest.mark.parametrize("before", ["import astropy.modeling", ""])
+@pytest.mark.lengthy
 def test_a_worker_forked_after_a_prior_was_built_is_refused(before):
     script = FORK.format(before=before)
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

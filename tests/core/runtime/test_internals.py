@@ -29,6 +29,7 @@ SPEED_ONLY = {
 
 
 @pytest.mark.parametrize("gone", ["name", "module"])
+@pytest.mark.lengthy
 def test_a_fit_needs_none_of_the_names_that_serve_speed(gone, monkeypatch):
     expected = NcupFitter()(Linear1D(), *line())
     for module, name in SPEED_ONLY.items():

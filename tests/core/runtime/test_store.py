@@ -178,6 +178,7 @@ assert jax.config.values == before
 """
 
 
+@pytest.mark.lengthy
 def test_a_new_process_gets_the_same_draws_without_compiling(folder, monkeypatch):
     monkeypatch.setenv("ASTROPY_TCUP_CACHE", str(folder))
     first, second = (

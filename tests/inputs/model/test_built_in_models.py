@@ -112,6 +112,7 @@ def true_model(name):
     return model
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("with_units", [False, True], ids=["bare", "units"])
 @pytest.mark.parametrize("name", [*CASES, *SERIES])
 def test_known_parameters_are_recovered(name, with_units):

@@ -180,6 +180,7 @@ FLUX = (models.BlackBody(900 * u.K)(WAVELENGTH) * 2e-17 * u.sr).to(u.Jy)
 
 
 @pytest.mark.parametrize("unit", [u.Jy, u.Unit("erg / (s cm2 AA)"), MAGNITUDE])
+@pytest.mark.lengthy
 def test_a_black_body_on_fluxes(unit):
     flux = (FLUX * (1 + 0.01 * NOISE)).to(unit, u.spectral_density(WAVELENGTH))
     error = 0.01 if unit == MAGNITUDE else 0.01 * flux
