@@ -3,12 +3,10 @@
 python -m benchmarks.evidence [--publish]
 """
 
-import argparse
 import json
 import sys
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +15,9 @@ from astropy_tcup import NcupFitter, TcupFitter, TcupWarning
 
 from .nist import MODELS, read_nist
 from .real_data import DATA, real_data
+from .runner import chosen_folder
 from .tables import publish
 
-ROOT = Path(__file__).parents[1]
 #: A value, and its error or None; or a value with its errors down and up.
 Result = tuple[float | None, ...]
 
@@ -183,11 +181,7 @@ def rows() -> Iterator[dict[str, str]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--publish", action="store_true", help="write into docs/measured")
-    folder = ROOT / (
-        "docs/measured" if parser.parse_args().publish else "benchmarks/output"
-    )
+    folder = chosen_folder(__doc__)
     if not DATA.is_dir():
         sys.exit("Set TCUP_REFERENCE_DATA to the folder of the published tables.")
     publish(list(rows()), "real_data", folder)

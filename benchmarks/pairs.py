@@ -3,11 +3,9 @@
 python -m benchmarks.pairs [--publish]
 """
 
-import argparse
 import warnings
 import zlib
 from itertools import combinations
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,9 +17,9 @@ from tqdm import tqdm
 
 from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter, TcupWarning
 
+from .runner import chosen_folder
 from .tables import publish
 
-ROOT = Path(__file__).parents[1]
 #: Each option, and a pattern for how a refusal may name it.
 OPTIONS = {
     "a curve": "curve|lines and planes",
@@ -107,11 +105,7 @@ def _mark(pair: tuple[str, ...]) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--publish", action="store_true", help="write into docs/measured")
-    folder = ROOT / (
-        "docs/measured" if parser.parse_args().publish else "benchmarks/output"
-    )
+    folder = chosen_folder(__doc__)
     marks, names = {pair: _mark(pair) for pair in tqdm(PAIRS)}, list(OPTIONS)
     rows = [
         {"option": f"{number} {name}"}

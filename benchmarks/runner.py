@@ -16,6 +16,13 @@ ROOT = Path(__file__).parents[1]
 RunOne = Callable[[str, int], dict[str, Any]]
 
 
+def chosen_folder(doc: str) -> Path:
+    """Where a command whose only option is ``--publish`` writes its table."""
+    parser = argparse.ArgumentParser(description=doc.splitlines()[0])
+    parser.add_argument("--publish", action="store_true", help="write into docs/measured")
+    return ROOT / ("docs/measured" if parser.parse_args().publish else "benchmarks/output")
+
+
 def make_parser(doc: str) -> argparse.ArgumentParser:
     """With the options that `run_all` reads."""
     parser = argparse.ArgumentParser(description=doc.splitlines()[0])
