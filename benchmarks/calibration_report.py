@@ -37,6 +37,7 @@ def write_report(results: list[dict[str, Any]], folder: Path) -> None:
     publish(_accuracy(of("population"), ["slope"], warned=True), "population", folder)
     publish(_accuracy(of("limits"), ["intercept", "slope"]), "limits", folder)
     publish(_accuracy(of("asymmetric"), ["intercept"]), "asymmetric", folder)
+    publish(_decades(of("decades")), "decades", folder)
     publish(_priors(of("priors")), "priors", folder)
     publish(_accuracy(of("curves"), _CURVED), "curves", folder)
     for kind in _OPTIONS:
@@ -102,6 +103,25 @@ def _accuracy(fits: Fits, names: Any, warned: bool = False) -> Rows:
                     )
                     row["warned %"] = f"{100 * share:.0f}"
                 rows.append(row)
+    return rows
+
+
+def _decades(fits: Fits) -> Rows:
+    """The percentage of 95 % intervals that hold each truth, and of NoisyInputWarnings."""
+    rows = []
+    for (study, _), group in fits.items():
+        row = dict(zip(("fit", "inputs", "N", "error"), study.split("; "), strict=True))
+        covered = {}
+        for name in sorted(group[0]["values"]):
+            miss = _column(group, name, "points").T - _column(group, name, "truth")
+            covered[name] = f"{100 * np.mean(miss[0] * miss[4] < 0):.1f}"
+        row["intercept or amplitude"] = covered.pop("intercept", "") or covered.pop(
+            "amplitude"
+        )
+        row["slopes or index"] = ", ".join(covered.values())
+        share = np.mean(["NoisyInputWarning" in fit["warnings"] for fit in group])
+        row["warned"] = f"{100 * share:.0f}"
+        rows.append(row)
     return rows
 
 
@@ -194,6 +214,7 @@ def _troubles(fits: Fits) -> Rows:
         if method != "clipped" and STUDIES[study].kind not in (
             "priors",
             "curves",
+            "decades",
             "leverage",
             *_OPTIONS,
         ):

@@ -19,7 +19,7 @@ from scipy import stats
 from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter
 from astropy_tcup._core.data import Scaling
 
-from . import curves, recipes, shared, surveys
+from . import curves, decades, recipes, shared, surveys
 from .recipes import Rng, Simulation
 
 RANKED_DRAWS = 99
@@ -190,11 +190,31 @@ def _studies() -> dict[str, Study]:
         studies[recipe.__name__] = Study("curves", recipe, {"t-cup": both["t-cup"]}, 200)
     return (
         studies
+        | _decade_studies()
         | _prior_studies()
         | _option_studies()
         | _survey_studies()
         | _shared_studies()
     )
+
+
+def _decade_studies() -> dict[str, Study]:
+    """With few draws, which are enough to place the ends of an interval."""
+    studies = {}
+
+    def add(label: str, recipe: Any, cases: Any, count: int, **settings: Any) -> None:
+        fit = partial(bayes, TcupFitter, chains=2, draws=250, **settings)
+        for parent, size, error in cases:
+            name = f"{label}; {parent}; {size}; {100 * error:g} %"
+            simulate = partial(recipe, parent=parent, size=size, error=error)
+            studies[name] = Study("decades", simulate, {label: fit}, count)
+
+    add("line", decades.line, product(decades.PARENTS, (8, 30, 200), (0.005, 0.1)), 300)
+    cases = ("log-uniform", 30, 0.01), ("log-normal", 30, 0.08)
+    add("plane", decades.plane, cases, 200)
+    add("curve", decades.curve, cases, 200)
+    add("background", decades.line, cases, 200, background=True)
+    return studies
 
 
 def _prior_studies() -> dict[str, Study]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import log_softmax, softmax
 
 from ..data import Array, Data, Scaling
 from ..measurement.components import matched_components
@@ -17,6 +18,9 @@ MAX_COMPONENTS = 9
 # point and win the BIC with an infinite likelihood.
 _MIN_VARIANCE = 1e-4
 _PATIENCE = 2  # sizes to try past the best so far
+# See `_widened`. At three, an object that is alone in its Gaussian keeps 90 % of the
+# variance of its error. Five gave the same coverage, but more bias for real clumps.
+_STANDARD_ERRORS = 3.0
 
 
 def fit_population(data: Data, scaling: Scaling, size: int | None) -> Mixture:
@@ -55,7 +59,10 @@ def deconvolve(
         if count > 1:
             trials = [
                 _step(_step(start, points)[0], points)
-                for start in _starts(mixture, inputs, rng)
+                for start in (
+                    *_starts(mixture, inputs, rng),
+                    *_for_outlier(mixture, inputs, noise, cost),
+                )
             ]
             mixture = max(trials, key=lambda trial: trial[1])[0]
         goal = -np.inf if size else best_score + cost * count
@@ -64,7 +71,36 @@ def deconvolve(
             best, best_score = mixture, log_likelihood - cost * count
         elif count >= len(best.weights) + _PATIENCE:
             break
-    return _climb(best, points, max(1e-7, 1e-8 * n_points), -np.inf)[0]
+    best = _climb(best, points, max(1e-7, 1e-8 * n_points), -np.inf)[0]
+    return _widened(best, inputs, noise)
+
+
+def _widened(mixture: Mixture, inputs: Array, noise: Array) -> Mixture:
+    """Allow for how poorly a Gaussian with few members is known.
+
+    Maximum likelihood shrinks a Gaussian to a point if its members agree within their
+    errors, as a lone member always does. As a prior, it would then declare their true
+    inputs known. So each Gaussian is widened by a few standard errors of its mean. For n of
+    the N objects, with a typical error e, its variance gains 3**2 e**2 (1 / n - 1 / N). The
+    last term leaves a single Gaussian as the paper has it.
+    """
+    size = inputs.shape[1]
+    chi_square, log_det = _distances(mixture, inputs, noise)
+    log_share = np.log(mixture.weights)[:, None] - (chi_square + log_det) / 2
+    share = softmax(log_softmax(log_share, axis=0), axis=1)
+    # A harmonic mean, in which an object that was hardly measured hardly counts.
+    total = mixture.covs.T[:, None] + noise.T
+    typical = np.linalg.inv(np.einsum("mn,mnij->mij", share, np.linalg.inv(total))).T
+    members = np.maximum(size * mixture.weights, 1)
+    error_of_mean = (typical - mixture.covs) * (1 / members - 1 / size)
+    return mixture._replace(covs=mixture.covs + _STANDARD_ERRORS**2 * error_of_mean)
+
+
+def _distances(mixture: Mixture, inputs: Array, noise: Array) -> tuple[Array, Array]:
+    """Each object's chi-square from each Gaussian (M, N), and its log determinant."""
+    offset = inputs[:, None] - mixture.means[..., None]
+    white, log_det = whiten(mixture.covs[..., None] + noise[:, :, None], offset[:, None])
+    return (white[:, 0] ** 2).sum(axis=0), log_det
 
 
 def improve(mixture: Mixture, inputs: Array, noise: Array, weights: Array) -> Mixture:
@@ -158,6 +194,24 @@ def _starts(smaller: Mixture, inputs: Array, rng: np.random.Generator) -> Iterat
     sample = inputs[:, rng.permutation(inputs.shape[1])[:2000]]
     for _ in range(2):
         yield _from_labels(sample, _cluster(sample, len(order), rng), len(order))
+
+
+def _for_outlier(
+    smaller: Mixture, inputs: Array, noise: Array, cost: float
+) -> Iterator[Mixture]:
+    """With a Gaussian on the worst-described object, if that alone could pay its cost.
+
+    EM seldom finds such an object if its error is large, and the prior would then drag
+    its true input many sigma towards the rest.
+    """
+    chi_square = _distances(smaller, inputs, noise)[0].min(axis=0)
+    worst, weight = [chi_square.argmax()], 1 / len(chi_square)
+    if chi_square.max() / 2 > cost:
+        yield Mixture(
+            np.append(smaller.weights * (1 - weight), weight),
+            np.hstack([smaller.means, inputs[:, worst]]),
+            np.dstack([smaller.covs, _floored(noise[..., worst])]),
+        )
 
 
 def _cluster(inputs: Array, count: int, rng: np.random.Generator) -> Array:

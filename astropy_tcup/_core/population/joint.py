@@ -55,7 +55,15 @@ class JointPopulation(Population):
         count = len(self.distribution.weights)
         if self.rigid and count > 1:
             return (RigidMixture(self.distribution, mean, std, blur),)
-        return (Gaussians(mean, std, blur, count, self.distribution),)
+        # With no more members than parameters, a Gaussian's posterior is a funnel with
+        # several modes. Such a Gaussian is held where the deconvolution put it.
+        n_parameters = (len(mean) + 1) * (len(mean) + 2) // 2
+        members = np.round(rough.size * self.distribution.weights)
+        n_free = max(1, int(np.sum(members > n_parameters)))
+        held = None
+        if n_free < count:
+            held = _by_weight(self.distribution, slice(n_free, None))
+        return (Gaussians(mean, std, blur, n_free, self.distribution, held),)
 
     def restore(self, values: Values, scaling: Scaling) -> Values:
         return mixture_values(self.sampled(values).restored(scaling))
@@ -73,6 +81,7 @@ class Gaussians(Unknown):
     blur: AnyArray | None  # (K, K, 1), added to every covariance
     count: int = compiled_in()
     guess: Mixture = host_only()
+    held: Mixture | None = None  # further Gaussians, which are not sampled
 
     diagnosed = ()
 
@@ -86,10 +95,11 @@ class Gaussians(Unknown):
         from numpyro import distributions as dist
         from numpyro import sample
 
-        weights, means, _ = (values[name] for name in _NAMES)
+        weights, means, _ = (values[name][..., : self.count] for name in _NAMES)
         rows = np.tril_indices(len(self.mean), -1)[0]
         widths, tilts = values["population.widths"], values["population.tilts"]
-        sample("weights", dist.Dirichlet(np.full(self.count, 2.0)), obs=weights)
+        shares = weights / weights.sum()
+        sample("weights", dist.Dirichlet(np.full(self.count, 2.0)), obs=shares)
         sample("means", dist.Normal(0.0, 2.0), obs=(means - self.mean) / self.std)
         # This has no density at zero width, where the slope would be undefined.
         sample("widths", dist.Gamma(2.0, rate=1.0), obs=widths / self.std)
@@ -112,7 +122,10 @@ class Gaussians(Unknown):
         covs = (factor[..., :, None, :, :] * factor[..., None, :, :, :]).sum(axis=-2)
         if self.blur is not None:
             covs = covs + self.blur
-        values = mixture_values(Mixture(weights, means, covs))
+        mixture = Mixture(weights, means, covs)
+        if self.held is not None:
+            mixture = _joined(mixture, self.held, xp)
+        values = mixture_values(mixture)
         values |= {"population.widths": widths, "population.tilts": tilts}
         return values, xp.log(weights).sum() + log_widths.sum()
 
@@ -120,6 +133,7 @@ class Gaussians(Unknown):
         """Near the guess, with no Gaussian collapsed."""
         n_inputs = len(self.mean)
         guess = rough.split.population if rough.split else self.guess
+        guess = _by_weight(guess, slice(self.count))
         factor = np.linalg.cholesky(guess.covs.T + 0.01 * np.eye(n_inputs))
         entries = factor[:, *_triangle(n_inputs)].T
         entries[:n_inputs] = np.log(entries[:n_inputs])
@@ -176,6 +190,22 @@ class RigidMixture(Unknown):
         mean, variance = rough.split.population.moments()
         position = np.concatenate([mean, np.log(variance + 0.01) / 2])
         return position, np.full(self.size, 1 / np.sqrt(rough.size))
+
+
+def _by_weight(mixture: Mixture, ranks: slice) -> Mixture:
+    """Some of its Gaussians, counted from the one with most members."""
+    chosen = np.argsort(-mixture.weights)[ranks]
+    return Mixture(*(field[..., chosen] for field in mixture))
+
+
+def _joined(free: Mixture, held: Mixture, xp: ModuleType) -> Mixture:
+    """One mixture, in which the free Gaussians share the weight that the others leave."""
+    free = free._replace(weights=free.weights * (1 - held.weights.sum()))
+    fields = []
+    for first, second in zip(free, held, strict=True):
+        for_each_draw = xp.broadcast_to(second, (*first.shape[:-1], second.shape[-1]))
+        fields.append(xp.concatenate([first, for_each_draw], axis=-1))
+    return Mixture(*fields)
 
 
 def _triangle(size: int) -> tuple[Array, Array]:

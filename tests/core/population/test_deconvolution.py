@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from astroML.density_estimation import XDGMM
 
+from astropy_tcup._core.population import deconvolution
 from astropy_tcup._core.population.deconvolution import deconvolve
 
 
@@ -15,7 +16,8 @@ def clumps(centres, size, seed=0):
 
 
 @pytest.mark.parametrize("centres", [[[0]], [[-2], [1]], [[-2, 0], [1, 2]]])
-def test_matches_astroml(centres):
+def test_matches_astroml(centres, monkeypatch):
+    monkeypatch.setattr(deconvolution, "_STANDARD_ERRORS", 0)  # astroML does not widen
     inputs, noise = clumps(centres, 150)
     theirs = XDGMM(len(centres), max_iter=500, tol=1e-8, random_state=0).fit(inputs, noise)
     ours = deconvolve(inputs.T, noise.T, len(centres))
