@@ -3,7 +3,8 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from .jax_internals import as_one_function, from_bytes, to_bytes
 from .numpyro_internals import isolated
 from .shield import float64
 from .store import Store, program_name
+from .threads import in_thread
 from .trees import register_trees
 
 __all__ = ["Compiled", "on_device"]
@@ -40,6 +42,10 @@ def on_device(arrays: Any) -> Any:
         return jax.device_put(jax.tree.map(np.asarray, arrays))
 
 
+class _Stored(Future[Any]):
+    """A program that was read from disk."""
+
+
 class Compiled:
     """``function(*args)``, compiled in the background for these shapes.
 
@@ -57,9 +63,10 @@ class Compiled:
     ) -> None:
         leaves, tree = jax.tree.flatten(args)
         key = (function, tree, tuple(np.shape(leaf) for leaf in leaves))
+        self._key, self._recipe = key, (function, tree, cache, loops)
         with float64(), _tracing:
             if key not in _cache:
-                _cache[key] = _start(function, leaves, tree, cache, loops)
+                _cache[key] = _start(leaves, *self._recipe)
                 if len(_cache) > _CACHE_SIZE:
                     _cache.popitem(last=False)
             _cache.move_to_end(key)
@@ -74,27 +81,40 @@ class Compiled:
 
         def call(*args: Any) -> Any:
             with float64():
-                result, _ = self._executable.result()(*jax.tree.leaves(args), *constant)
-                return jax.tree.map(np.asarray, result)
+                return self._run([*jax.tree.leaves(args), *constant])
 
         return call
 
+    def _run(self, leaves: list[Any]) -> Any:
+        executable = self._executable
+        try:
+            return jax.tree.map(np.asarray, executable.result()(*leaves)[0])
+        except jax.errors.JaxRuntimeError:
+            if not isinstance(executable, _Stored):
+                raise
+        # A program can load and yet fail, as one that came from JAX's own cache does.
+        with _tracing:
+            if self._executable is executable:  # another chain may have come first
+                self._executable = _start(leaves, *self._recipe, use_stored=False)
+                _cache[self._key] = self._executable
+        return self._run(leaves)
+
 
 def _start(
-    function: Callable[..., Any],
     leaves: list[Any],
+    function: Callable[..., Any],
     tree: Any,
     cache: Path | None,
     loops: bool,
+    use_stored: bool = True,
 ) -> Future[Any]:
     """The program takes the leaves alone, so that it can be stored without our classes."""
     types = [(np.shape(leaf), str(np.asarray(leaf).dtype)) for leaf in leaves]
     name = cache and program_name(function, tree, types)
     store = Store(cache, name) if cache and name else None
-    if (program := store and store.read()) and (
-        executable := from_bytes(program, jax.devices("cpu")[0])
-    ):
-        loaded: Future[Any] = Future()
+    program = store.read() if store and use_stored else None
+    if program and (executable := from_bytes(program, jax.devices("cpu")[0])):
+        loaded = _Stored()
         loaded.set_result(executable)
         return loaded
 
@@ -123,7 +143,4 @@ def _start(
 
     with isolated():
         lowered = jax.jit(whole if loops else flat).lower(*leaves)
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(finish, lowered)
-    pool.shutdown(wait=False)
-    return future
+    return in_thread(partial(finish, lowered))

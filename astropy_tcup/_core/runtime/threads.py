@@ -4,14 +4,15 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, wait
+from functools import partial
 from typing import Self, TypeVar
 
 from tqdm import tqdm
 
 from .shield import float64
 
-__all__ = ["Workers"]
+__all__ = ["Workers", "in_thread"]
 
 _DELAY = 3.0  # seconds before a bar that nobody asked for appears
 _Chain = TypeVar("_Chain")
@@ -20,6 +21,27 @@ _Result = TypeVar("_Result")
 
 class _StoppedError(Exception):
     """Unwinds a chain's thread once the fit has been abandoned."""
+
+
+def in_thread(task: Callable[[], _Result]) -> Future[_Result]:
+    """Start a task in the background, or run it now if Python will start no thread.
+
+    A ThreadPoolExecutor would refuse all work once the main script has ended, though
+    other threads may still be fitting.
+    """
+    future: Future[_Result] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(task())
+        except BaseException as error:
+            future.set_exception(error)
+
+    try:
+        threading.Thread(target=run).start()
+    except RuntimeError:
+        run()
+    return future
 
 
 def _is_terminal() -> bool:
@@ -75,17 +97,25 @@ class Workers:
     ) -> list[_Result]:
         """Run a task on every chain."""
         # More threads than cores keep every core busy to the end.
-        with ThreadPoolExecutor(min(len(chains), 2 * (os.cpu_count() or 1))) as pool:
-            try:
-                futures = [pool.submit(float64()(task), chain) for chain in chains]
-                running = set(futures)
-                while running:
-                    finished, running = wait(running, 0.2, FIRST_EXCEPTION)
-                    for future in finished:
-                        future.result()
-                    if self._bar is not None:
-                        self._bar.update(self._done - self._bar.n)
-            except BaseException:
-                self._stop.set()
-                raise
+        turns = threading.Semaphore(2 * (os.cpu_count() or 1))
+
+        def run(chain: _Chain) -> _Result:
+            with turns, float64():
+                return task(chain)
+
+        futures = []
+        try:
+            for chain in chains:
+                futures.append(in_thread(partial(run, chain)))
+            running = set(futures)
+            while running:
+                finished, running = wait(running, 0.2, FIRST_EXCEPTION)
+                for future in finished:
+                    future.result()
+                if self._bar is not None:
+                    self._bar.update(self._done - self._bar.n)
+        except BaseException:
+            self._stop.set()
+            wait(futures)
+            raise
         return [future.result() for future in futures]

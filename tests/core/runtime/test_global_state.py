@@ -178,3 +178,19 @@ def closed():
 def test_any_stderr_will_do(plain_fit, monkeypatch, stream, progress):
     monkeypatch.setattr(sys, "stderr", stream)
     assert TcupFitter(progress=progress)(Linear1D(), *line()).slope == plain_fit.slope
+
+
+def test_a_thread_can_fit_after_the_main_script_has_ended():
+    script = """
+import threading
+from astropy.modeling.models import Linear1D
+from astropy_tcup import NcupFitter
+
+def fit():
+    threading.main_thread().join()
+    print(round(NcupFitter()(Linear1D(), range(9), range(0, 18, 2), 0, 1).slope.value))
+
+threading.Thread(target=fit).start()
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.stdout.strip() == "2", run.stderr

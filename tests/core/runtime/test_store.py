@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import stat
 import subprocess
 import sys
@@ -186,3 +187,32 @@ def test_a_new_process_gets_the_same_draws_without_compiling(folder, monkeypatch
         for how in ("compiled", "stored")
     )
     assert (first.stdout, second.stderr) == (second.stdout, b"")
+
+
+def test_a_stored_program_that_fails_is_compiled_again(compiles, monkeypatch):
+    def broken(*_):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND")
+
+    compiles()
+    monkeypatch.setattr(compilation, "from_bytes", lambda *_: broken)
+    assert compiles()
+
+
+@pytest.mark.lengthy
+def test_beside_the_cache_of_jax(folder, tmp_path):
+    """A program that JAX loaded from its own cache does not survive being stored."""
+    script = (
+        "import astropy_tcup as t; from astropy.modeling.models import Linear1D;"
+        "print(t.NcupFitter()(Linear1D(), range(9), [0, 2, 1] * 3, 0, 1).slope.value)"
+    )
+    env = os.environ | {
+        "ASTROPY_TCUP_CACHE": str(folder),
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    outputs = []
+    for run in range(3):
+        outputs.append(subprocess.check_output([sys.executable, "-c", script], env=env))
+        if not run:
+            shutil.rmtree(folder)
+    assert len(set(outputs)) == 1
