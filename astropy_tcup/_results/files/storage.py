@@ -1,7 +1,9 @@
 """Save and load fits as ASDF files."""
 
+import io
 import os
 import secrets
+import shutil
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,9 @@ from ..._core.runtime.shield import shielded
 from ..._extras import require
 from ..._version import __version__
 from ..posterior import record_of
+from .checksum import is_intact, with_checksum
 from .tree import FORMAT_VERSION, decode, encode
+from .units import UnknownUnitError
 
 __all__ = ["load", "save"]
 
@@ -33,7 +37,8 @@ def save(fitted: Model, path: str | os.PathLike[str], *, overwrite: bool = False
     path : path-like
         Where to write.
     overwrite : bool, optional
-        Whether an existing file may be replaced.
+        Whether an existing file may be replaced. It keeps its permissions, and a
+        symbolic link is followed.
 
     Raises
     ------
@@ -47,6 +52,7 @@ def save(fitted: Model, path: str | os.PathLike[str], *, overwrite: bool = False
     exists = FileExistsError(f"{target} exists. Pass overwrite=True to replace it.")
     if target.exists() and not overwrite:
         raise exists
+    target = target.resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"path: the folder {target.parent} does not exist.")
     tree = {
@@ -55,22 +61,27 @@ def save(fitted: Model, path: str | os.PathLike[str], *, overwrite: bool = False
         **encode(fitted, record),
     }
 
+    contents = io.BytesIO()
+    try:
+        asdf.AsdfFile({_KEY: tree}).write_to(contents, include_block_index=False)
+    except (
+        asdf.exceptions.AsdfSerializationError,
+        asdf.ValidationError,
+        KeyError,  # for an operator that it does not know, such as a convolution
+        TypeError,
+    ) as error:
+        raise ValueError(
+            f"ASDF cannot hold this {type(record.model).__name__} model: it can store "
+            "astropy's own models, but no Python code. Write posterior.to_table() "
+            f"instead. ({str(error)[:200]})"
+        ) from error
+
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
         with draft.open("wb") as stream:
-            try:
-                asdf.AsdfFile({_KEY: tree}).write_to(stream)
-            except (
-                asdf.exceptions.AsdfSerializationError,
-                asdf.ValidationError,
-                KeyError,  # for an operator that it does not know, such as a convolution
-                TypeError,
-            ) as error:
-                raise ValueError(
-                    f"ASDF cannot hold this {type(record.model).__name__} model: it can "
-                    "store astropy's own models, but no Python code. Write "
-                    f"posterior.to_table() instead. ({str(error)[:200]})"
-                ) from error
+            if target.exists():
+                shutil.copymode(target, draft)
+            stream.write(with_checksum(contents.getvalue()))
             stream.flush()
             os.fsync(stream.fileno())
         load(draft)  # a file that we could not read again is worse than none
@@ -93,7 +104,8 @@ def load(path: str | os.PathLike[str]) -> Model:
     Raises
     ------
     ValueError
-        If the file is damaged, holds no fit, or is in a newer format.
+        If the file is damaged, holds no fit, is in a newer format, or has a unit of your
+        own that is not enabled.
     """
     asdf = _asdf("load()")
     source = Path(path).expanduser()
@@ -101,6 +113,8 @@ def load(path: str | os.PathLike[str]) -> Model:
     with source.open("rb") as stream:
         if stream.read(5) != b"#ASDF":
             raise ValueError(f"{path} is not an ASDF file, so save() did not write it.")
+    if not is_intact(source.read_bytes()):
+        raise ValueError(f"{path} is truncated or damaged: its checksum does not match.")
     with source.open("rb") as stream:
         try:
             with asdf.open(
@@ -118,6 +132,8 @@ def load(path: str | os.PathLike[str]) -> Model:
         )
     try:
         return decode(tree)
+    except UnknownUnitError:
+        raise
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{damaged}: {error!r}") from error
 

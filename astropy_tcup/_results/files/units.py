@@ -1,5 +1,7 @@
 """Units, and the adapters that give them to a model, as plain values for a file."""
 
+from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from ..._inputs.model.adapter import UnitAdapter, parameter_units
 from ..._inputs.model.units import call_with_units
 
 __all__ = [
+    "UnknownUnitError",
     "adapt_as_version_1",
     "decode_adapter",
     "decode_unit",
@@ -20,22 +23,48 @@ __all__ = [
 ]
 
 
+# astropy defines these units, but does not read their names until they are enabled.
+_OPTIONAL_UNITS = ("astropy.cosmology.units", "astropy.units.imperial")
+
+
+class UnknownUnitError(ValueError):
+    """A sound file names a unit that its user defined."""
+
+
 def encode_unit(unit: Any) -> str | None:
     """Text that astropy reads back as the same unit."""
     if unit is None:
         return None
-    text = str(unit)
-    if u.Unit(text, parse_strict="silent") != unit:
-        raise ValueError(
-            f"The unit '{text}' could not be read back from a file. Enable it with "
-            "astropy.units.add_enabled_units, or convert the data to a standard unit."
-        )
-    return text
+    for text in (str(unit), _in_full(unit)):
+        with suppress(UnknownUnitError):
+            if decode_unit(text) == unit:
+                return text
+    raise ValueError(
+        f"The unit '{unit}' could not be read back from a file. Enable it with "
+        "astropy.units.add_enabled_units, or convert the data to a standard unit."
+    )
+
+
+def _in_full(unit: Any) -> str:
+    """With every digit of its scale. astropy prints six."""
+    if is_logarithmic(unit):
+        return f"{unit.function_unit}({_in_full(unit.physical_unit)})"
+    return f"{float(unit.scale)!r} {u.CompositeUnit(1, unit.bases, unit.powers)}".strip()
 
 
 def decode_unit(text: str | None) -> Any:
     """The inverse of `encode_unit`."""
-    return None if text is None else u.Unit(text)
+    if text is None:
+        return None
+    with suppress(ValueError):
+        return u.Unit(text)
+    optional = [import_module(name) for name in _OPTIONAL_UNITS]
+    with suppress(ValueError), u.add_enabled_units(optional):
+        return u.Unit(text)
+    raise UnknownUnitError(
+        f"The file has the unit '{text}', which astropy does not know. Define it, and "
+        "enable it with astropy.units.add_enabled_units before you load the file."
+    )
 
 
 def encode_adapter(adapter: UnitAdapter) -> dict[str, Any]:

@@ -1,10 +1,13 @@
+import stat
 from pathlib import Path
 
 import asdf
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from astropy import constants
 from astropy import units as u
+from astropy.cosmology.units import littleh
 from astropy.modeling import models
 from astropy.table import MaskedColumn
 
@@ -189,6 +192,58 @@ def test_a_corrupted_draw():
     Path("bad.asdf").write_bytes(whole)
     with pytest.raises(ValueError, match="truncated or damaged"):
         load("bad.asdf")
+
+
+def test_a_changed_digit_in_the_header(plain_fit):
+    save(plain_fit, "fit.asdf")
+    whole, digits = Path("fit.asdf").read_bytes(), str(plain_fit.slope.value).encode()
+    assert digits in whole
+    Path("fit.asdf").write_bytes(whole.replace(digits, b"7" + digits[1:]))
+    with pytest.raises(ValueError, match="damaged: its checksum"):
+        load("fit.asdf")
+
+
+def test_asdf_may_write_a_file_again(plain_fit):
+    save(plain_fit, "fit.asdf")
+    with asdf.open("fit.asdf") as file:
+        file.write_to("smaller.asdf", all_array_compression="zlib")
+    assert load("smaller.asdf").slope == plain_fit.slope
+
+
+def test_overwriting_keeps_the_permissions_and_a_link(unit_fit, plain_fit):
+    save(unit_fit, "fit.asdf")
+    Path("fit.asdf").chmod(0o600)
+    Path("link.asdf").symlink_to("fit.asdf")
+    save(plain_fit, "link.asdf", overwrite=True)
+    assert Path("link.asdf").is_symlink()
+    assert stat.S_IMODE(Path("fit.asdf").stat().st_mode) == 0o600
+    assert load("fit.asdf").slope.unit is None
+
+
+@pytest.mark.parametrize(
+    "unit",
+    [
+        u.Mpc / littleh,
+        u.imperial.mile,
+        u.Unit(constants.M_sun),
+        u.dex(u.Unit(constants.M_sun) / littleh),
+        u.Unit(1 / 3),
+    ],
+)
+def test_units_that_astropy_does_not_read_back_by_itself(unit):
+    fitted = NcupFitter()(models.Linear1D(), X * unit, Y * u.m)
+    save(fitted, "fit.asdf")
+    assert np.all(load("fit.asdf")(X * unit) == fitted(X * unit))
+    assert littleh not in u.get_current_unit_registry().all_units
+
+
+def test_a_unit_of_the_users_own_is_not_called_damage():
+    with u.add_enabled_units(unit := u.def_unit("galaxy")):
+        save(NcupFitter()(models.Linear1D(), X * unit, Y), "fit.asdf")
+    with pytest.raises(
+        ValueError, match=r"^The file has the unit 'galaxy'.*add_enabled_units"
+    ):
+        load("fit.asdf")
 
 
 def test_foreign_and_newer_files():
