@@ -81,10 +81,7 @@ def doubts(
         yield DataWarning(_leverage(record, diagnostics.leverage))
     yield from map(DataWarning, _of_options(record, diagnostics))
     if diagnostics.at_floor:
-        yield DataWarning(
-            "Most points lie exactly on the relation and have no errors, so sigma_68 "
-            "and the intervals show only the limit of the arithmetic. Give the errors."
-        )
+        yield DataWarning(_exact_points(record))
     # Either of these is the cause of any shift, and has said so.
     if diagnostics.prior_shifts and not (excess or diagnostics.unconstrained):
         yield PriorWarning(_shifts(record, diagnostics.prior_shifts[:3]))
@@ -109,6 +106,22 @@ def doubts(
         )
     elif not record.info["converged"]:
         yield ConvergenceWarning(_symptoms(record))
+
+
+def _exact_points(record: Record) -> str:
+    observations = record.observations
+    exact = observations.data.errors[-1] == 0
+    cause = "Most points lie exactly on the relation and have no errors"
+    if exact.any() and not exact.all():
+        cause = (
+            f"{observations.names[-1]} has zero error in "
+            f"{first_rows(observations.rows(exact), 30)}, and the relation has been forced "
+            "through such points"
+        )
+    return (
+        f"{cause}, so sigma_68 and the intervals show only the limit of the arithmetic. "
+        "Give the errors."
+    )
 
 
 def _of_groups(record: Record, diagnostics: ModelDiagnostics) -> Iterator[str]:

@@ -1,19 +1,23 @@
 """Read one argument, whatever holds it, as float64 values with a mask and a unit."""
 
+import math
 import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from astropy import units as u
-from astropy.nddata import InverseVariance, NDUncertainty, StdDevUncertainty
-from astropy.time import Time, TimeDelta
+from astropy.nddata import InverseVariance, NDData, NDUncertainty, StdDevUncertainty
+from astropy.time import TimeDelta
 from astropy.utils.masked import Masked
 
 from ..._core.data import Array
+from .not_numbers import explain, refuse_time
 
 __all__ = [
+    "MAX_VALUES",
     "Column",
+    "check_shape",
     "first_rows",
     "from_time_delta",
     "read_column",
@@ -22,6 +26,7 @@ __all__ = [
 ]
 
 MAX_POINTS = 5_000_000
+MAX_VALUES = 200_000_000  # in any one array: 1.6 GB
 
 
 @dataclass(frozen=True)
@@ -37,20 +42,27 @@ class Column:
 
     def per_row(self, like: "Column", matrix: tuple[int, ...] = ()) -> "Column":
         """Flatten to ``(N, *matrix)``, repeating a single entry for every row."""
+        check_shape(self.name, self.values.shape, like, matrix)
         shape = (*like.values.shape, *matrix)
-        if self.values.shape not in (shape, matrix):
-            hint = ""
-            if self.name.endswith("err") and self.values.size == 2 * like.values.size:
-                hint = " For lopsided errors, pass AsymmetricError(minus, plus)."
-            raise ValueError(
-                f"{self.name} has shape {self.values.shape}, but {like.name} has shape "
-                f"{like.values.shape}: its length must match, as {shape}.{hint}"
-            )
         values, mask = (
             np.broadcast_to(a, shape).reshape(-1, *matrix) for a in (self.values, self.mask)
         )
         weightless = np.broadcast_to(self.weightless, like.values.shape).ravel()
         return replace(self, values=values, mask=mask, weightless=weightless)
+
+
+def check_shape(
+    name: str, shape: tuple[int, ...], like: Column, matrix: tuple[int, ...]
+) -> None:
+    """An argument has one entry for each row, or one for them all."""
+    if shape not in (wanted := (*like.values.shape, *matrix), matrix):
+        hint = ""
+        if name.endswith("err") and math.prod(shape) == 2 * like.values.size:
+            hint = " For lopsided errors, pass AsymmetricError(minus, plus)."
+        raise ValueError(
+            f"{name} has shape {shape}, but {like.name} has shape {like.values.shape}: "
+            f"its length must match, as {wanted}.{hint}"
+        )
 
 
 def first_rows(bad: Array, most: int = 5) -> str:
@@ -72,9 +84,7 @@ def read_column(name: str, given: Any) -> Column:
         return _read_uncertainty(name, given)
     values, mask, unit = unwrap(name, given)
     if values.dtype.kind not in "fiub":
-        kinds = {"c": "complex values", "U": "text", "S": "text", "T": "text"}
-        kind = kinds.get(values.dtype.kind, f"values of type {values.dtype}")
-        raise TypeError(f"{name} must hold real numbers, but it holds {kind}.")
+        raise TypeError(explain(name, values, mask))
     values = values.astype(np.float64)
     return Column(name, values, mask, unit, _label(given))
 
@@ -109,11 +119,8 @@ def from_time_delta(given: Any) -> Any:
 
 def unwrap(name: str, given: Any) -> tuple[Array, Array, Any]:
     """The values, mask and unit in any container."""
-    if isinstance(given, Time):
-        raise TypeError(
-            f"{name} is a Time, and the fit needs an epoch. Pass {name} - epoch, or "
-            f"{name}.mjd * u.day."
-        )
+    refuse_time(name, given)
+    _check_size(name, given)
     given = from_time_delta(given)
     if isinstance(given, list | tuple) and any(isinstance(v, u.Quantity) for v in given):
         try:
@@ -126,7 +133,13 @@ def unwrap(name: str, given: Any) -> tuple[Array, Array, Any]:
     if isinstance(unit, u.UnrecognizedUnit):
         raise u.UnitsError(f"{name} has the unit '{unit}', which astropy does not know.")
     pandas = sys.modules.get("pandas")
-    if isinstance(given, Masked):
+    if hasattr(given, "__dask_graph__"):
+        given = given.compute()  # np.asarray would drop a mask
+    if isinstance(given, NDData):
+        flags = given.mask is not None and np.asarray(given.mask, bool)
+        given, mask, _ = unwrap(name, given.data)
+        mask = mask | flags
+    elif isinstance(given, Masked):
         given, mask = given.unmasked, given.mask
     elif isinstance(given, np.ma.MaskedArray):
         # A masked array may wrap a Quantity.
@@ -143,11 +156,7 @@ def unwrap(name: str, given: Any) -> tuple[Array, Array, Any]:
         values = np.asarray(given)
     except ValueError as error:
         raise ValueError(f"{name} is not a regular array: {error}") from None
-    if values.size > MAX_POINTS and not name.startswith("cov"):
-        raise ValueError(
-            f"{name} has {values.size:,} points; the limit is {MAX_POINTS:,}. Fit a "
-            "random subset."
-        )
+    _check_size(name, values)
     if values.dtype == object:
         blank = [v is None or v is getattr(pandas, "NA", None) for v in values.flat]
         if not all(blank):
@@ -156,3 +165,13 @@ def unwrap(name: str, given: Any) -> tuple[Array, Array, Any]:
     if not isinstance(unit, u.UnitBase | u.FunctionUnitBase):
         unit = None
     return values, np.broadcast_to(mask, values.shape), unit
+
+
+def _check_size(name: str, given: Any) -> None:
+    """From its shape alone, so that a lazy or mapped array is refused before it is read."""
+    array = given.data if isinstance(given, NDData) else given
+    size = math.prod(getattr(array, "shape", ()))
+    if size > MAX_POINTS and not name.startswith("cov"):
+        raise ValueError(
+            f"{name} has {size:,} points; the limit is {MAX_POINTS:,}. Fit a random subset."
+        )

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 from astropy import units as u
+from astropy.nddata import NDData
 
 from ..._core.data import Array
 from ..._core.measurement.split_normal import MAX_RATIO
 from ...uncertainty import AsymmetricError
-from .columns import Column, read_column, refuse_rows
+from .columns import MAX_VALUES, Column, check_shape, read_column, refuse_rows
 from .conversions import error_factor, plain_unit
 
 __all__ = ["combine_errors", "fill_blank_errors", "read_errors", "stretch"]
@@ -37,6 +38,9 @@ def read_errors(
     columns = {}
     for axis in axes:
         error = given.get(name := f"{axis}err")
+        if error is None and isinstance(given[axis], NDData):
+            ways = {"cov", *(("weights", "cov_y") if axis == output else ("cov_x",))}
+            error = None if ways & given.keys() else given[axis].uncertainty
         if isinstance(error, AsymmetricError):
             for side in ("minus", "plus"):
                 label = f"{name}.{side}"
@@ -51,8 +55,20 @@ def read_errors(
         columns["weights"] = replace(weights, weightless=weightless)
     for name, size in (("cov_x", n_inputs), ("cov", n_inputs + 1)):
         if name in given:
-            columns[name] = read_column(name, given[name]).per_row(like, (size, size))
+            columns[name] = _read_matrices(name, given[name], like, size)
     return columns
+
+
+def _read_matrices(name: str, given: Any, like: Column, size: int) -> Column:
+    """A covariance for each row. Its size is checked before anything is copied."""
+    if like.values.size * size**2 > MAX_VALUES:
+        raise ValueError(
+            f"There are {like.values.size:,} points, and the limit with a {size} x {size} "
+            f"{name} is {MAX_VALUES // size**2:,}. Fit a random subset."
+        )
+    if hasattr(given, "shape"):
+        check_shape(name, tuple(given.shape), like, (size, size))
+    return read_column(name, given).per_row(like, (size, size))
 
 
 def fill_blank_errors(

@@ -14,7 +14,7 @@ from ...exceptions import DataWarning
 from .columns import Column, read_column, refuse_rows
 from .conversions import difference_factor
 
-__all__ = ["MAX_GROUPS", "by_label", "read_groups"]
+__all__ = ["MAX_GROUPS", "as_text", "by_label", "read_groups"]
 
 MAX_GROUPS = 10_000  # every draw keeps an offset for each
 
@@ -63,7 +63,16 @@ def read_groups(
 
 def _plain(label: Any) -> Any:
     label = label.item() if isinstance(label, np.generic) else label
-    return label.decode(errors="surrogateescape") if isinstance(label, bytes) else label
+    return as_text(label) if isinstance(label, bytes) else label
+
+
+def as_text(label: bytes | str) -> str:
+    """Bytes are read as UTF-8, or failing that as Latin-1. So are any left in a string."""
+    raw = label if isinstance(label, bytes) else label.encode(errors="surrogateescape")
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
 
 
 def _read_labels(given: Any) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """From a call's arguments to checked, unit-free observations."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -70,6 +70,11 @@ class Observations:
             self.labels,
             self.shared,
         )
+
+    def without_units(self) -> "Observations":
+        """The same numbers, as if they had been given bare."""
+        bare = tuple(map(np.asarray, self.given_inputs))
+        return replace(self, units=(None,) * len(self.units), given_inputs=bare)
 
     def rows(self, marked: Array) -> Array:
         """Spread marks on the fitted rows over all of the rows given."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._core.data import Array, robust_spread
 
-__all__ = ["find_blank_zeros", "find_placeholders"]
+__all__ = ["find_blanks", "find_placeholders"]
 
 #: 9.99, 99, 999.9 and so on, of either sign, and the ends of the integer types.
 _NINES = [
@@ -14,11 +14,19 @@ _NINES = [
 ] + [2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31]
 #: These are also values that an experiment may choose, so they need more evidence.
 _ROUND = [0, -1, -9, -100, -1000, -10_000, 1e10, -1e10, 1e20, -1e20, 1e30, -1e30]
+#: Single precision rounds long runs of nines to these, but geometric grids end on them too.
+_POWERS_OF_TEN = 10.0 ** np.arange(4, 10)
 
 
-def find_blank_zeros(values: Array, errors: Array) -> Array:
-    """Rows of 0 +/- 0, if most of the others have errors."""
-    blank = (values == 0) & (errors == 0)
+def find_blanks(values: Array, errors: Array, is_output: bool) -> Array:
+    """Rows of 0 +/- 0, if most of the others have errors.
+
+    Another output counts too, if all of the exact rows share it: empty bins do, once a
+    background is subtracted.
+    """
+    blank = errors == 0
+    if not (is_output and blank.sum() > 1 and np.ptp(values[blank]) == 0):
+        blank &= values == 0
     return blank & (2 * np.count_nonzero(errors) > np.sum(~blank))
 
 
@@ -40,8 +48,12 @@ def find_placeholders(values: Array, detected: Array) -> Array:
         rows = coded & (values == value)
         gap = max(rest.min() - value, value - rest.max()) / spread
         repeated = rows.sum() > 1
-        if nines[rows].any():
-            far = abs(value - np.median(rest)) > 30 * spread and abs(value) > 10
+        distance = abs(value - np.median(rest)) / spread
+        if value in _POWERS_OF_TEN:
+            found |= rows & (gap > 0.99 * distance)  # 100 times farther out than any other
+        elif nines[rows].any():
+            # The end of a long tail is far from the median too, but has neighbours.
+            far = distance > 30 and gap > distance / 2 and abs(value) > 10
             found |= rows & (far or (repeated and gap > (1 if continuous else 10)))
         else:
             found |= rows & (repeated and continuous and gap > 5)

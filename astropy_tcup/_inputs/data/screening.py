@@ -3,17 +3,18 @@
 from collections.abc import Iterator
 
 import numpy as np
+from astropy import units as u
 
 from ..._core.data import Array, Scaling, robust_spread
 from ..._core.measurement.flux import as_normal
 from ...exceptions import DataWarning
-from .columns import first_rows, refuse_rows
+from .columns import MAX_VALUES, first_rows, refuse_rows
+from .conversions import is_rescaling
 from .observations import Observations
-from .placeholders import find_blank_zeros, find_placeholders
+from .placeholders import find_blanks, find_placeholders
 
 __all__ = ["check_amount", "check_inputs", "check_range", "suspicions"]
 
-_MAX_VALUES = 2e8  # points x parameters, or with noisy inputs points x (K + 1)**2
 _MAX_LOPSIDED = 4
 _MAX_INPUT_LIMITS = 2  # of one object
 _LISTED = 30  # rows named in a warning
@@ -44,10 +45,10 @@ def check_amount(observations: Observations, n_free: int, free_scatter: bool) ->
     if data.log_scale is not None:
         sliced |= data.log_scale[:-1] != 0
     width *= 20 ** int(sliced.sum(axis=0).max())
-    if data.size * width > _MAX_VALUES:
+    if data.size * width > MAX_VALUES:
         raise ValueError(
             f"There are {data.size:,} points, and the limit for this model is "
-            f"{int(_MAX_VALUES / width):,}. Fit a random subset."
+            f"{MAX_VALUES // width:,}. Fit a random subset."
         )
 
 
@@ -111,7 +112,7 @@ def suspicions(
     """Legal data that are probably not what the caller meant."""
     data, output = observations.data, observations.names[-1]
     scaled = as_normal(scaling.apply(data)).values
-    messages = list(_placeholders(observations))
+    messages = [*_wrapped_angles(observations), *_placeholders(observations)]
     if is_plane and not messages and (bad := _leverage(scaled, data.limits)).any():
         far = np.abs(scaled[:-1, bad]).max(axis=1).argmax()
         messages.append(
@@ -129,6 +130,25 @@ def suspicions(
     return [DataWarning(message) for message in messages]
 
 
+def _wrapped_angles(observations: Observations) -> Iterator[str]:
+    """Angles that would fit in half a circle, but for the jump from 360 degrees to 0."""
+    written = [*map(np.asarray, observations.given_inputs), observations.data.output]
+    units = [getattr(given, "unit", None) for given in observations.given_inputs]
+    for name, values, unit in zip(
+        observations.names, written, [*units, observations.units[-1]], strict=True
+    ):
+        if not is_rescaling(unit, u.deg):
+            continue
+        degrees = np.sort((values << unit).to_value(u.deg))
+        gaps = np.diff(degrees)
+        if np.ptp(degrees) <= 360 and gaps.max(initial=0) > 180:
+            middle = round(degrees[gaps.argmax()] + gaps.max() / 2) % 360 or 360
+            yield (
+                f"{name} lies on both sides of the angle at which it wraps, so the fit "
+                f"sees a jump of 360 degrees. Pass Angle({name}).wrap_at({middle} * u.deg)."
+            )
+
+
 def _placeholders(observations: Observations) -> Iterator[str]:
     data = observations.data
     # An input is looked at as it was written, before any conversion.
@@ -137,12 +157,18 @@ def _placeholders(observations: Observations) -> Iterator[str]:
     for name, given, errors, detected in axes:
         values = np.asarray(given)
         zeros = np.zeros_like(detected)
-        zeros[detected] = find_blank_zeros(values[detected], errors[detected])
+        is_output = given is written[-1]
+        zeros[detected] = find_blanks(values[detected], errors[detected], is_output)
         if zeros.any():
+            counts = (
+                " If those are empty bins, sqrt(n) is too small an error for them: give "
+                "one such as sqrt(n + 1)."
+            )
             yield (
-                f"{name} is 0 +/- 0 in {first_rows(observations.rows(zeros), _LISTED)}, "
-                "among values that have errors. That looks like a placeholder, and is "
-                "fitted as an exact point at zero. If so, mask it."
+                f"{name} is {values[zeros][0]:g} +/- 0 in "
+                f"{first_rows(observations.rows(zeros), _LISTED)}, among values that have "
+                "errors. A point with zero error is taken as exact, and can decide the "
+                f"fit. If it is a placeholder, mask it.{counts * is_output}"
             )
         if (bad := find_placeholders(values, detected) & ~zeros).any():
             codes = " or ".join(f"{code:g}" for code in np.unique(values[bad])[:3])
