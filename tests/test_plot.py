@@ -87,3 +87,16 @@ def test_axes_take_the_names_of_columns(hold):
     assert plot.residuals(fitted, outliers=None).get_xlabel().startswith("age")
     assert plot.edge_on(fitted, outliers=None).get_xlabel().startswith("fitted radius")
     assert fitted.posterior.objects(draws=5).colnames[0] == "x_true"
+
+
+def test_labels_stay_text():
+    groups = np.resize([b"_a", b"a$_$", "Kr\xe4ft".encode("latin-1"), b"$1 or $2"], 30)
+    table = Table({"cost_$_$": X, r"$\log L$": Y})
+    fitted = NcupFitter()(Linear1D(), *table.columns.values(), groups=groups, group_err=0.1)
+    ax = plot.fit({"_fit": fitted}, by_group=True, outliers=None)
+    shown = {text.get_text().replace(r"\$", "$") for text in ax.get_legend().get_texts()}
+    assert shown >= {"_a", "a$_$", "Kr\xe4ft", "$1 or $2", "_fit"}
+    assert ax.get_ylabel().startswith(r"$\log L$")
+    ax.figure.savefig("fit.png")
+    fitted.posterior.to_arviz(thin=100).to_netcdf("fit.nc")
+    assert "Kr\xe4ft" in list(fitted.posterior.groups()["group"])

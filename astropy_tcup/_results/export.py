@@ -11,12 +11,13 @@ from .._core.likelihood.replicas import replicate
 from .._core.shared import OFFSETS, Integrated
 from .._extras import require
 from .._inputs.data.conversions import plain_unit
+from .._inputs.data.groups import as_text
 from .._inputs.data.observations import Observations
 from .._inputs.model.adapter import attach_unit
 from .prediction import MAX_VALUES
 from .record import Record
 
-__all__ = ["from_groups", "log_likelihoods", "thinned", "to_arviz"]
+__all__ = ["exported_draws", "from_groups", "log_likelihoods", "thinned", "to_arviz"]
 
 
 def from_groups(groups: dict[str, dict[str, Array]], **layout: Any) -> Any:
@@ -25,6 +26,17 @@ def from_groups(groups: dict[str, dict[str, Array]], **layout: Any) -> Any:
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, **layout)
     return arviz.from_dict(groups, **layout)
+
+
+def exported_draws(record: Record) -> dict[str, Any]:
+    """A parameter called chain or draw gains an underscore, since those index the draws."""
+    draws, exported = record.quantities(), {}
+    for name, values in draws.items():
+        label = name
+        while label in ("chain", "draw") or (label != name and label in draws):
+            label += "_"
+        exported[label] = values
+    return exported
 
 
 def thinned(record: Record, thin: int) -> Array:
@@ -93,7 +105,7 @@ def to_arviz(record: Record, thin: int) -> Any:
             f"{indices.size:,} draws of {data.size:,} points is too many to hold. Pass "
             f"thin={needed + 1}."
         )
-    draws, constants = record.quantities(), dict(zip(inputs, data.inputs, strict=True))
+    draws, constants = exported_draws(record), dict(zip(inputs, data.inputs, strict=True))
     for name, error in zip(observations.names, data.errors, strict=True):
         constants[f"{name}err"] = error
     constants.update(upper_limit=data.limit > 0, lower_limit=data.limit < 0)
@@ -105,15 +117,21 @@ def to_arviz(record: Record, thin: int) -> Any:
         draws["group_offset"] = attach_unit(
             record.draws[OFFSETS], unit and plain_unit(unit)
         )
-        coords["group"], constants["groups"] = shared.labels, shared.labels[shared.codes]
+        labels = shared.labels
+        if labels.dtype.kind == "U":  # an older file may hold bytes that are not text
+            labels = np.array(list(map(as_text, labels)))
+        coords["group"], constants["groups"] = labels, labels[shared.codes]
         dims |= {"group_offset": ["group"], "groups": ["row"], "group_err": ["group"]}
         constants |= {} if shared.errors is None else {"group_err": shared.errors}
     elif isinstance(shared, Covariance):
         coords["other_row"], constants["cov_y"] = coords["row"], shared.matrix
         dims["cov_y"] = ["row", "other_row"]
+    # ArviZ would give a parameter the dimensions of any data that share its name.
+    chains = {name: np.asarray(a)[indices] for name, a in draws.items()}
+    shadowed = {name: chains.pop(name) for name in dims.keys() & record.model.param_names}
     result = from_groups(
         {
-            "posterior": {name: np.asarray(a)[indices] for name, a in draws.items()},
+            "posterior": chains,
             "sample_stats": {name: a.ravel()[indices] for name, a in record.stats.items()},
             "observed_data": {output: data.output.copy()},
             "constant_data": {name: a.copy() for name, a in constants.items()},
@@ -125,6 +143,8 @@ def to_arviz(record: Record, thin: int) -> Any:
         coords=coords,
         dims=dims,
     )
+    for name, values in shadowed.items():
+        result["posterior"][name] = ("chain", "draw"), values
     result["posterior"].attrs["priors"] = record.info["priors"]
     for name, values in draws.items():
         if hasattr(values, "unit"):

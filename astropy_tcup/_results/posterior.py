@@ -14,7 +14,7 @@ from .._core.data import Array
 from .._core.runtime.shield import shielded
 from .checks import check_table
 from .correlation import correlation, pivot
-from .export import to_arviz
+from .export import exported_draws, to_arviz
 from .groups import group_table
 from .objects import object_table
 from .prediction import predict
@@ -291,10 +291,13 @@ class Posterior:
 
     @shielded()
     def to_table(self) -> QTable:
-        """The draws, with a column for each name after ``chain`` and ``draw``."""
+        """The draws, with a column for each name after ``chain`` and ``draw``.
+
+        A parameter with one of those two names gains an underscore, here and in ArviZ.
+        """
         record = self._checked()
         chain, draw = np.indices(record.stats["lp"].shape).reshape(2, -1)
-        return QTable({"chain": chain, "draw": draw, **record.quantities()})
+        return QTable({"chain": chain, "draw": draw, **exported_draws(record)})
 
     @shielded()
     def to_arviz(self, *, thin: int = 1) -> Any:

@@ -8,7 +8,7 @@ from scipy.special import betaincinv, ndtri
 from .._core.data import Array
 from .._core.runtime.shield import shielded
 from .._results.checks import residuals_of
-from ._style import Layer, layers, panels_of, pyplot, with_unit
+from ._style import Layer, layers, legend, panels_of, pyplot, with_unit
 
 __all__ = ["check"]
 
@@ -63,7 +63,7 @@ def check(fitted: Any, *, ax: Any = None) -> Any:
     ):
         panel.set(xlabel=with_unit(*label), ylabel="residual in sigmas")
     panels[-1].set(xlabel="expected residual in sigmas", ylabel="residual in sigmas")
-    panels[-1].legend(loc="upper left", fontsize="small")
+    legend(panels[-1], loc="upper left", fontsize="small")
     return panels
 
 

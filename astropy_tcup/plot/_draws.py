@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.runtime.shield import shielded
 from .._extras import require
-from ._style import Layer, layers, panels_of, pyplot, with_unit
+from ._style import Layer, layers, legend, panels_of, pyplot, with_unit
 
 __all__ = ["corner", "trace"]
 
@@ -60,7 +60,7 @@ def corner(
     for axes in figure.axes[:: len(labels) + 1]:
         axes.set_ylim(0, 1.1 * axes.dataLim.y1)
     figure.legends.clear()
-    figure.legend(*first.get_legend_handles_labels(), loc="upper right", frameon=False)
+    legend(figure, *first.get_legend_handles_labels(), loc="upper right", frameon=False)
     return figure
 
 
@@ -101,10 +101,10 @@ def trace(fitted: Any, *, names: Sequence[str] | None = None, ax: Any = None) ->
             panel.set_ylabel(label)
             panel.margins(x=0)
     panels[-1].set_xlabel("draw, chain after chain")
-    legend = panels[0].legend(
-        loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False
+    drawn = legend(
+        panels[0], loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False
     )
-    for line in legend.get_lines():
+    for line in drawn.get_lines():
         line.set_linewidth(2)
     return panels
 

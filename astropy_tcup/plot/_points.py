@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._core.data import Array, Data, Groups
-from ._style import Layer
+from ._style import Layer, literal
 
 __all__ = ["draw_points", "error_bars", "mark_objects"]
 
@@ -158,7 +158,7 @@ def _colour_groups(ax: Any, layer: Layer, points: Array) -> None:
     ax.scatter(*points, c=colours[groups.codes], **style)
     if len(order) <= _NAMED:
         for label, colour in zip(groups.labels, colours, strict=True):
-            ax.plot([], [], "o", ms=4, color=colour, label=str(label))
+            ax.plot([], [], "o", ms=4, color=colour, label=literal(label))
 
 
 def _shade(ax: Any, points: Array, chance: Array) -> None:

@@ -14,7 +14,7 @@ from .._inputs.data.conversions import plain_unit
 from .._results.groups import common_offset
 from ._cuts import draw_input_cuts, draw_output_cuts
 from ._points import draw_points, error_bars, mark_objects
-from ._style import Layer, layers, pyplot, with_unit
+from ._style import Layer, layers, legend, pyplot, with_unit
 
 __all__ = ["edge_on", "fit", "residuals"]
 
@@ -172,7 +172,7 @@ def _finish(ax: Any, across: str, up: str) -> Any:
     # Looking for the best place tests every point.
     crowded = any(len(line.get_xdata()) > 5000 for line in ax.lines)
     columns = 1 + len(ax.get_legend_handles_labels()[1]) // 8
-    ax.legend(loc="upper left" if crowded else "best", fontsize="small", ncols=columns)
+    legend(ax, loc="upper left" if crowded else "best", fontsize="small", ncols=columns)
     return ax
 
 

@@ -8,14 +8,17 @@ from astropy import units as u
 
 from .._core.data import Data
 from .._extras import require
+from .._inputs.data.groups import as_text
 from .._results.groups import without_offsets
 from .._results.posterior import Posterior, record_of
 from .._results.record import Record
 
-__all__ = ["Layer", "layers", "panels_of", "pyplot", "with_unit"]
+__all__ = ["Layer", "layers", "legend", "literal", "panels_of", "pyplot", "with_unit"]
 
 # Okabe & Ito's palette, which stays distinct under colour blindness.
 _PALETTE = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+# A legend leaves out any label that starts with an underscore. This goes before it.
+_GUARD = "\N{ZERO WIDTH SPACE}"
 
 
 class Layer(NamedTuple):
@@ -49,7 +52,7 @@ def layers(fits: Any, color: str | None = None) -> list[Layer]:
         own = _PALETTE[not record.scatter.heavy_tailed]
         taken = [layer.color for layer in result]
         spare = [c for c in (own, *_PALETTE[2:], *_PALETTE) if c not in taken]
-        name = record.scatter.label if label is None else str(label)
+        name = record.scatter.label if label is None else literal(label, maths=True)
         shade = color or (spare or ["k"])[0]
         result.append(
             Layer(name, Posterior(record), record, shade, without_offsets(record))
@@ -67,8 +70,39 @@ def panels_of(ax: Any, count: int) -> Any:
     return panels
 
 
+def literal(label: Any, maths: bool = False) -> str:
+    """A user's label, as matplotlib must be given it to show it as it is.
+
+    With ``maths``, one that is sound mathtext is left to be typeset.
+    """
+    text = as_text(label if isinstance(label, bytes) else str(label))
+    text = text if maths and _is_mathtext(text) else text.replace("$", r"\$")
+    return _GUARD * text.startswith("_") + text
+
+
+def _is_mathtext(text: str) -> bool:
+    if "$" not in text or pyplot().rcParams["text.usetex"]:
+        return True
+    from matplotlib.mathtext import MathTextParser
+
+    try:
+        MathTextParser("path").parse(text)
+    except ValueError:
+        return False
+    return True
+
+
+def legend(parent: Any, *entries: Any, **style: Any) -> Any:
+    """Of axes or a figure."""
+    drawn = parent.legend(*entries, **style)
+    for text in drawn.get_texts():
+        text.set_text(text.get_text().removeprefix(_GUARD))
+    return drawn
+
+
 def with_unit(name: str, unit: Any) -> str:
     """An axis label."""
+    name = literal(name, maths=True).removeprefix(_GUARD)
     if unit is None or unit == u.one:
         return name
     return f"{name} [{unit.to_string('latex_inline')}]"
