@@ -24,7 +24,7 @@ class _CupFitter(Fitter):
 
     supported_constraints: ClassVar[list[str]] = ["fixed", "tied", "bounds"]
     _family: ClassVar[str]  # of the scatter
-    _parallel: dict[str, tuple[float, float]] = {}  # noqa: RUF012
+    _parallel: Any = None  # see `__dask_graph__`
 
     def __init__(self, **settings: Any) -> None:
         self.__dict__.update(settings)
@@ -47,10 +47,9 @@ class _CupFitter(Fitter):
 
         It is our one moment inside `parallel_fit_dask` before the workers get a copy.
         """
-        from ._inputs.model.callers import parallel_conversions
+        from ._inputs.model.callers import parallel_fit
 
-        if (conversions := parallel_conversions()) is not None:
-            self._parallel = conversions
+        self._parallel = parallel_fit(self._parallel)
         raise AttributeError("A fitter is not a dask collection.")
 
     def _given(self) -> dict[str, Any]:
@@ -176,6 +175,7 @@ class _CupFitter(Fitter):
                 "sampler='auto' or 'emcee'."
             ) from error
         record, given = make_record(call, samples), call.observations
+        inplace = inplace and not call.units_restored
         fitted = write_into(model, record, given) if inplace else fitted_model(record)
         check_agreement(fitted, record, given)
         self.fit_info = fitted.posterior.fit_info

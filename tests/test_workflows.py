@@ -3,14 +3,16 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import dask.array as da
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from astropy import units as u
-from astropy.modeling import models
+from astropy.modeling import Fittable1DModel, Parameter, models
 from astropy.modeling.fitting import (
     FittingWithOutlierRemoval,
     LinearLSQFitter,
+    ModelsError,
     parallel_fit_dask,
 )
 from astropy.nddata import StdDevUncertainty
@@ -23,7 +25,7 @@ from specutils.fitting import fit_continuum, fit_generic_continuum, fit_lines
 from astropy_tcup import NcupFitter, TcupFitter
 from astropy_tcup._core.runtime import compilation
 
-from .helpers import assert_recovers, line
+from .helpers import assert_agree, assert_recovers, line
 
 WAVELENGTH = np.linspace(5000, 6000, 200) * u.AA
 CONTINUUM = (10 + 2 * np.sin((WAVELENGTH.value - 5000) / 500)) * u.Jy
@@ -194,6 +196,82 @@ def test_fit_continuum_honours_a_prior(unit, per_jansky):
     assert fitted.c1.value == pytest.approx(0.5, abs=1e-4)
     assert fitted.c1.std == pytest.approx(1e-4, rel=0.1)
     assert fitted.domain == (4000, 8000)
+
+
+def assert_as_the_direct_call(model, data, fitter):
+    """The values, since the parameters come back in other units."""
+    through = fit_lines(data, model, fitter=fitter)
+    direct = fitter(model, WAVELENGTH, data.flux)
+    assert u.allclose(through(WAVELENGTH), direct(WAVELENGTH), atol=0.005 * u.Jy)
+    return through, direct
+
+
+@pytest.mark.parametrize("height", [1.0, 1000 * u.mJy])
+@pytest.mark.parametrize("fixed", [False, True])
+def test_fit_lines_converts_values_and_bounds(height, fixed):
+    @models.custom_model
+    def bump(x, a=1.0, m=1.0, s=1.0):
+        return a * np.exp(-(((x - m) / s) ** 2) / 2)
+
+    data = spectrum(bump(2, 5500, 40)(WAVELENGTH.value) * u.Jy)
+    model = bump(height, 551 * u.nm, 3 * u.nm, bounds={"s": (1, 10)}, fixed={"s": fixed})
+    through, _ = assert_as_the_direct_call(model, data, TcupFitter())
+    assert through.s.value == pytest.approx(30 if fixed else 40, abs=2)
+    assert through.s.bounds == pytest.approx((10, 100))
+
+
+def test_fit_lines_keeps_a_domain_and_converts_a_fixed_scatter():
+    model = models.Chebyshev1D(2, c0=11, domain=(4000, 8000), fixed={"c0": True})
+    fitter = TcupFitter(sigma_68=100 * u.mJy)
+    through, direct = assert_as_the_direct_call(model, spectrum(CONTINUUM), fitter)
+    assert through.domain == (4000, 8000)
+    assert through.posterior["sigma_68"][0] == pytest.approx(0.1)
+    assert_agree(through.posterior["c1"], direct.posterior["c1"])
+
+
+def test_a_model_that_specutils_cannot_rebuild_is_refused():
+    class Pivoted(Fittable1DModel):
+        height, slope, pivot = Parameter(default=1), Parameter(default=0), 0.0
+
+        def evaluate(self, x, height, slope):
+            return height + slope * (x - self.pivot)
+
+    model = Pivoted()
+    model.pivot = 5500.0
+    with pytest.raises(ModelsError, match="specutils has rebuilt"):
+        fit_continuum(spectrum(CONTINUUM), model, fitter=NcupFitter())
+
+
+@pytest.mark.parametrize("unit", [u.Jy, u.Jy / u.sr])
+def test_a_black_body_and_a_fixed_scatter_through_either_caller(unit):
+    x, fitter = np.linspace(0.3, 2, 30) * u.um, NcupFitter(sigma_68=0.05 * unit)
+    truth = models.BlackBody(6000 * u.K, 1e-18)(x).to_value(u.Jy / u.sr)
+    cube = np.random.default_rng(0).normal([truth, truth], 0.05) * unit
+    model = models.BlackBody(5000 * u.K, 2e-18)
+    given = {"data": cube, "world": (x,), "fitting_axes": 1, "scheduler": "synchronous"}
+    many = parallel_fit_dask(model=model, fitter=fitter, **given)
+    one = fit_continuum(Spectrum(flux=cube[1], spectral_axis=x), model, fitter=fitter)
+    direct = fitter(model, x, cube[1])
+    assert_recovers(direct, temperature=6000 * u.K)
+    for found in (many.temperature.quantity[1], one.temperature.quantity):
+        assert abs(found - direct.temperature).value < 0.2 * direct.temperature.std
+
+
+def test_parallel_fit_dask_converts_arguments_that_have_units():
+    x, y, _, _ = line()
+    fitter, errors = NcupFitter(sigma_68=300 * u.mJy), {"yerr": 200 * u.mJy}
+    y = np.ma.array(y + 100 * (x > 7), mask=x > 7)
+    given = {"data": da.from_array(y[None].repeat(2, 0), asarray=False), "data_unit": u.Jy}
+    given |= {"world": (x * u.s,), "fitting_axes": 1}
+    fitted = parallel_fit_dask(
+        model=models.Linear1D(),
+        fitter=fitter,
+        fitter_kwargs=errors,
+        scheduler="threads",
+        **given,
+    )
+    direct = fitter(models.Linear1D(), x[~y.mask] * u.s, y.compressed() * u.Jy, **errors)
+    assert u.allclose(fitted.slope.quantity, direct.slope.quantity)
 
 
 def test_psf_photometry_has_errors():

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from astropy.modeling import Model
+from astropy.nddata import NDData
 
 from .._core.background.cloud import Background
 from .._core.data import Array, Groups
@@ -21,12 +22,18 @@ from .._warn import warn
 from .cache import cache_folder
 from .data.observations import Observations, read_observations
 from .data.screening import check_amount, check_inputs, check_range, suspicions
-from .model.callers import Conversions, restore_constraints
+from .model.callers import ParallelFit, restore
 from .model.parameters import read_parameters
 from .model.priors import in_double_precision
 from .model.signature import read_signature, refuse_reserved
 from .model.template import Template, adapt
-from .scatter import check_fixed_scatter, check_orthogonal, read_form, read_scatter
+from .scatter import (
+    check_fixed_scatter,
+    check_orthogonal,
+    fixed_scatter,
+    read_form,
+    read_scatter,
+)
 from .settings import Settings, is_fitted_here
 from .shared import make_shared, settle_shared
 from .survey import check_survey
@@ -47,6 +54,7 @@ class Call:
     parameters: Parameters
     options: SamplerOptions
     suspect: bool  # whether the data have drawn a warning already
+    units_restored: bool  # whether the result has units that its caller had taken away
 
 
 def read_call(
@@ -54,17 +62,25 @@ def read_call(
     positional: tuple[Any, ...],
     keywords: dict[str, Any],
     settings: Settings,
-    conversions: Conversions,
+    parallel: ParallelFit | None,
 ) -> Call:
     """Raise here, before any compilation, if the fit cannot be done."""
-    observations = read_observations(read_signature(model), positional, keywords)
+    signature, copy = read_signature(model), model.copy()
+    if stripped := restore(copy, positional, parallel):
+        # The units go back on, so that any other argument that has one can be converted.
+        positional = tuple(
+            NDData(values, unit=unit)
+            for values, unit in zip(positional, stripped.units, strict=True)
+        )
+    observations = read_observations(signature, positional, keywords)
+    if stripped and not stripped.needed:
+        settings = replace(settings, sigma_68=fixed_scatter(settings, observations))
+        observations = observations.without_units()
     free = [not (model.fixed[name] or model.tied[name]) for name in model.param_names]
     check_amount(observations, sum(free), settings.sigma_68 is None)
     check_range(observations)
     observations = settle_shared(observations, settings)
 
-    copy = model.copy()
-    restore_constraints(copy, conversions)
     orthogonal = settings.scatter == "orthogonal"
     template = Template(adapt(copy, observations), observations.kept(), orthogonal)
     parameters = read_parameters(copy)
@@ -112,6 +128,7 @@ def read_call(
         parameters,
         options,
         bool(doubts),
+        bool(stripped and stripped.needed),
     )
 
 

@@ -22,7 +22,13 @@ from .model.priors import read_prior
 from .model.template import Template
 from .settings import Settings, is_distribution
 
-__all__ = ["check_fixed_scatter", "check_orthogonal", "read_form", "read_scatter"]
+__all__ = [
+    "check_fixed_scatter",
+    "check_orthogonal",
+    "fixed_scatter",
+    "read_form",
+    "read_scatter",
+]
 
 
 def read_scatter(
@@ -38,16 +44,17 @@ def read_scatter(
         for name, value in arguments.items()
         if name in own
     }
+    options["sigma_68"], given = fixed_scatter(settings, observations), settings.sigma_68
+    arguments["sigma_68"] = given.copy() if hasattr(given, "unit") else options["sigma_68"]
+    return kind(**options), {k: v for k, v in arguments.items() if k not in others}
+
+
+def fixed_scatter(settings: Settings, observations: Observations) -> float | None:
+    """The user's ``sigma_68``, if there is one, in the output's unit."""
     if isinstance(given := settings.sigma_68, u.Quantity):
         output = observations.names[-1], observations.units[-1]
-        factor = difference_factor("sigma_68", given.unit, *output)
-        options["sigma_68"], arguments["sigma_68"] = (
-            float(given.value) * factor,
-            given.copy(),
-        )
-    elif given is not None:
-        options["sigma_68"] = arguments["sigma_68"] = float(given)
-    return kind(**options), {k: v for k, v in arguments.items() if k not in others}
+        return float(given.value) * difference_factor("sigma_68", given.unit, *output)
+    return None if given is None else float(given)
 
 
 def read_form(settings: dict[str, Any], scaling: Scaling) -> Form:

@@ -44,7 +44,8 @@ def _called(model: Model, observations: Observations) -> Array:
     needed = np.isnan(observations.factors).any()
     keywords = {"equivalencies": observations.equivalencies} if needed else {}
     with np.errstate(all="ignore"):
-        result = u.Quantity(model(*observations.given_inputs, **keywords), subok=True)
+        inputs = (given.copy() for given in observations.given_inputs)
+        result = u.Quantity(model(*inputs, **keywords), subok=True)
     return np.asarray(result.to_value(observations.units[-1] or u.one))
 
 

@@ -7,6 +7,7 @@ that instance, so that the model keeps its class.
 
 import operator
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -266,5 +267,6 @@ def evaluate(model: Model, inputs: Sequence[Any], parameters: Sequence[Any]) -> 
             right = evaluate(model.right, inputs, parameters[split:])
             result = ARITHMETIC[model.op](left, right)
     else:
-        result = model.evaluate(*inputs, *parameters)
+        # On copies, since a model may work in place.
+        result = model.evaluate(*map(deepcopy, (*inputs, *parameters)))
     return adapter.result(result, inputs) if adapter else result

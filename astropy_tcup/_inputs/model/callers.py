@@ -1,24 +1,44 @@
-"""Recover the priors and bounds that other packages mangle before they call a fitter.
+"""Recover what specutils and `parallel_fit_dask` take from a model before they fit it.
 
-Both of these strip a model's units and pass on a copy, in which nothing shows what was
-lost. The user's own model is in the caller's frame, so we read it there. If a caller's
-code changes beyond recognition, the copy is fitted as it is.
+Both strip the units from the data and the model, and pass on a copy in which nothing shows
+what was lost. The user's own model is in the caller's frame, so we read it there. If a
+caller's code changes beyond recognition, the copy is fitted as it is.
 """
 
 import sys
+from collections.abc import Sequence
+from itertools import product
 from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from astropy import units as u
 from astropy.modeling import CompoundModel, Model
+from astropy.modeling.fitting import ModelsError
 
-from .adapter import submodels
-from .parameters import rescale_constraints
+from ..._core.data import Array
+from ..data.conversions import is_rescaling, plain_unit
+from .adapter import attach_unit, submodels
+from .parameters import nudged, rescale_constraints
+from .units import adopt_units, call_with_units
 
-__all__ = ["parallel_conversions", "restore_constraints"]
+__all__ = ["ParallelFit", "Stripped", "parallel_fit", "restore"]
 
-#: The factor and offset that a caller applied to each parameter, by name.
-Conversions = dict[str, tuple[float, float]]
+_DOMAINS = ("domain", "window")
+
+
+class ParallelFit(NamedTuple):
+    """What `parallel_fit_dask` did before it sent the fitter to its workers."""
+
+    units: tuple[Any, ...]  # that it took from the inputs, and then the output
+    conversions: dict[str, tuple[float, float]]  # each parameter's factor and offset
+
+
+class Stripped(NamedTuple):
+    """The units that a caller took from the inputs, and then from the output."""
+
+    units: tuple[Any, ...]
+    needed: bool  # whether the model means something else without them
 
 
 def _frame(package: str, function: str, depth: int = 12) -> FrameType | None:
@@ -33,15 +53,18 @@ def _frame(package: str, function: str, depth: int = 12) -> FrameType | None:
     return None
 
 
-def parallel_conversions() -> Conversions | None:
-    """What the `parallel_fit_dask` that we are inside, if any, did to the parameters."""
+def parallel_fit(earlier: ParallelFit | None) -> ParallelFit | None:
+    """Of the `parallel_fit_dask` that we are inside, or else ``earlier``.
+
+    It is None if that call has no units.
+    """
     frame = _frame("astropy.modeling", "parallel_fit_dask")
     if frame is None or frame.f_back is None:
-        return None
+        return earlier
     # Its own model is stripped by now, but its decorator still holds the user's.
     model = frame.f_back.f_locals.get("kwargs", {}).get("model")
     if model is None or (data := frame.f_locals.get("rename_data")) is None:
-        return {}
+        return None
     ends = []
     for value in (0.0, 1.0):
         probe = model.copy()
@@ -49,54 +72,101 @@ def parallel_conversions() -> Conversions | None:
             getattr(probe, name).value = value
         bare = probe.without_units_for_data(**data)
         ends.append([float(getattr(bare, name).value) for name in model.param_names])
-    return {
+    conversions = {
         name: (one - zero, zero)
         for name, zero, one in zip(model.param_names, *ends, strict=True)
     }
+    units = (getattr(data[name], "unit", None) for name in (*model.inputs, *model.outputs))
+    return ParallelFit(tuple(units), conversions)
 
 
-def restore_constraints(model: Model, parallel: Conversions) -> None:
-    """Give our copy of a model the priors and bounds that its user meant."""
+def restore(
+    model: Model, data: Sequence[Any], parallel: ParallelFit | None
+) -> Stripped | None:
+    """Make our copy of a model what its user meant, if a caller has stripped its units."""
     if parallel and _frame("astropy.modeling", "_fit_models_to_chunk"):
-        for name in parallel.keys() & model.param_names:
-            rescale_constraints(name, getattr(model, name), *parallel[name])
-    elif frame := _frame("specutils", "fit_lines"):
-        scope = frame.f_locals
-        original = scope.get("model_guess")
-        if isinstance(original, Model) and original.param_names == model.param_names:
-            _restore_from_specutils(model, original, scope.get("spectrum"))
+        for name in parallel.conversions.keys() & model.param_names:
+            rescale_constraints(name, getattr(model, name), *parallel.conversions[name])
+        inputs = np.reshape(data[: model.n_inputs], (model.n_inputs, -1)).astype(float)
+        return Stripped(parallel.units, _differ(model, model, 1, inputs, parallel.units))
+
+    frame = _frame("specutils", "fit_lines")
+    scope = frame.f_locals if frame else {}
+    original, spectrum = scope.get("model_guess"), scope.get("spectrum")
+    known = isinstance(original, Model) and original.param_names == model.param_names
+    if not known or spectrum is None or hasattr(data[0], "unit"):
+        return None
+    units = spectrum.spectral_axis.unit, spectrum.flux.unit
+    _restore_from_specutils(model, original, np.array([data[0]], float), units)
+    return Stripped(units, needed=False)
 
 
-def _restore_from_specutils(model: Model, original: Model, spectrum: Any) -> None:
-    """It rebuilds a model that astropy cannot fit with units, such as a Chebyshev."""
+def _restore_from_specutils(
+    model: Model, original: Model, inputs: Array, units: tuple[Any, ...]
+) -> None:
+    """It rebuilds a model that astropy cannot fit with units, such as a Chebyshev series.
+
+    The new one has no priors and no domain. Its bounds are not converted, and only some
+    of its values are.
+    """
     for part, source in zip(submodels(model), submodels(original), strict=True):
-        if isinstance(source, CompoundModel):
-            continue
-        lost = [
-            name
-            for name in source.param_names
-            if getattr(source, name).prior is not None and getattr(part, name).prior is None
-        ]
-        for name in lost:
-            parameter, given = getattr(part, name), getattr(source, name)
-            parameter.prior = given.prior
-            # It converts no value unless the first parameter has a unit.
-            converts = getattr(original, original.param_names[0]).unit is not None
-            if converts and given.unit is not None:
-                factor = _factor(name, parameter, given, spectrum)
-                rescale_constraints(name, parameter, factor, 0.0)
-        # A prior on a coefficient is about the series on that domain.
-        if lost and hasattr(source, "domain"):
-            part.domain, part.window = source.domain, source.window
+        for name in () if isinstance(source, CompoundModel) else _DOMAINS:
+            if name not in source.param_names and hasattr(source, name):
+                setattr(part, name, getattr(source, name))
 
-
-def _factor(name: str, parameter: Any, given: Any, spectrum: Any) -> float:
-    for unit in (spectrum.spectral_axis.unit, spectrum.flux.unit):
-        if given.unit.is_equivalent(unit, None):
-            return float(given.unit.to(unit))
-    if parameter.value == given.value:
-        return 1.0
-    raise u.UnitsError(
-        f"{name} has a prior in '{given.unit}', which specutils converts by an "
-        "equivalency. State the parameter and its prior in the spectrum's units."
+    factors = np.array(
+        [_factor(getattr(original, n).unit, units) for n in model.param_names]
     )
+    for name, factor in zip(model.param_names, factors, strict=True):
+        parameter, given = getattr(model, name), getattr(original, name)
+        parameter.prior = given.prior
+        if not np.isnan(factor):
+            parameter.value, parameter.bounds = factor * given.value, given.bounds
+            rescale_constraints(name, parameter, float(factor), 0.0)
+        elif parameter.value != given.value and _is_constrained(given):
+            raise u.UnitsError(
+                f"{name} has a prior or bounds in '{given.unit}', which specutils converts "
+                "by an equivalency. State the parameter in the spectrum's units."
+            )
+    if _differ(model, original, np.nan_to_num(factors, nan=1.0), inputs, units):
+        raise ModelsError(
+            f"model: specutils has rebuilt this {type(model).__name__} without units, and "
+            "it no longer gives the same values. Call the fitter yourself, as "
+            "fitter(model, spectrum.spectral_axis, spectrum)."
+        )
+
+
+def _is_constrained(parameter: Any) -> bool:
+    return parameter.prior is not None or parameter.bounds != (None, None)
+
+
+def _factor(unit: Any, units: tuple[Any, ...]) -> float:
+    """From a parameter's unit to powers of the spectrum's two, or NaN if there is none."""
+    if unit is None:
+        return 1.0
+    axis, flux = map(plain_unit, units)
+    for of_flux, of_axis in product((0, 1), sorted(range(-9, 4), key=abs)):
+        if is_rescaling(unit, target := flux**of_flux * axis**of_axis):
+            return float(unit.to(target))
+    return np.nan
+
+
+@np.errstate(all="ignore")
+def _differ(
+    bare: Model, original: Model, factors: Any, inputs: Array, units: tuple[Any, ...]
+) -> bool:
+    """Whether the bare model gives other numbers than a direct call would fit."""
+    bare, direct = bare.copy(), original.copy()
+    direct.parameters = nudged(original)[1]
+    bare.parameters = factors * direct.parameters
+    try:
+        adopt_units(direct, list(map(attach_unit, inputs.copy(), units)), units[-1])
+        expected = call_with_units(direct, inputs, units)
+    except (TypeError, ValueError):  # it works, if at all, only on bare numbers
+        return False
+    try:
+        values = call_with_units(bare, inputs, [None] * len(units))
+    except (TypeError, ValueError):
+        return True
+    size = np.max(np.abs(expected), where=np.isfinite(expected), initial=0)
+    return not np.allclose(values, expected, 1e-7, 1e-10 * size, equal_nan=True)

@@ -12,6 +12,7 @@ from ..._core.data import Array
 from ..._core.relation.formula import MISMATCH, Formula, UntraceableError
 from .adapter import attach_unit, evaluate, parameter_units
 from .parameters import nudged
+from .ties import TiedModel, read_ties
 from .units import call_with_units
 
 __all__ = ["ModelFunction"]
@@ -26,7 +27,8 @@ class ModelFunction:
         # Not a threading.local: collecting one while a profiler such as dask's samples
         # the stacks deadlocks Python 3.11 (CPython gh-106883).
         self._copies: dict[int, Model] = {}
-        self._tied = [i for i, name in enumerate(model.param_names) if model.tied[name]]
+        self._tied_copies: dict[int, TiedModel] = {}
+        self._ties = read_ties(model)
 
         self.trials = nudged(model)
         self._method: Callable[[Array, Array], Array] = self._one_by_one
@@ -77,18 +79,12 @@ class ModelFunction:
         return np.broadcast_to(values, (len(parameters), inputs.shape[-1]))
 
     def tie(self, parameters: Array) -> Array:
-        if not self._tied:
+        if not self._ties:
             return parameters
-        model, result = self._model, parameters.copy()
-        for row in result:
-            self._assign(row)
-            for index in self._tied:
-                parameter = getattr(model, model.param_names[index])
-                value = parameter.tied(model)
-                if getattr(value, "unit", None) is not None:
-                    value = getattr(value, "quantity", value).to_value(parameter.unit)
-                parameter.value = row[index] = np.asarray(value).item()
-        return result
+        if (thread := threading.get_ident()) not in self._tied_copies:
+            self._tied_copies[thread] = TiedModel(self._template)
+        rows = [self._tied_copies[thread].apply(self._ties, row) for row in parameters]
+        return np.reshape(rows, parameters.shape)
 
     def formula(self, parameters: Array, inputs: Array) -> Formula:
         from .tracing.recording import record
@@ -99,7 +95,9 @@ class ModelFunction:
             with_units = any(self._units) or any(self._parameter_units)
             for units in (None, self._units)[: 1 + with_units]:
                 try:
-                    formula = record(self._template, parameters[0], inputs, units)
+                    formula = record(
+                        self._template, self._ties, parameters[0], inputs, units
+                    )
                 except UntraceableError as error:
                     reason = str(error)
                     continue
@@ -115,7 +113,8 @@ class ModelFunction:
             getattr(model, name).value = value
 
     def _bare(self, parameters: Array, inputs: Array) -> Array:
-        values = self._model.evaluate(*inputs, *parameters.T[..., None])
+        # On copies, since a model may work in place.
+        values = self._model.evaluate(*inputs.copy(), *parameters.T[..., None].copy())
         return np.asarray(values)
 
     def _with_units(self, parameters: Array, inputs: Array) -> Array:

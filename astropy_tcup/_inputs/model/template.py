@@ -67,7 +67,7 @@ def adapt(model: Model, observations: Observations) -> Model:
         parameter.posterior = parameter.std = None
         parameter.prior = in_double_precision(parameter.prior)
     _fill_domains(model, observations)
-    inputs = list(map(attach_unit, observations.data.inputs, observations.units))
+    inputs = list(map(attach_unit, observations.data.inputs.copy(), observations.units))
     converted = observations.time_delta or np.isnan(observations.factors).any()
     adopt_units(model, inputs, observations.units[-1], bool(converted))
     return model

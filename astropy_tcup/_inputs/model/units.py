@@ -53,7 +53,7 @@ def expected_input_units(model: Model) -> list[Any]:
 
 def call_with_units(model: Model, inputs: Array, units: Sequence[Any]) -> Array:
     """Call a model on unit-free inputs (K, ...), and return unit-free values."""
-    result = model(*map(attach_unit, inputs, units))
+    result = model(*map(attach_unit, np.array(inputs), units))  # it may change its inputs
     if units[-1] is None and not isinstance(result, u.Quantity):
         return np.asarray(result)
     return u.Quantity(result, subok=True).to_value(units[-1] or u.one)

@@ -20,7 +20,7 @@ needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs TCUP_REFERENCE_
 
 
 def first_guess(model, family="normal", **data):
-    call = read_call(model, (), data, Settings(family, background=True), {})
+    call = read_call(model, (), data, Settings(family, background=True), None)
     regression, ((start, _), *_), *_ = set_up(call.likelihood, call.parameters, True)
     return {
         k: v[0] for k, v in regression.draws(start[None], call.likelihood.scaling).items()

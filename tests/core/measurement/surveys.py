@@ -16,7 +16,7 @@ FITTERS = [NcupFitter, TcupFitter]
 
 
 def call_of(fitter, model, *data, **keywords):
-    return read_call(model, data, keywords, fitter._settings(), {})
+    return read_call(model, data, keywords, fitter._settings(), None)
 
 
 def log_likelihoods(call, **values):

@@ -23,7 +23,7 @@ WAVE = np.linspace(6500, 6600, 120)
 
 def searched(model, x, y, family="normal", **keywords):
     """The best fit, and its prior's widths and lean, in the parameters' units."""
-    call = read_call(model, (x, y), keywords, Settings(family), {})
+    call = read_call(model, (x, y), keywords, Settings(family), None)
     variables = set_up(call.likelihood, call.parameters, wide=True).regression.variables
     (best, matrix), prior = variables.to_parameters, variables.default
     unit = matrix.sum(axis=0)
@@ -88,7 +88,7 @@ def test_two_equal_lines_far_from_the_guess_are_rivals():
 def test_the_papers_priors_keep_the_local_search():
     y = np.random.default_rng(0).normal(models.Gaussian1D(3, 6580, 2)(WAVE), 0.1)
     model = models.Gaussian1D(1, 6510, 2, bounds={"mean": (6500, 6600), "stddev": (1, 3)})
-    call = read_call(model, (WAVE, y), {}, Settings("normal"), {})
+    call = read_call(model, (WAVE, y), {}, Settings("normal"), None)
     for wide, far in ((False, True), (True, False)):
         variables = set_up(call.likelihood, call.parameters, wide).regression.variables
         assert (abs(variables.to_parameters.base[1] - 6580) > 20) == far

@@ -335,3 +335,54 @@ def test_a_change_of_units_changes_nothing_physical(
         expected = reference.posterior[same]
         assert_agree(fitted.posterior[name].to_value(expected.unit), expected.value)
     assert u.allclose(fitted(x), reference(x), atol=0.05 * u.m)
+
+
+@models.custom_model
+def working_in_place(x, height=1.0, fwhm=3.0):
+    fwhm /= 2.355
+    x -= 5
+    return height * np.exp(-((x / fwhm) ** 2) / 2)
+
+
+@models.custom_model
+def working_on_copies(x, height=1.0, fwhm=3.0):
+    return height * np.exp(-(((x - 5) / (fwhm / 2.355)) ** 2) / 2)
+
+
+@pytest.mark.parametrize("unit", [1, u.Jy])
+def test_a_model_may_change_its_arguments(unit):
+    y = (working_on_copies(2, 4)(X) + 0.05 * NOISE) * unit
+    fitted, expected = (
+        NcupFitter()(kind(height=1.0 * unit), X, y, 0.02, 0.05)
+        for kind in (working_in_place, working_on_copies)
+    )
+    before = fitted.posterior["fwhm"].copy()
+    for _ in range(2):
+        found, wanted = (f.posterior.objects(draws=50) for f in (fitted, expected))
+        np.testing.assert_allclose(found["y_true"], wanted["y_true"], atol=0.02)
+        np.testing.assert_allclose(found["x_true"], wanted["x_true"], atol=0.02)
+    fitted.posterior.predict(X)
+    fitted.posterior.check()
+    np.testing.assert_array_equal(fitted.posterior["fwhm"], before)
+    assert_agree(before, expected.posterior["fwhm"])
+
+
+@pytest.mark.parametrize(
+    ("model", "names"),
+    [
+        (lambda t, chain=1.0, draw=0.0: chain * t + draw, ["chain_", "draw_"]),
+        (lambda t, draw=1.0, draw_=0.0: draw * t + draw_, ["draw__", "draw_"]),
+        (lambda t, y=1.0, row=0.0: y * t + row, ["y", "row"]),
+    ],
+)
+def test_no_name_of_a_parameter_is_lost_on_export(model, names):
+    posterior = NcupFitter()(models.custom_model(model)(), *line()).posterior
+    table, exported = posterior.to_table(), posterior.to_arviz(thin=10)
+    assert set(table["chain"]) == {0, 1, 2, 3}
+    assert table["draw"].max() == 999
+    for own, name in zip(posterior, names, strict=False):
+        np.testing.assert_array_equal(table[name], posterior[own])
+        assert exported["posterior"][name].dims == ("chain", "draw")
+        np.testing.assert_array_equal(
+            np.ravel(exported["posterior"][name]), posterior[own][::10]
+        )

@@ -31,7 +31,7 @@ def traced(model, x=X, unit=None):
     """The formula, the model's own function, and three sets of parameters."""
     inputs = [x, x[::-1] / 2][: model.n_inputs]
     y = np.cos(X) if unit is None else np.cos(X) * unit
-    template = read_call(model, (*inputs, y), {}, Settings("normal"), {}).template
+    template = read_call(model, (*inputs, y), {}, Settings("normal"), None).template
     function, inputs = template.function, template.observations.data.inputs
     fixed = [model.fixed[name] for name in model.param_names]
     parameters = function.tie(np.where(fixed, function.trials[0], function.trials))

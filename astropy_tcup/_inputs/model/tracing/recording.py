@@ -17,6 +17,7 @@ from ...._core.relation.formula import MISMATCH, Formula, UntraceableError
 from ...data.conversions import is_logarithmic, is_rescaling, plain_unit
 from ..adapter import ARITHMETIC, attach_unit, evaluate, parameter_units
 from ..evaluation import unit_of
+from ..ties import Tie
 from .built_ins import formula_of
 from .symbols import Symbol, Tape, in_si
 
@@ -26,7 +27,7 @@ _OPERATORS = {**ARITHMETIC, "**": operator.pow}
 
 
 def record(
-    model: Model, values: Array, inputs: Array, units: Sequence[Any] | None
+    model: Model, ties: list[Tie], values: Array, inputs: Array, units: Sequence[Any] | None
 ) -> Formula:
     """Near these parameter values (P,), at these inputs (K, M).
 
@@ -45,13 +46,10 @@ def record(
     axes = [tape.add("input", (index,), row) for index, row in enumerate(inputs)]
 
     try:
-        ties = []
-        for index, name in enumerate(model.param_names):
-            if tie := model.tied[name]:
-                parameters[index] = _tie(
-                    tape, tie, model, parameters, own_units, values[index]
-                )
-                ties.append((index, parameters[index].step))
+        for index, bare in ties:
+            tie = model.tied[model.param_names[index]]
+            seen = [None] * len(values) if bare else own_units
+            parameters[index] = _tie(tape, tie, model, parameters, seen, values[index])
         if units is None:
             result = _on_numbers(tape, model, axes, parameters)
         else:
@@ -63,9 +61,8 @@ def record(
         raise
     except Exception as error:  # the user's code may fail on a symbol in any way
         raise UntraceableError(f"the model's code needs real arrays ({error!r})") from error
-    return Formula(
-        np.array([*tape.constants, 0.0]), tuple(tape.steps), result.step, tuple(ties)
-    )
+    tied = tuple((index, parameters[index].step) for index, _ in ties)
+    return Formula(np.array([*tape.constants, 0.0]), tuple(tape.steps), result.step, tied)
 
 
 def _call(tape: Tape, function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
