@@ -31,6 +31,7 @@ __all__ = ["Setup", "set_up"]
 
 # Times the shared errors, so that a wide prior does not narrow their effect.
 _GENEROUS = 3.0
+_MAX_SLICES = 10_000_000  # of all the objects together, which take about 2 GB
 
 
 class Setup(NamedTuple):
@@ -77,6 +78,7 @@ def set_up(likelihood: Likelihood, parameters: Parameters, wide: bool) -> Setup:
     if scatter.sigma_68 is None:
         values = scatter.with_width(values, best.scatter / 4)
     likelihood, resolved = likelihood.resolved(values)
+    _check_slices(likelihood)
     components = likelihood.components()
     if isinstance(shared, Integrated):
         components.cov[0, 0, 0] = shared.spectrum[0]
@@ -95,6 +97,18 @@ def set_up(likelihood: Likelihood, parameters: Parameters, wide: bool) -> Setup:
     return Setup(
         regression, starts, likelihood, resolved, components, objects, noise, offsets
     )
+
+
+def _check_slices(likelihood: Likelihood) -> None:
+    """How many slices a curve needs is known only once it has been roughly fitted."""
+    if likelihood.slices and likelihood.data.size > (
+        most := _MAX_SLICES // likelihood.size
+    ):
+        raise ValueError(
+            f"There are {likelihood.data.size:,} points, and the limit for this model is "
+            f"{most:,}: it bends so sharply within the error bars of its input that each "
+            f"point needs {likelihood.size:,} slices. Fit a random subset."
+        )
 
 
 def _variables(
