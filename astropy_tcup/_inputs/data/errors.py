@@ -38,15 +38,17 @@ def read_errors(
     columns = {}
     for axis in axes:
         error = given.get(name := f"{axis}err")
-        if error is None and isinstance(given[axis], NDData):
-            ways = {"cov", *(("weights", "cov_y") if axis == output else ("cov_x",))}
-            error = None if ways & given.keys() else given[axis].uncertainty
         if isinstance(error, AsymmetricError):
             for side in ("minus", "plus"):
                 label = f"{name}.{side}"
                 columns[label] = read_column(label, getattr(error, side)).per_row(like)
         elif error is not None:
             columns[name] = read_column(name, error).per_row(like)
+        elif isinstance(given[axis], NDData) and given[axis].uncertainty is not None:
+            ways = {"cov", *(("weights", "cov_y") if axis == output else ("cov_x",))}
+            if not ways & given.keys():
+                own = read_column(f"{axis}.uncertainty", given[axis].uncertainty)
+                columns[name] = own.per_row(like)
     for name in ("weights", "corr"):
         if name in given:
             columns[name] = read_column(name, given[name]).per_row(like)
