@@ -55,11 +55,12 @@ class JointPopulation(Population):
         count = len(self.distribution.weights)
         if self.rigid and count > 1:
             return (RigidMixture(self.distribution, mean, std, blur),)
-        # With no more members than parameters, a Gaussian's posterior is a funnel with
-        # several modes. Such a Gaussian is held where the deconvolution put it.
+        # With few members, a Gaussian's posterior is a funnel with several modes, so it is
+        # held where the deconvolution put it. Just over one member for each parameter still
+        # left NUTS diverging, so we ask for over two.
         n_parameters = (len(mean) + 1) * (len(mean) + 2) // 2
         members = np.round(rough.size * self.distribution.weights)
-        n_free = max(1, int(np.sum(members > n_parameters)))
+        n_free = max(1, int(np.sum(members > 2 * n_parameters)))
         held = None
         if n_free < count:
             held = _by_weight(self.distribution, slice(n_free, None))

@@ -49,7 +49,7 @@ def test_joint_population_matches_importance_sampling():
 def test_spare_gaussians_swap_labels_without_a_warning():
     model, data, truth = noisy_input(np.random.default_rng(0), 1.0)
     fitted = TcupFitter(x_prior="joint", n_components=2)(model, **data)
-    assert fitted.posterior._record.population.weights.min() > 0.1  # so both are sampled
+    assert fitted.posterior._record.population.weights.min() > 0.2  # so both are sampled
     assert_recovers(fitted, **truth)
     means = fitted.posterior._record.draws["population.means"][:, 0]
     assert 0.1 < np.mean(means[:, 0] > means[:, 1]) < 0.9
