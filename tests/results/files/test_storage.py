@@ -160,6 +160,12 @@ def test_version_5_still_opens_with_a_covariance(kind):
     assert table["offset_err"].max() < 0.3
 
 
+def test_version_5_still_opens_with_a_checksum():
+    """y = 2 x, with a wiggle."""
+    fitted = load(VERSION_1.with_name("version5_checksum.asdf"))
+    assert u.isclose(fitted.slope.quantity, 2 * u.km * littleh / u.Mpc, rtol=0.02)
+
+
 def test_overwriting_needs_permission(unit_fit, plain_fit):
     save(unit_fit, "fit.asdf")
     with pytest.raises(FileExistsError, match="overwrite=True"):
