@@ -82,7 +82,8 @@ class ModelFunction:
         if not self._ties:
             return parameters
         if (thread := threading.get_ident()) not in self._tied_copies:
-            self._tied_copies[thread] = TiedModel(self._template)
+            bare = any(tie.bare for tie in self._ties)
+            self._tied_copies[thread] = TiedModel(self._template, bare)
         rows = [self._tied_copies[thread].apply(self._ties, row) for row in parameters]
         return np.reshape(rows, parameters.shape)
 

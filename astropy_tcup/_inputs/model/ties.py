@@ -26,13 +26,14 @@ class Tie(NamedTuple):
 
 
 class TiedModel:
-    """Our own copies of a model, with units and without, for its ties to read."""
+    """Our own copy of a model for its ties to read, and if ``bare`` one without units."""
 
-    def __init__(self, model: Model) -> None:
-        self._names = model.param_names
-        self._models = model.copy(), native_copy(model)
-        for name, value in zip(self._names, model.parameters, strict=True):
-            set_parameter(self._models[True], name, value, None)
+    def __init__(self, model: Model, bare: bool = True) -> None:
+        self._names, self._models = model.param_names, [model.copy()]
+        if bare:
+            self._models.append(native_copy(model))
+            for name, value in zip(self._names, model.parameters, strict=True):
+                set_parameter(self._models[1], name, value, None)
 
     def assign(self, place: int, value: float) -> None:
         for model in self._models:
@@ -40,8 +41,8 @@ class TiedModel:
 
     def value(self, tie: Tie) -> float:
         """What the tie gives now, in its parameter's unit."""
-        parameter = getattr(self._models[False], self._names[tie.place])
-        value = parameter.tied(self._models[tie.bare])
+        parameter = getattr(self._models[0], self._names[tie.place])
+        value = parameter.tied(self._models[1 if tie.bare else 0])
         if getattr(value, "unit", None) is not None:
             value = getattr(value, "quantity", value).to_value(parameter.unit)
         return float(np.asarray(value).item())
