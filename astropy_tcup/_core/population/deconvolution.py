@@ -61,7 +61,7 @@ def deconvolve(
                 _step(_step(start, points)[0], points)
                 for start in (
                     *_starts(mixture, inputs, rng),
-                    *_for_outlier(mixture, inputs, noise, cost),
+                    *_start_on_outlier(mixture, inputs, noise, cost),
                 )
             ]
             mixture = max(trials, key=lambda trial: trial[1])[0]
@@ -84,9 +84,12 @@ def _widened(mixture: Mixture, inputs: Array, noise: Array) -> Mixture:
     the N objects, with a typical error e, its variance gains 3**2 e**2 (1 / n - 1 / N). The
     last term leaves a single Gaussian as the paper has it.
     """
+    if len(mixture.weights) == 1:
+        return mixture
     size = inputs.shape[1]
     chi_square, log_det = _distances(mixture, inputs, noise)
     log_share = np.log(mixture.weights)[:, None] - (chi_square + log_det) / 2
+    # Each object's chance of belonging to each Gaussian, scaled to sum to 1 in a Gaussian.
     share = softmax(log_softmax(log_share, axis=0), axis=1)
     # A harmonic mean, in which an object that was hardly measured hardly counts.
     total = mixture.covs.T[:, None] + noise.T
@@ -196,13 +199,14 @@ def _starts(smaller: Mixture, inputs: Array, rng: np.random.Generator) -> Iterat
         yield _from_labels(sample, _cluster(sample, len(order), rng), len(order))
 
 
-def _for_outlier(
+def _start_on_outlier(
     smaller: Mixture, inputs: Array, noise: Array, cost: float
 ) -> Iterator[Mixture]:
-    """With a Gaussian on the worst-described object, if that alone could pay its cost.
+    """A mixture with one more Gaussian, placed on the object that is fitted worst.
 
-    EM seldom finds such an object if its error is large, and the prior would then drag
-    its true input many sigma towards the rest.
+    There is none unless that object's gain in log likelihood could exceed ``cost``, the
+    BIC's penalty for a Gaussian. The other starts seldom find such an object if its error
+    is large, and the prior would then drag its true input many sigma towards the rest.
     """
     chi_square = _distances(smaller, inputs, noise)[0].min(axis=0)
     worst, weight = [chi_square.argmax()], 1 / len(chi_square)
