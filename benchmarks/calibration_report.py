@@ -62,6 +62,12 @@ def _column(group: Rows, name: str, field: str) -> Any:
     return np.array([fit["values"][name][field] for fit in group])
 
 
+def _covered(group: Rows, name: str) -> Any:
+    """Whether each fit's 95 % interval holds the truth."""
+    miss = _column(group, name, "points").T - _column(group, name, "truth")
+    return miss[0] * miss[4] < 0
+
+
 def _ranks(fits: Fits) -> Rows:
     rows = []
     for (study, method), group in fits.items():
@@ -95,7 +101,7 @@ def _accuracy(fits: Fits, names: Any, warned: bool = False) -> Rows:
                     "bias": f"{miss[2].mean():+.3f} ± {stats.sem(miss[2]):.3f}",
                     "rms error": f"{np.sqrt(np.mean(miss[2] ** 2)):.3f}",
                     "in 68 %": f"{100 * np.mean(miss[1] * miss[3] < 0):.0f}",
-                    "in 95 %": f"{100 * np.mean(miss[0] * miss[4] < 0):.1f}",
+                    "in 95 %": f"{100 * np.mean(_covered(group, name)):.1f}",
                 }
                 if warned:
                     share = np.mean(
@@ -111,13 +117,10 @@ def _decades(fits: Fits) -> Rows:
     rows = []
     for (study, _), group in fits.items():
         row = dict(zip(("fit", "inputs", "N", "error"), study.split("; "), strict=True))
-        covered = {}
-        for name in sorted(group[0]["values"]):
-            miss = _column(group, name, "points").T - _column(group, name, "truth")
-            covered[name] = f"{100 * np.mean(miss[0] * miss[4] < 0):.1f}"
-        row["intercept or amplitude"] = covered.pop("intercept", "") or covered.pop(
-            "amplitude"
-        )
+        names = sorted(group[0]["values"])
+        covered = {name: f"{100 * np.mean(_covered(group, name)):.1f}" for name in names}
+        height = "intercept" if "intercept" in covered else "amplitude"
+        row["intercept or amplitude"] = covered.pop(height)
         row["slopes or index"] = ", ".join(covered.values())
         share = np.mean(["NoisyInputWarning" in fit["warnings"] for fit in group])
         row["warned"] = f"{100 * share:.0f}"
@@ -131,10 +134,7 @@ def _priors(fits: Fits) -> Rows:
 
     rows = []
     for (study, method), group in fits.items():
-        covered = {}
-        for name in _names(group):
-            miss = _column(group, name, "points").T - _column(group, name, "truth")
-            covered[name] = miss[0] * miss[4] < 0
+        covered = {name: _covered(group, name) for name in _names(group)}
         warned = np.array(["PriorWarning" in fit["warnings"] for fit in group])
         slopes = [percent(flags) for name, flags in covered.items() if "slope" in name]
         ratio = _column(group, "sigma_68", "points")[:, 2] / _column(
