@@ -22,7 +22,7 @@ from .._warn import warn
 from .cache import cache_folder
 from .data.observations import Observations, read_observations
 from .data.screening import check_amount, check_inputs, check_range, suspicions
-from .model.callers import ParallelFit, restore
+from .model.callers import ParallelFit, undo_stripping
 from .model.parameters import read_parameters
 from .model.priors import in_double_precision
 from .model.signature import read_signature, refuse_reserved
@@ -66,7 +66,7 @@ def read_call(
 ) -> Call:
     """Raise here, before any compilation, if the fit cannot be done."""
     signature, copy = read_signature(model), model.copy()
-    if stripped := restore(copy, positional, parallel):
+    if stripped := undo_stripping(copy, positional, parallel):
         # The units go back on, so that any other argument that has one can be converted.
         positional = tuple(
             NDData(values, unit=unit)

@@ -101,9 +101,9 @@ def set_up(likelihood: Likelihood, parameters: Parameters, wide: bool) -> Setup:
 
 def _check_slices(likelihood: Likelihood) -> None:
     """How many slices a curve needs is known only once it has been roughly fitted."""
-    if likelihood.slices and likelihood.data.size > (
-        most := _MAX_SLICES // likelihood.size
-    ):
+    if not likelihood.slices:
+        return
+    if likelihood.data.size > (most := _MAX_SLICES // likelihood.size):
         raise ValueError(
             f"There are {likelihood.data.size:,} points, and the limit for this model is "
             f"{most:,}: it bends so sharply within the error bars of its input that each "

@@ -136,9 +136,10 @@ def unwrap(name: str, given: Any) -> tuple[Array, Array, Any]:
     if hasattr(given, "__dask_graph__"):
         given = given.compute()  # np.asarray would drop a mask
     if isinstance(given, NDData):
-        flags = given.mask is not None and np.asarray(given.mask, bool)
+        flags = given.mask
         given, mask, _ = unwrap(name, given.data)
-        mask = mask | flags
+        if flags is not None:
+            mask = mask | np.asarray(flags, bool)
     elif isinstance(given, Masked):
         given, mask = given.unmasked, given.mask
     elif isinstance(given, np.ma.MaskedArray):
@@ -169,8 +170,7 @@ def unwrap(name: str, given: Any) -> tuple[Array, Array, Any]:
 
 def _check_size(name: str, given: Any) -> None:
     """From its shape alone, so that a lazy or mapped array is refused before it is read."""
-    array = given.data if isinstance(given, NDData) else given
-    size = math.prod(getattr(array, "shape", ()))
+    size = math.prod(getattr(given, "shape", ()))
     if size > MAX_POINTS and not name.startswith("cov"):
         raise ValueError(
             f"{name} has {size:,} points; the limit is {MAX_POINTS:,}. Fit a random subset."

@@ -21,8 +21,8 @@ _POWERS_OF_TEN = 10.0 ** np.arange(4, 10)
 def find_blanks(values: Array, errors: Array, is_output: bool) -> Array:
     """Rows of 0 +/- 0, if most of the others have errors.
 
-    Another output counts too, if all of the exact rows share it: empty bins do, once a
-    background is subtracted.
+    In the output, the value need not be 0 if every row with zero error has the same one.
+    That is how a histogram's empty bins look once a background has been subtracted.
     """
     blank = errors == 0
     if not (is_output and blank.sum() > 1 and np.ptp(values[blank]) == 0):

@@ -19,10 +19,11 @@ from astropy.modeling.fitting import ModelsError
 from ..._core.data import Array
 from ..data.conversions import is_rescaling, plain_unit
 from .adapter import attach_unit, submodels
+from .function import same_values
 from .parameters import nudged, rescale_constraints
 from .units import adopt_units, call_with_units
 
-__all__ = ["ParallelFit", "Stripped", "parallel_fit", "restore"]
+__all__ = ["ParallelFit", "Stripped", "parallel_fit", "undo_stripping"]
 
 _DOMAINS = ("domain", "window")
 
@@ -54,9 +55,9 @@ def _frame(package: str, function: str, depth: int = 12) -> FrameType | None:
 
 
 def parallel_fit(earlier: ParallelFit | None) -> ParallelFit | None:
-    """Of the `parallel_fit_dask` that we are inside, or else ``earlier``.
+    """What the `parallel_fit_dask` that called us did, or None if its data had no units.
 
-    It is None if that call has no units.
+    If none called us, this returns ``earlier`` unchanged.
     """
     frame = _frame("astropy.modeling", "parallel_fit_dask")
     if frame is None or frame.f_back is None:
@@ -80,7 +81,7 @@ def parallel_fit(earlier: ParallelFit | None) -> ParallelFit | None:
     return ParallelFit(tuple(units), conversions)
 
 
-def restore(
+def undo_stripping(
     model: Model, data: Sequence[Any], parallel: ParallelFit | None
 ) -> Stripped | None:
     """Make our copy of a model what its user meant, if a caller has stripped its units."""
@@ -141,7 +142,11 @@ def _is_constrained(parameter: Any) -> bool:
 
 
 def _factor(unit: Any, units: tuple[Any, ...]) -> float:
-    """From a parameter's unit to powers of the spectrum's two, or NaN if there is none."""
+    """The factor that takes a parameter to the spectrum's units, or NaN if there is none.
+
+    The target is a power of the spectral unit, perhaps times the flux unit: Angstrom for a
+    width, say, or Jy / Angstrom**n for a polynomial's coefficient.
+    """
     if unit is None:
         return 1.0
     axis, flux = map(plain_unit, units)
@@ -168,5 +173,4 @@ def _differ(
         values = call_with_units(bare, inputs, [None] * len(units))
     except (TypeError, ValueError):
         return True
-    size = np.max(np.abs(expected), where=np.isfinite(expected), initial=0)
-    return not np.allclose(values, expected, 1e-7, 1e-10 * size, equal_nan=True)
+    return not same_values(values, expected, 1e-7, 1e-10)

@@ -15,7 +15,13 @@ from .parameters import nudged
 from .ties import TiedModel, read_ties
 from .units import call_with_units
 
-__all__ = ["ModelFunction"]
+__all__ = ["ModelFunction", "same_values"]
+
+
+def same_values(values: Array, expected: Array, rtol: float, floor: float) -> bool:
+    """Whether they agree to ``rtol``, or to ``floor`` times the largest expected value."""
+    size = np.max(np.abs(expected), where=np.isfinite(expected), initial=0)
+    return np.allclose(values, expected, rtol, floor * size, equal_nan=True)
 
 
 class ModelFunction:
@@ -47,10 +53,8 @@ class ModelFunction:
     def _agrees(
         self, method: Callable[[Array, Array], Array], inputs: Array, expected: Array
     ) -> bool:
-        size = np.max(np.abs(expected), where=np.isfinite(expected), initial=0)
         try:
-            values = method(self.trials, inputs[:, None])
-            return np.allclose(values, expected, 1e-10, 1e-14 * size, equal_nan=True)
+            return same_values(method(self.trials, inputs[:, None]), expected, 1e-10, 1e-14)
         except Exception:  # a model need not broadcast, and may fail in any way
             return False
 
@@ -92,7 +96,6 @@ class ModelFunction:
 
         with np.errstate(all="ignore"):
             own = self(parameters, inputs)
-            size = np.max(np.abs(own), where=np.isfinite(own), initial=0)
             with_units = any(self._units) or any(self._parameter_units)
             for units in (None, self._units)[: 1 + with_units]:
                 try:
@@ -102,8 +105,7 @@ class ModelFunction:
                 except UntraceableError as error:
                     reason = str(error)
                     continue
-                values = formula(parameters, inputs)
-                if np.allclose(values, own, 1e-7, 1e-10 * size, equal_nan=True):
+                if same_values(formula(parameters, inputs), own, 1e-7, 1e-10):
                     return formula
                 reason = MISMATCH
         raise UntraceableError(reason)
