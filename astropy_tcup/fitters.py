@@ -8,7 +8,7 @@ import numpy as np
 from astropy.modeling.core import Model
 from astropy.modeling.fitting import Fitter, ModelsError
 
-from ._core.runtime.forks import refuse_if_forked
+from ._inference.runtime.forks import refuse_if_forked
 from ._inputs.settings import Settings
 from ._warn import warn
 
@@ -143,7 +143,7 @@ class _CupFitter(Fitter):
         self.fit_info = {}
         settings = self._settings()
         refuse_if_forked()
-        from ._core.runtime.shield import shielded
+        from ._inference.runtime.shield import shielded
 
         with shielded():
             return self._fit(model, data, keywords, settings, inplace)
@@ -160,8 +160,8 @@ class _CupFitter(Fitter):
 
         call = read_call(model, data, keywords, settings, self._parallel)
 
-        from ._core.relation.formula import UntraceableError
-        from ._core.sampling.run import sample_posterior
+        from ._inference.run import sample_posterior
+        from ._model.relation.formula import UntraceableError
         from ._results.advice import doubts
         from ._results.agreement import check_agreement
         from ._results.fitted import fitted_model, write_into

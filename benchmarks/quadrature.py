@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from astropy_tcup import TcupFitter
-from astropy_tcup._core.scatter import Scatter
-from astropy_tcup._core.scatter.quadrature import nodes
-from astropy_tcup._core.scatter.student import Student
+from astropy_tcup._model.scatter import Scatter
+from astropy_tcup._model.scatter.quadrature import nodes
+from astropy_tcup._model.scatter.student import Student
 
 from . import recipes
 

@@ -61,7 +61,7 @@ def ours(*paths: str, **settings: Any) -> dict[str, Any]:
     info = _fit(paths[0], **settings).posterior.fit_info
     result = {"finished": time.time(), "ess": min(info["ess_bulk"].values()), "repeats": []}
     result["divergences"], result["memory"] = info["divergences"], _peak_memory()
-    from astropy_tcup._core.runtime.compilation import _cache
+    from astropy_tcup._inference.runtime.compilation import _cache
 
     compiled = len(_cache)
     for path in paths[1:]:
@@ -239,8 +239,9 @@ def check(path: str) -> dict[str, Any]:
 
 def stages(path: str) -> dict[str, Any]:
     """Seconds in each stage of a fresh process."""
-    from astropy_tcup._core.runtime import compilation
-    from astropy_tcup._core.sampling import metropolis, nuts, run
+    from astropy_tcup._model.sampling import metropolis, nuts, run
+
+    from astropy_tcup._inference.runtime import compilation
     from astropy_tcup._inputs import x_prior
 
     spent = {"imports": time.perf_counter() - STARTED}

@@ -17,7 +17,7 @@ from astropy.stats import sigma_clip
 from scipy import stats
 
 from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter
-from astropy_tcup._core.data import Scaling
+from astropy_tcup._model.data import Scaling
 
 from . import curves, decades, recipes, shared, surveys
 from .recipes import Rng, Simulation

@@ -18,7 +18,7 @@ from astropy.uncertainty import Distribution
 from scipy import stats
 
 from astropy_tcup import ConvergenceWarning, Hyperplane, NcupFitter, TcupFitter
-from astropy_tcup._core.runtime import compilation
+from astropy_tcup._inference.runtime import compilation
 from benchmarks.recipes import clumps
 
 from .helpers import (

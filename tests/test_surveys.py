@@ -21,7 +21,7 @@ from astropy_tcup import (
     plot,
     save,
 )
-from astropy_tcup._core.sampling import nuts
+from astropy_tcup._inference import nuts
 from benchmarks import surveys
 
 from .helpers import assert_agree, assert_recovers, line, rough_fit

@@ -23,7 +23,7 @@ from specutils import SpectralRegion, Spectrum
 from specutils.fitting import fit_continuum, fit_generic_continuum, fit_lines
 
 from astropy_tcup import NcupFitter, TcupFitter
-from astropy_tcup._core.runtime import compilation
+from astropy_tcup._inference.runtime import compilation
 
 from .helpers import assert_agree, assert_recovers, line
 

@@ -7,17 +7,17 @@ import numpy as np
 from astropy.modeling import Model
 from astropy.nddata import NDData
 
-from .._core.background.cloud import Background
-from .._core.data import Array, Groups
-from .._core.likelihood.pointwise import Likelihood
-from .._core.population.depths import Depths
-from .._core.population.fixed import Distribution, Population
-from .._core.population.joint import JointPopulation
-from .._core.relation import Linear, Relation
-from .._core.relation.parameters import Parameters
-from .._core.sampling.options import SamplerOptions
-from .._core.scatter import Scatter
 from .._extras import require
+from .._inference.options import SamplerOptions
+from .._model.background.cloud import Background
+from .._model.data import Array, Groups
+from .._model.likelihood.pointwise import Likelihood
+from .._model.population.depths import Depths
+from .._model.population.fixed import Distribution, Population
+from .._model.population.joint import JointPopulation
+from .._model.relation import Linear, Relation
+from .._model.relation.parameters import Parameters
+from .._model.scatter import Scatter
 from .._warn import warn
 from .cache import cache_folder
 from .data.observations import Observations, read_observations

@@ -7,12 +7,12 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling.fitting import ModelsError
 
-from .._core.data import Groups, Scaling
-from .._core.relation import Linear, Relation
-from .._core.relation.parameters import Parameters
-from .._core.scatter import FAMILIES, Form, Scatter
-from .._core.scatter.orthogonal import Orthogonal
-from .._core.scatter.varying import Varying
+from .._model.data import Groups, Scaling
+from .._model.relation import Linear, Relation
+from .._model.relation.parameters import Parameters
+from .._model.scatter import FAMILIES, Form, Scatter
+from .._model.scatter.orthogonal import Orthogonal
+from .._model.scatter.varying import Varying
 from .._warn import warn
 from ..exceptions import DataWarning
 from .data.columns import refuse_rows

@@ -177,7 +177,7 @@ class Settings:
     def _check_nu(self) -> None:
         if self.nu is None or is_distribution(self.nu):
             return
-        from .._core.scatter.quadrature import MAX_NU, MIN_NU
+        from .._model.scatter.quadrature import MAX_NU, MIN_NU
 
         if self.family == "normal":
             raise TypeError("NcupFitter has no nu: its scatter is normal.")

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.data import Covariance, Data, Groups, Scaling
-from .._core.shared import Correlated, Grouped, Integrated, Shared
-from .._core.shared.covariance import own_errors
+from .._model.data import Covariance, Data, Groups, Scaling
+from .._model.shared import Correlated, Grouped, Integrated, Shared
+from .._model.shared.covariance import own_errors
 from .data.covariance import is_definite
 from .data.observations import Observations
 from .settings import Settings

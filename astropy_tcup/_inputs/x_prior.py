@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-from .._core.data import Array, Data, Scaling
-from .._core.measurement.components import IMPOSSIBLE
-from .._core.population.deconvolution import fit_population
-from .._core.population.fixed import Distribution
-from .._core.population.gaussians import Mixture
-from .._core.population.tabulated import Tabulated
-from .._core.runtime.shield import float64
+from .._inference.runtime.shield import float64
+from .._model.data import Array, Data, Scaling
+from .._model.measurement.components import IMPOSSIBLE
+from .._model.population.deconvolution import fit_population
+from .._model.population.fixed import Distribution
+from .._model.population.gaussians import Mixture
+from .._model.population.tabulated import Tabulated
 from .data.columns import refuse_rows
 from .data.observations import Observations
 from .model.priors import support

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import bdtrc, chdtr, erf, ndtri
 
-from .._core.part import Values
-from .._core.sampling.samples import (
+from .._inference.samples import (
     MAX_RHAT,
     MIN_ESS,
     Leverage,
@@ -17,6 +16,7 @@ from .._inputs.call import Call
 from .._inputs.data.columns import first_rows
 from .._inputs.settings import is_fitted_here
 from .._inputs.survey import can_infer_parent
+from .._model.part import Values
 from ..exceptions import (
     ConvergenceWarning,
     DataWarning,

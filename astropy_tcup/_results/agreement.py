@@ -5,9 +5,9 @@ from astropy import units as u
 from astropy.modeling import Model
 from astropy.modeling.fitting import ModelsError
 
-from .._core.data import Array
-from .._core.relation import Linear
 from .._inputs.data.observations import Observations
+from .._model.data import Array
+from .._model.relation import Linear
 from .record import Record
 
 __all__ = ["check_agreement"]

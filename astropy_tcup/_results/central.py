@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._core.data import Array
-from .._core.relation import Linear
 from .._inputs.model.template import Template
+from .._model.data import Array
+from .._model.relation import Linear
 
 __all__ = ["central_values"]
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from astropy.table import MaskedColumn, Table
 
-from .._core.checks.evidence import Finding
-from .._core.checks.residuals import Residuals, quantile_residuals
-from .._core.checks.run import CHECKS, LEVEL, Freedom, Outcome, run_checks
-from .._core.part import Values
+from .._diagnostics.evidence import Finding
+from .._diagnostics.residuals import Residuals, quantile_residuals
+from .._diagnostics.run import CHECKS, LEVEL, Freedom, Outcome, run_checks
 from .._inputs.data.columns import first_rows
+from .._model.part import Values
 from .record import Record
 
 __all__ = ["check_table", "outcome_of", "residuals_of"]

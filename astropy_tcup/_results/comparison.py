@@ -8,12 +8,12 @@ from astropy import units as u
 from astropy.modeling import Model
 from astropy.table import Table
 
-from .._core.data import Array
-from .._core.runtime.shield import shielded
 from .._extras import require
+from .._inference.runtime.shield import shielded
 from .._inputs.data.columns import first_rows
 from .._inputs.data.conversions import plain_unit
 from .._inputs.data.observations import Observations
+from .._model.data import Array
 from .._warn import warn
 from ..exceptions import ComparisonWarning
 from .export import from_groups, log_likelihoods, thinned

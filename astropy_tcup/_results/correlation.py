@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._core.data import Array, Groups
-from .._core.measurement.components import matched_components
-from .._core.population.gaussians import Mixture
-from .._core.population.joint import mixture_in
-from .._core.population.tabulated import Tabulated
-from .._core.shared.groups import SIGMA_GROUP
 from .._inputs.model.adapter import attach_unit
 from .._inputs.settings import is_fitted_here
+from .._model.data import Array, Groups
+from .._model.measurement.components import matched_components
+from .._model.population.gaussians import Mixture
+from .._model.population.joint import mixture_in
+from .._model.population.tabulated import Tabulated
+from .._model.shared.groups import SIGMA_GROUP
 from .record import Record
 
 __all__ = ["correlation", "pivot"]

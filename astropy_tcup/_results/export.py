@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from .._core.data import Array, Covariance, Groups
-from .._core.likelihood.correlated import left_out, with_new_offsets
-from .._core.likelihood.replicas import replicate
-from .._core.shared import OFFSETS, Integrated
 from .._extras import require
 from .._inputs.data.conversions import plain_unit
 from .._inputs.data.groups import as_text
 from .._inputs.data.observations import Observations
 from .._inputs.model.adapter import attach_unit
+from .._model.data import Array, Covariance, Groups
+from .._model.likelihood.correlated import left_out, with_new_offsets
+from .._model.likelihood.replicas import replicate
+from .._model.shared import OFFSETS, Integrated
 from .prediction import MAX_VALUES
 from .record import Record
 

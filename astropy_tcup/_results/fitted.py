@@ -8,10 +8,10 @@ from astropy.modeling import Model
 from astropy.modeling.fitting import Covariance, StandardDeviations
 from astropy.uncertainty import Distribution
 
-from .._core.data import Array
 from .._inputs.data.observations import Observations
 from .._inputs.model.astropy_internals import set_covariance
 from .._inputs.model.template import adapt
+from .._model.data import Array
 from .posterior import Posterior
 from .record import Record
 from .staleness import attach_draws

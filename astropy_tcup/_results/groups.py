@@ -6,9 +6,9 @@ import numpy as np
 from astropy.table import Column, Table
 from scipy.special import ndtr
 
-from .._core.data import Array, Data, Groups
-from .._core.shared import OFFSETS
 from .._inputs.data.conversions import plain_unit
+from .._model.data import Array, Data, Groups
+from .._model.shared import OFFSETS
 from .record import Record
 from .summary import digits_format
 

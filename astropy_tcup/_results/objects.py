@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from astropy.table import MaskedColumn, Table
 
-from .._core.data import Array
-from .._core.likelihood.correlated import with_offsets
-from .._core.likelihood.true_values import summarise_true_values
 from .._inputs.data.conversions import plain_unit
+from .._model.data import Array
+from .._model.likelihood.correlated import with_offsets
+from .._model.likelihood.true_values import summarise_true_values
 from .groups import without_offsets
 from .record import Record
 from .summary import digits_format

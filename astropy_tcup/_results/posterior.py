@@ -10,8 +10,8 @@ import numpy as np
 from astropy.modeling import Model
 from astropy.table import QTable, Table
 
-from .._core.data import Array
-from .._core.runtime.shield import shielded
+from .._inference.runtime.shield import shielded
+from .._model.data import Array
 from .checks import check_table
 from .correlation import correlation, pivot
 from .export import exported_draws, to_arviz

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-from .._core.data import Array, Data, Groups
-from .._core.likelihood.true_values import choose, draw_normal
-from .._core.measurement.components import Components
-from .._core.measurement.inputs import all_components
-from .._core.population.deconvolution import fit_population
-from .._core.population.fixed import apply_population
-from .._core.population.gaussians import Mixture
-from .._core.shared import OFFSETS
-from .._core.shared.groups import SIGMA_GROUP
 from .._inputs.data.arguments import bind
 from .._inputs.data.observations import read_axes
 from .._inputs.model.signature import read_signature
+from .._model.data import Array, Data, Groups
+from .._model.likelihood.true_values import choose, draw_normal
+from .._model.measurement.components import Components
+from .._model.measurement.inputs import all_components
+from .._model.population.deconvolution import fit_population
+from .._model.population.fixed import apply_population
+from .._model.population.gaussians import Mixture
+from .._model.shared import OFFSETS
+from .._model.shared.groups import SIGMA_GROUP
 from .record import Record
 
 __all__ = ["MAX_VALUES", "predict"]

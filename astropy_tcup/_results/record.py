@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 from astropy.modeling import Model
 
-from .._core.data import Array, Groups
-from .._core.likelihood.pointwise import Likelihood
-from .._core.part import Declaration, Values
-from .._core.population.depths import DEPTHS
-from .._core.population.fixed import Distribution
-from .._core.population.gaussians import Mixture
-from .._core.sampling.samples import MAX_RHAT, MIN_ESS, Samples
-from .._core.scatter import Scatter
+from .._inference.samples import MAX_RHAT, MIN_ESS, Samples
 from .._inputs.call import Call, make_likelihood
 from .._inputs.data.conversions import plain_unit
 from .._inputs.data.observations import Observations
 from .._inputs.model.adapter import attach_unit, parameter_units
 from .._inputs.model.template import Template
+from .._model.data import Array, Groups
+from .._model.likelihood.pointwise import Likelihood
+from .._model.part import Declaration, Values
+from .._model.population.depths import DEPTHS
+from .._model.population.fixed import Distribution
+from .._model.population.gaussians import Mixture
+from .._model.scatter import Scatter
 from .central import central_values
 from .staleness import FittedValue
 

@@ -4,7 +4,7 @@ import numpy as np
 from astropy import units as u
 from astropy.table import MaskedColumn, Table
 
-from .._core.data import Array
+from .._model.data import Array
 from .record import Record
 
 __all__ = ["digits_format", "latex_table", "summary_table"]

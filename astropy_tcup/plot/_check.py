@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, ndtri
 
-from .._core.data import Array
-from .._core.runtime.shield import shielded
+from .._inference.runtime.shield import shielded
+from .._model.data import Array
 from .._results.checks import residuals_of
 from ._style import Layer, layers, legend, panels_of, pyplot, with_unit
 

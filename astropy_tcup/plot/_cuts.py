@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.data import Array, Cuts, Data
+from .._model.data import Array, Cuts, Data
 
 __all__ = ["draw_input_cuts", "draw_output_cuts"]
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.runtime.shield import shielded
 from .._extras import require
+from .._inference.runtime.shield import shielded
 from ._style import Layer, layers, legend, panels_of, pyplot, with_unit
 
 __all__ = ["corner", "trace"]

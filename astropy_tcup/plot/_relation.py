@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from .._core.data import Array, Data
-from .._core.measurement.flux import as_normal
-from .._core.runtime.shield import shielded
+from .._inference.runtime.shield import shielded
 from .._inputs.data.conversions import plain_unit
+from .._model.data import Array, Data
+from .._model.measurement.flux import as_normal
 from .._results.groups import common_offset
 from ._cuts import draw_input_cuts, draw_output_cuts
 from ._points import draw_points, error_bars, mark_objects

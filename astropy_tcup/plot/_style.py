@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy import units as u
 
-from .._core.data import Data
 from .._extras import require
 from .._inputs.data.groups import as_text
+from .._model.data import Data
 from .._results.groups import without_offsets
 from .._results.posterior import Posterior, record_of
 from .._results.record import Record

@@ -17,7 +17,7 @@ from astropy.nddata import UnknownUncertainty, VarianceUncertainty
 from astropy.time import Time
 
 from astropy_tcup import AsymmetricError, Hyperplane, NcupFitter, TcupFitter
-from astropy_tcup._core.runtime import compilation
+from astropy_tcup._inference.runtime import compilation
 
 from ..helpers import line
 

@@ -12,8 +12,8 @@ from scipy import stats
 from astropy_tcup import NcupFitter, compare, load, plot, save
 from benchmarks.shared import correlated
 
-from ..core.shared.exact import least_squares
 from ..helpers import rough_fit
+from ..model.shared.exact import least_squares
 
 RNG = np.random.default_rng(0)
 INDEX, OFFSETS = np.arange(60) % 6, np.array([-9.0, -4, -1, 2, 5, 7])

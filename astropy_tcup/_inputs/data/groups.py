@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from astropy.utils.masked import Masked
 
-from ..._core.data import Array, Groups
+from ..._model.data import Array, Groups
 from ..._warn import warn
 from ...exceptions import DataWarning
 from .columns import Column, read_column, refuse_rows

@@ -10,7 +10,7 @@ from astropy import units as u
 from astropy.coordinates import SpectralQuantity
 from astropy.time import TimeDelta
 
-from ..._core.data import Array, Covariance, Data, Groups
+from ..._model.data import Array, Covariance, Data, Groups
 from .arguments import Signature, bind
 from .columns import read_column, refuse_rows
 from .conversions import convert_input, is_rescaling

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._core.data import Array, robust_spread
+from ..._model.data import Array, robust_spread
 
 __all__ = ["find_blanks", "find_placeholders"]
 

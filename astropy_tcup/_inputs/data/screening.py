@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from astropy import units as u
 
-from ..._core.data import Array, Scaling, robust_spread
-from ..._core.measurement.flux import as_normal
+from ..._model.data import Array, Scaling, robust_spread
+from ..._model.measurement.flux import as_normal
 from ...exceptions import DataWarning
 from .columns import MAX_VALUES, first_rows, refuse_rows
 from .conversions import is_rescaling

@@ -8,8 +8,8 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling import Model
 
-from ..._core.data import Array
-from ..._core.relation.formula import MISMATCH, Formula, UntraceableError
+from ..._model.data import Array
+from ..._model.relation.formula import MISMATCH, Formula, UntraceableError
 from .adapter import attach_unit, evaluate, parameter_units
 from .parameters import nudged
 from .ties import TiedModel, read_ties

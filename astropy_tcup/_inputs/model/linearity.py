@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._core.data import Array, Data, Scaling
-from ..._core.relation.linear import Evaluate, design, plane_probes
+from ..._model.data import Array, Data, Scaling
+from ..._model.relation.linear import Evaluate, design, plane_probes
 
 __all__ = ["is_linear", "is_plane"]
 

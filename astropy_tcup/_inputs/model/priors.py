@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.user_prior import UserPrior
+from ..._model.user_prior import UserPrior
 from ..settings import is_distribution
 from .recipes import decode_prior, encode_prior
 

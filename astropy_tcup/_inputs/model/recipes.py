@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.runtime.shield import float64
+from ..._inference.runtime.shield import float64
 from ..settings import is_distribution, is_xdgmm
 
 __all__ = ["decode_prior", "encode_prior"]

@@ -6,7 +6,7 @@ from typing import Any
 from astropy.modeling import Model
 from astropy.modeling.fitting import ModelsError, UnsupportedConstraintError
 
-from ..._core.scatter import FAMILIES
+from ..._model.scatter import FAMILIES
 from ...models import Hyperplane
 from ..data.arguments import Signature
 from .adapter import own_equivalencies

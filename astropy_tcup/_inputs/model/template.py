@@ -8,9 +8,9 @@ import numpy as np
 from astropy.modeling import CompoundModel, Model
 from astropy.modeling.fitting import ModelsError
 
-from ..._core.data import Array, Scaling
-from ..._core.relation import Curve, Linear, Relation
-from ..._core.relation.linear import basis, plane
+from ..._model.data import Array, Scaling
+from ..._model.relation import Curve, Linear, Relation
+from ..._model.relation.linear import basis, plane
 from ..data.observations import Observations
 from .adapter import ARITHMETIC, attach_unit, submodels
 from .astropy_internals import set_covariance

@@ -10,8 +10,8 @@ from typing import Any
 
 from astropy.modeling import Model
 
-from ..._core.runtime.shield import shielded
 from ..._extras import require
+from ..._inference.runtime.shield import shielded
 from ..._version import __version__
 from ..posterior import record_of
 from .checksum import is_intact, with_checksum

@@ -11,12 +11,6 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling import CompoundModel, Model, models
 
-from ..._core.data import Covariance, Cuts, Data, Groups
-from ..._core.part import Values
-from ..._core.population.gaussians import Mixture
-from ..._core.population.joint import mixture_in, mixture_values
-from ..._core.population.tabulated import Tabulated
-from ..._core.scatter import FAMILIES, Scatter
 from ..._inputs.data.observations import Observations
 from ..._inputs.model.adapter import adapter_of, native_copy, submodels
 from ..._inputs.model.astropy_internals import (
@@ -26,6 +20,12 @@ from ..._inputs.model.astropy_internals import (
 )
 from ..._inputs.model.recipes import decode_prior, encode_prior
 from ..._inputs.model.template import Template
+from ..._model.data import Covariance, Cuts, Data, Groups
+from ..._model.part import Values
+from ..._model.population.gaussians import Mixture
+from ..._model.population.joint import mixture_in, mixture_values
+from ..._model.population.tabulated import Tabulated
+from ..._model.scatter import FAMILIES, Scatter
 from ...models import Hyperplane
 from ..fitted import fitted_model
 from ..record import Record

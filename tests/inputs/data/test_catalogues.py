@@ -11,8 +11,8 @@ from astropy.table import MaskedColumn, Table
 from astropy.time import Time, TimeDelta
 
 from astropy_tcup import AsymmetricError, DataWarning, NcupFitter, TcupFitter
-from astropy_tcup._core.data import Scaling
 from astropy_tcup._inputs.data.screening import suspicions
+from astropy_tcup._model.data import Scaling
 from benchmarks.real_data import DATA
 
 from ...helpers import line

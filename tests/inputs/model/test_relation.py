@@ -10,7 +10,7 @@ from astropy.modeling.models import Linear1D
 from scipy import stats
 
 from astropy_tcup import NcupFitter, TcupFitter
-from astropy_tcup._core.user_prior import UserPrior
+from astropy_tcup._model.user_prior import UserPrior
 
 from ...helpers import assert_agree, assert_same_posterior, grid_quantiles, line
 

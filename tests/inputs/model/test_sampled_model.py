@@ -14,8 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from astropy_tcup import Hyperplane, NcupFitter, TcupFitter, load, save
-from astropy_tcup._core.relation import Curve
 from astropy_tcup._inputs.model.template import Template, adapt
+from astropy_tcup._model.relation import Curve
 
 from ...helpers import assert_agree, assert_recovers, line, observe, rough_fit
 

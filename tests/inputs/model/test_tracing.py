@@ -12,13 +12,13 @@ from astropy.modeling.fitting import ModelsError
 from scipy import special
 
 from astropy_tcup import NcupFitter, TcupFitter
-from astropy_tcup._core.relation import formula as formulae
-from astropy_tcup._core.relation.formula import UntraceableError
-from astropy_tcup._core.relation.traced import value_and_slopes
-from astropy_tcup._core.relation.voigt import voigt_profile
-from astropy_tcup._core.runtime import compilation
+from astropy_tcup._inference.runtime import compilation
 from astropy_tcup._inputs.call import read_call
 from astropy_tcup._inputs.settings import Settings
+from astropy_tcup._model.relation import formula as formulae
+from astropy_tcup._model.relation.formula import UntraceableError
+from astropy_tcup._model.relation.traced import value_and_slopes
+from astropy_tcup._model.relation.voigt import voigt_profile
 from benchmarks.curves import Decay, decay
 
 from ...helpers import assert_recovers, assert_same_posterior, rough_fit

@@ -12,8 +12,8 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling import CompoundModel, Model
 
-from ...._core.data import Array
-from ...._core.relation.formula import MISMATCH, Formula, UntraceableError
+from ...._model.data import Array
+from ...._model.relation.formula import MISMATCH, Formula, UntraceableError
 from ...data.conversions import is_logarithmic, is_rescaling, plain_unit
 from ..adapter import ARITHMETIC, attach_unit, evaluate, parameter_units
 from ..evaluation import unit_of

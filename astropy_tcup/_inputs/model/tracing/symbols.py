@@ -12,7 +12,7 @@ import numpy as np
 from astropy import units as u
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from ...._core.relation.formula import OPERATIONS, Step, UntraceableError, operation
+from ...._model.relation.formula import OPERATIONS, Step, UntraceableError, operation
 from ...data.conversions import plain_unit
 
 __all__ = ["Symbol", "Tape", "in_si"]

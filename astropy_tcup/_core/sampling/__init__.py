@@ -1,1 +1,0 @@
-"""Starts, modes, samplers and diagnostics."""

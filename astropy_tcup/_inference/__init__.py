@@ -1,0 +1,1 @@
+"""From the model to draws: starting points, modes and the samplers."""

@@ -1,0 +1,89 @@
+"""A curve inside compiled code, with its gradient."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+
+from ..data import AnyArray
+from ..measurement.components import Components, Lines
+from ..trees import Tree, compiled_in
+from .curve import local_lines
+from .formula import SOURCES, Formula, operation
+
+__all__ = ["TracedCurve", "value_and_slopes"]
+
+
+@dataclass(frozen=True)
+class TracedCurve(Tree):
+    """As `Curve`, for the same components."""
+
+    formula: Formula
+    centre: AnyArray  # (K + 1,), as in `Scaling`
+    spread: AnyArray
+    noisy: int | None = compiled_in()
+
+    def lines(self, parameters: jax.Array, components: Components) -> Lines:
+        """For a copy of the parameters for each of the N objects: (P, N)."""
+
+        def evaluate(inputs: list[jax.Array]) -> jax.Array:
+            if self.noisy is not None:
+                inputs = [x * self.spread[i] + self.centre[i] for i, x in enumerate(inputs)]
+            values = _value(self.formula, list(parameters), inputs)
+            return (values - self.centre[-1]) / self.spread[-1]
+
+        return local_lines(evaluate, components, self.noisy, jnp)
+
+
+def value_and_slopes(
+    formula: Formula, parameters: list[jax.Array], inputs: list[jax.Array]
+) -> tuple[jax.Array, dict[int, jax.Array]]:
+    """The values, and their derivatives by each free parameter that they depend on.
+
+    JAX's own sweep would let one NaN spoil the whole gradient, though it came from a
+    branch that was not taken, or from 0 * inf. Here such a term counts as zero.
+    """
+    shape = jnp.broadcast_shapes(*(jnp.shape(a) for a in (*parameters, *inputs)))
+    sources = dict(zip(SOURCES, (parameters, inputs, formula.constants), strict=True))
+    values: list[jax.Array] = []
+    for name, at in formula.steps:
+        if name in sources:
+            values.append(sources[name][at[0]])
+        else:
+            values.append(operation(name, jnp)(*(values[index] for index in at)))
+
+    varying, by_step, slopes = formula.varying(), {formula.result: jnp.ones(shape)}, {}
+    for step in range(formula.result, -1, -1):
+        name, at = formula.steps[step]
+        if step not in by_step or not varying[step]:
+            continue
+        if name == "parameter":
+            slopes[at[0]] = by_step[step]
+            continue
+        for place, index in enumerate(at):
+            if varying[index]:
+                term = by_step[step] * _partial(name, [values[i] for i in at], place)
+                term = jnp.where(jnp.isfinite(term), term, 0.0)
+                by_step[index] = by_step[index] + term if index in by_step else term
+    return jnp.broadcast_to(values[formula.result], shape), slopes
+
+
+def _partial(name: str, arguments: list[jax.Array], place: int) -> jax.Array:
+    def along(value: jax.Array) -> jax.Array:
+        return operation(name, jnp)(*arguments[:place], value, *arguments[place + 1 :])
+
+    return jax.jvp(along, (arguments[place],), (jnp.ones_like(arguments[place]),))[1]
+
+
+@jax.custom_jvp
+def _value(
+    formula: Formula, parameters: list[jax.Array], inputs: list[jax.Array]
+) -> jax.Array:
+    return value_and_slopes(formula, parameters, inputs)[0]
+
+
+@_value.defjvp
+def _value_jvp(primals: AnyArray, tangents: AnyArray) -> tuple[jax.Array, jax.Array]:
+    value, slopes = value_and_slopes(*primals)
+    changes = (slope * tangents[1][index] for index, slope in slopes.items())
+    return value, sum(changes, jnp.zeros_like(value))
