@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from ._results.comparison import compare
     from ._results.files.storage import load, save
     from ._results.posterior import Posterior
+    from .likelihood import Likelihood
 
 __all__ = [
     "AsymmetricError",
@@ -32,6 +33,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "Hyperplane",
+    "Likelihood",
     "NcupFitter",
     "NoisyInputWarning",
     "Posterior",
@@ -46,10 +48,11 @@ __all__ = [
 
 # Every astropy.modeling user imports this package, so the rest waits to be asked for.
 _LAZY = {
-    "Posterior": "posterior",
-    "compare": "comparison",
-    "load": "files.storage",
-    "save": "files.storage",
+    "Likelihood": ".likelihood",
+    "Posterior": "._results.posterior",
+    "compare": "._results.comparison",
+    "load": "._results.files.storage",
+    "save": "._results.files.storage",
 }
 
 
@@ -57,7 +60,7 @@ def __getattr__(name: str) -> Any:
     if name == "plot":
         return import_module(".plot", __name__)
     if name in _LAZY:
-        return getattr(import_module(f"._results.{_LAZY[name]}", __name__), name)
+        return getattr(import_module(_LAZY[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

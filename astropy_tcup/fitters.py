@@ -1,7 +1,9 @@
 """The fitters. Every astropy.modeling user imports this file, so JAX waits for a fit."""
 
 import threading
+from collections.abc import Callable
 from dataclasses import fields
+from inspect import signature
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
@@ -24,6 +26,7 @@ class _CupFitter(Fitter):
 
     supported_constraints: ClassVar[list[str]] = ["fixed", "tied", "bounds"]
     _family: ClassVar[str]  # of the scatter
+    _extensions: ClassVar[tuple[str, ...]] = ()  # the kinds of any further parts
     _parallel: Any = None  # see `__dask_graph__`
 
     def __init__(self, **settings: Any) -> None:
@@ -58,7 +61,7 @@ class _CupFitter(Fitter):
         }
 
     def _settings(self) -> Settings:
-        return Settings(self._family, **self._given())
+        return Settings(self._family, self._extensions, **self._given())
 
     def __repr__(self) -> str:
         changed = (
@@ -72,13 +75,27 @@ class _CupFitter(Fitter):
         self,
         model: Model,
         *data: Any,
+        weights: Any = None,
+        corr: Any = None,
+        cov_x: Any = None,
+        cov: Any = None,
+        upper_limit: Any = None,
+        lower_limit: Any = None,
+        selected_above: Any = None,
+        selected_below: Any = None,
+        selection_width: Any = None,
+        groups: Any = None,
+        group_err: Any = None,
+        cov_y: Any = None,
+        filter_non_finite: bool = False,
+        equivalencies: Any = None,
         inplace: bool = False,
         maxiter: Any = None,
         acc: Any = None,
         epsilon: Any = None,
         estimate_jacobian: Any = None,
         rcond: Any = None,
-        **keywords: Any,
+        **named_data: Any,
     ) -> Model:
         """Fit a model to data.
 
@@ -97,42 +114,42 @@ class _CupFitter(Fitter):
             an exact value. A bare error is taken in its value's unit. A logarithm or
             magnitude whose error is in the linear unit has the exact likelihood of
             :doc:`/fluxes`.
+        weights : array-like, optional
+            1 / error of the output, and not merely relative. Zero drops the point.
+        corr : array-like, optional
+            Correlation of the errors of the first two of ``data``.
+        cov_x, cov : array-like, optional
+            Error covariances of the inputs, shape (N, K, K), or of the inputs and then the
+            output, shape (N, K + 1, K + 1).
+        upper_limit, lower_limit : array-like or dict, optional
+            Flags that mark output values as limits: booleans, or a catalogue's column of
+            ``"<"``, ``">"`` and blanks. A dict of them by axis name, such as
+            ``{"x": ..., "y": ...}``, marks inputs too. See :doc:`/limits`.
+        selected_above, selected_below : array-like or dict, optional
+            Only objects whose measured output passed this threshold are in the sample. It
+            is one value, one for each object, or a dict of those by axis name. See
+            :doc:`/selection`.
+        selection_width : array-like, optional
+            The cut on the output is a normal distribution function of this width, and not a
+            step.
+        groups, group_err : array-like, optional
+            A label for each object. A group shares one offset in the output, whose standard
+            deviation is ``group_err``: one value, a dict by label, or one for each object.
+            Without that it is inferred. See :doc:`/shared`.
+        cov_y : array-like, optional
+            The whole covariance of the output's errors between the objects, shape (N, N),
+            for N up to 5,000.
+        filter_non_finite : bool, optional
+            Drop rows with NaN or infinity, which are otherwise an error.
+        equivalencies : list or dict, optional
+            For converting the inputs, and their errors, to the model's units.
         inplace : bool, optional
             Write the result into ``model``, and not into a copy.
         maxiter, acc, epsilon, estimate_jacobian, rcond : optional
             These have no effect. They are accepted so that code written for astropy's
             fitters runs unchanged.
-        **keywords
-            ``weights``
-                1 / error of the output, and not merely relative. Zero drops
-                the point.
-            ``corr``
-                Correlation of the errors of the first two of ``data``.
-            ``cov_x``, ``cov``
-                Error covariances of the inputs, shape (N, K, K), or of the inputs
-                and then the output, shape (N, K + 1, K + 1).
-            ``upper_limit``, ``lower_limit``
-                Flags that mark output values as limits: booleans, or a catalogue's
-                column of ``"<"``, ``">"`` and blanks. A dict of them by axis name, such
-                as ``{"x": ..., "y": ...}``, marks inputs too. See :doc:`/limits`.
-            ``selected_above``, ``selected_below``
-                Only objects whose measured output passed this threshold are in the
-                sample. It is one value, one for each object, or a dict of those by axis
-                name. See :doc:`/selection`.
-            ``selection_width``
-                The cut on the output is a normal distribution function of this width,
-                and not a step.
-            ``groups``, ``group_err``
-                A label for each object. A group shares one offset in the output, whose
-                standard deviation is ``group_err``: one value, a dict by label, or one for
-                each object. Without that it is inferred. See :doc:`/shared`.
-            ``cov_y``
-                The whole covariance of the output's errors between the objects, shape
-                (N, N), for N up to 5,000.
-            ``filter_non_finite``
-                Drop rows with NaN or infinity, which are otherwise an error.
-            ``equivalencies``
-                For converting the inputs, and their errors, to the model's units.
+        **named_data
+            Any of ``data`` by its name, such as ``yerr=0.1``.
 
         Returns
         -------
@@ -140,6 +157,7 @@ class _CupFitter(Fitter):
             The model at the posterior medians, with the draws in ``fitted.posterior``
             (a `Posterior`). Diagnostics are in the fitter's ``fit_info``.
         """
+        keywords = _data_keywords(locals())
         self.fit_info = {}
         settings = self._settings()
         refuse_if_forked()
@@ -147,6 +165,49 @@ class _CupFitter(Fitter):
 
         with shielded():
             return self._fit(model, data, keywords, settings, inplace)
+
+    def numpyro_model(
+        self, model: Model, *data: Any, **keywords: Any
+    ) -> Callable[[], None]:
+        """The NumPyro model that a fit would sample, to inspect or to run yourself.
+
+        It needs JAX's 64-bit mode, which ``numpyro.enable_x64()`` turns on. See
+        :doc:`/numpyro`.
+
+        Parameters
+        ----------
+        model, *data, **keywords
+            The arguments of a fit. A curve must be one that NUTS can sample.
+
+        Returns
+        -------
+        callable
+            A function of no arguments. It has a site for each name that a fit's
+            ``posterior`` would have, as a bare number in the data's units. The site
+            ``"measurements"`` holds each object's log likelihood.
+        """
+        arguments = signature(self.__call__).bind(model, *data, **keywords)
+        arguments.apply_defaults()
+        keywords, settings = _data_keywords(arguments.arguments), self._settings()
+        from ._inference.runtime.shield import float64, shielded
+        from ._inference.setup import set_up
+        from ._inference.standalone import require_x64, standalone_model
+        from ._inputs.call import read_call
+        from ._inputs.model.signature import refuse_reserved
+        from ._model.relation.formula import UntraceableError
+
+        require_x64("numpyro_model")
+        with shielded():
+            call = read_call(model, data, keywords, settings, None)
+        refuse_reserved(("objects", "measurements"), call.regression.names)
+        try:
+            with float64():
+                return standalone_model(set_up(call.regression, call.parameters, call.wide))
+        except UntraceableError as error:
+            raise ModelsError(
+                f"numpyro_model cannot write this {type(model).__name__} in JAX: {error}. "
+                "Write the relation in JAX yourself, and use Likelihood."
+            ) from error
 
     def _fit(
         self,
@@ -160,26 +221,31 @@ class _CupFitter(Fitter):
 
         call = read_call(model, data, keywords, settings, self._parallel)
 
+        from ._diagnostics.finding import Fit
+        from ._diagnostics.run import warnings_for
         from ._inference.run import sample_posterior
+        from ._inference.runtime.shield import float64
+        from ._inference.setup import set_up
         from ._model.relation.formula import UntraceableError
-        from ._results.advice import doubts
+        from ._record.record import make_record
         from ._results.agreement import check_agreement
         from ._results.fitted import fitted_model, write_into
-        from ._results.record import make_record
 
         try:
-            samples = sample_posterior(call.likelihood, call.parameters, call.options)
+            with float64():
+                setup = set_up(call.regression, call.parameters, call.wide)
+                run = sample_posterior(setup, call.options)
         except UntraceableError as error:
             raise ModelsError(
                 f"sampler='nuts' cannot fit this {type(model).__name__}: {error}. Use "
                 "sampler='auto' or 'emcee'."
             ) from error
-        record, given = make_record(call, samples), call.observations
+        record, given = make_record(call, run), call.observations
         inplace = inplace and not call.units_restored
         fitted = write_into(model, record, given) if inplace else fitted_model(record)
         check_agreement(fitted, record, given)
         self.fit_info = fitted.posterior.fit_info
-        for warning in doubts(record, samples.model_diagnostics, call):
+        for warning in warnings_for(Fit(record, run, call)):
             warn(warning)
         return fitted
 
@@ -312,3 +378,10 @@ class NcupFitter(_CupFitter):
 
 def _arguments(scope: dict[str, Any]) -> dict[str, Any]:
     return {name: scope[name] for name in scope if name not in ("self", "__class__")}
+
+
+def _data_keywords(scope: dict[str, Any]) -> dict[str, Any]:
+    """Those of a call's keywords that describe the data."""
+    from ._inputs.data.observations import OPTIONS
+
+    return {name: scope[name] for name in OPTIONS} | scope["named_data"]

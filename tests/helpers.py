@@ -4,14 +4,17 @@ import warnings
 from itertools import pairwise
 
 import numpy as np
+import pytest
 from scipy import integrate, special, stats
 
 from astropy_tcup import ConvergenceWarning, NcupFitter
 from astropy_tcup._inputs.data.observations import read_observations
 from astropy_tcup._inputs.model.signature import read_signature
+from benchmarks.real_data import DATA
 from benchmarks.recipes import s68
 
 QUANTILES = [0.16, 0.5, 0.84]
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs TCUP_REFERENCE_DATA")
 
 
 def line(size=30, seed=0, xerr=0.1, yerr=0.2):

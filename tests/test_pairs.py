@@ -1,4 +1,4 @@
-"""Every pair of options converges or is refused by name, as the manual's matrix says."""
+"""Every pair of options converges in both fitters, or is refused by name."""
 
 import csv
 import re
@@ -7,27 +7,54 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from astropy_tcup import NcupFitter
+from astropy_tcup import NcupFitter, TcupFitter
 from benchmarks.pairs import OPTIONS, PAIRS, attempt
 
-_MATRIX = Path(__file__).parents[1] / "docs/measured/pairs.csv"
-_ROWS = list(csv.reader(_MATRIX.read_text(encoding="utf-8").splitlines()))[1:]
-_INDEX = {name: index for index, name in enumerate(OPTIONS)}
-REFUSED = [(a, b) for a, b in PAIRS if _ROWS[_INDEX[b]][1 + _INDEX[a]] == "no"]
+#: What each option cannot be used with, and why.
+INCOMPATIBLE = {
+    # It needs the distance from a plane, and treats every axis alike with no population.
+    "orthogonal": {
+        *("a curve", "limits on x", "limits on y", "selection", "groups", "cov_y"),
+        *("background", "paper priors", "joint x_prior", "known x_prior"),
+    },
+    # It infers the members' population, from independent objects that were all kept.
+    "background": {"limits on x", "selection", "groups", "cov_y", "known x_prior"},
+    # It is the whole description of the output's errors, for the whole sample.
+    "cov_y": {"selection", "fluxes", "corr", "groups"},
+    # A censored input could lie where the curve was never measured.
+    "limits on x": {"a curve"},
+    # A split normal has no correlation.
+    "corr": {"AsymmetricError"},
+}
+REFUSED = [
+    (a, b) for a, b in PAIRS if a in INCOMPATIBLE.get(b, ()) or b in INCOMPATIBLE.get(a, ())
+]
+ALLOWED = [pair for pair in PAIRS if pair not in REFUSED]
 
 
+def test_the_manuals_matrix_says_the_same():
+    text = (Path(__file__).parents[1] / "docs/measured/pairs.csv").read_text(
+        encoding="utf-8"
+    )
+    rows, names = list(csv.reader(text.splitlines()))[1:], list(OPTIONS)
+    marks = {(a, b): rows[names.index(b)][1 + names.index(a)] for a, b in PAIRS}
+    assert marks == {pair: "no" if pair in REFUSED else "\N{CHECK MARK}" for pair in PAIRS}
+
+
+@pytest.mark.parametrize("fitter", [NcupFitter, TcupFitter])
 @pytest.mark.parametrize("pair", REFUSED, ids=" with ".join)
-def test_a_refusal_names_both(pair):
-    error = attempt(pair, NcupFitter)
+def test_a_refusal_names_both(pair, fitter):
+    error = attempt(pair, fitter)
     assert isinstance(error, Exception)
     for name in pair:
         assert re.search(OPTIONS[name], str(error)), name
 
 
 @pytest.mark.lengthy
-@pytest.mark.parametrize("pair", [p for p in PAIRS if p not in REFUSED], ids=" with ".join)
+@pytest.mark.parametrize("pair", ALLOWED, ids=" with ".join)
 def test_any_other_pair_converges_on_the_truth(pair):
-    posterior = attempt(pair, NcupFitter).posterior
+    """The fitters take turns, so every option meets both. The benchmark runs both."""
+    posterior = attempt(pair, (NcupFitter, TcupFitter)[ALLOWED.index(pair) % 2]).posterior
     assert posterior.fit_info["converged"]
     heights = np.asarray(posterior.predict([0, 1]))
     assert (np.abs(np.median(heights, axis=0) - [1, 2]) < 4.5 * heights.std(axis=0)).all()

@@ -53,7 +53,7 @@ def with_prior(model):
 )
 def test_auto_is_the_papers_for_the_papers_kind_of_fit(model, keywords, settings, expected):
     call = read_call(model, (X, Y), keywords, Settings("student", **settings), None)
-    assert call.options.priors == expected
+    assert call.wide == (expected == "wide")
 
 
 @pytest.mark.parametrize("value", ["flat", None, dist.Normal(), np.ones(2)])

@@ -10,9 +10,8 @@ import pytest
 from astropy_tcup import NcupFitter, NoisyInputWarning, PriorWarning, TcupFitter
 from benchmarks.real_data import DATA, real_data
 
-from .helpers import assert_agree
+from .helpers import assert_agree, needs_data
 
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs TCUP_REFERENCE_DATA")
 NAMES = ["kelly", "park_fwhm", "park_sigma_line", "park_mad", "hogg"]
 KEYS = [*NAMES, *(f"{name}:normal" for name in NAMES), "kelly:nu4"]
 

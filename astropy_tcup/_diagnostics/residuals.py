@@ -1,235 +1,226 @@
-"""Residuals that are independent unit normals if the model is right, whatever its options.
+"""Quantile residuals, which are independent unit normals if the model is right.
 
-Each is the normal quantile of the chance of a lower measurement, given the object's inputs,
-its cuts and any shared offset (Dunn & Smyth 1996). For a limit it is drawn from the range
-that the limit allows. Taken at one draw of the posterior, they have the same distribution
-as at the true values (Johnson 2007), so a replica of the data is just more unit normals.
+An object's score is the normal quantile of the chance of a lower measurement, given its
+inputs, its cuts and any shared offset (Dunn & Smyth 1996). For a limit it is drawn from the
+range that the limit allows. Taken at one draw of the posterior, the scores have the same
+distribution as at the true values (Johnson 2007), whatever the fit's options. So a replica
+of the data is just more unit normals.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, exprel, log_ndtr, ndtri_exp
+from scipy.special import expit, log_ndtr, ndtri_exp
 
-from .._model.data import Array, Data
-from .._model.likelihood.correlated import turned_residuals
-from .._model.likelihood.pointwise import Likelihood
-from .._model.likelihood.true_values import choose
-from .._model.measurement.components import Components, Offsets, log_sum, matched_components
-from .._model.measurement.flux import as_normal
-from .._model.measurement.kernel import beyond_kernel
+from .._inference.objects.correlated import rotated_residuals
+from .._inference.objects.evaluation import log_odds_of_outlier, log_probability
+from .._inference.runtime.shield import float64
+from .._model.arrays import IMPOSSIBLE, TINY, Array, choose, log_sum
+from .._model.data import Data
+from .._model.measurement.components import single_gaussians
+from .._model.measurement.flux import MAX_EXPONENT, as_normal
+from .._model.measurement.outputs import censored_output
 from .._model.measurement.truncated import draw_between, log_between, moments_between
 from .._model.part import Values
+from .._model.regression import Prediction, Regression
 from .._model.scatter.normal import Normal
-from .._model.scatter.orthogonal import Orthogonal
-from .._model.shared import Integrated
+from .._model.scatter.orthogonal import Orthogonal, aspect
+from .._model.selection import cut_distances
+from .._model.shared.covariance import Diagonalised
+from .._record.record import Record
 
-__all__ = ["BEYOND", "Residuals", "quantile_residuals"]
+__all__ = ["STRAYS", "QuantileResiduals", "quantile_residuals", "residuals_of"]
 
-_MOST = 30.0  # sigmas
-_TRIES = 8  # of a soft cut's place, for a limit
+#: The R numbers of objects that may have strayed beyond a sharp edge of the sample.
+STRAYS = (0, 3)
+_EFFORT, _FEWEST_DRAWS, _MOST_DRAWS = 120_000, 10, 100  # the first is terms times draws
 _EDGE_DRAWS = 4
-#: The R numbers of objects that may have strayed beyond an edge.
-BEYOND = (0, 3)
+_MOST = 30  # sigmas
+_TRIES = 8  # of a soft cut's place, for a limit
 
 
-class Residuals(NamedTuple):
-    """For S draws and N objects. The fields without S do not depend on the outputs."""
+class QuantileResiduals(NamedTuple):
+    """For S draws and N objects."""
 
     scores: Array  # (S, N); the score of an object in the background is a random one
-    edges: Array  # (2, R, N), likewise for the lowest and highest outputs, with no cut
+    edges: Array  # (2, R, N), the scores that the lowest and highest outputs would have
     inputs: Array  # (K, N), scaled: the true ones that are expected
-    lever: Array  # (N,), how fast a score falls as the relation rises
+    weight: Array  # (N,), how fast a score falls as the relation rises
     share: Array  # (N,), of a residual's variance that is the scatter
     member: Array  # (N,), the chance that an object with these inputs is on the relation
     stray: Array  # (N,), the chance that it is not, given its output too
 
 
-class _Prediction(NamedTuple):
-    """Of some objects' outputs, at one draw."""
-
-    likelihood: Likelihood
-    draw: Values
-    data: Data
-    distances: Offsets
-    stretch: Array | float
-    inputs: Array
-    mean: Array
-    width: Array
-    share: Array
-
-    def sigmas(self, edge: Array) -> Array:
-        """The normal quantile of the chance of a measurement below each edge."""
-        if not (finite := np.isfinite(edge)).any():
-            return edge
-        place = np.where(finite, edge, self.data.output)
-        side = np.where(place < self.mean, 1.0, -1.0)  # the nearer tail keeps its digits
-        kernel = beyond_kernel(self.data, self.likelihood.detail, place, side)
-        own = self.draw, slice(None), self.distances, self.stretch, kernel
-        level = np.clip(self.likelihood.level(*own), -1e8, -1e-12)
-        return np.where(finite, side * ndtri_exp(level), edge)
+@float64()
+def residuals_of(
+    record: Record, rng: np.random.Generator
+) -> tuple[list[Values], QuantileResiduals]:
+    """Some draws of a fit, and their residuals."""
+    regression = record.regression
+    cost = regression.data.size * regression.n_terms * (1 + record.scatter.heavy_tailed)
+    draws = record.single_draws(
+        record.spaced(np.clip(_EFFORT // cost, _FEWEST_DRAWS, _MOST_DRAWS))
+    )
+    return draws, quantile_residuals(regression, draws, rng)
 
 
 def quantile_residuals(
-    likelihood: Likelihood, draws: list[Values], rng: np.random.Generator
-) -> Residuals:
+    regression: Regression, draws: list[Values], rng: np.random.Generator
+) -> QuantileResiduals:
     """For these draws of the posterior."""
-    ends = _extremes(likelihood)
+    ends = _extremes(regression)
     pieces = [
-        _of_chunk(likelihood, draws, ends, rows, components, rng)
-        for rows, components in likelihood.chunks()
+        _of_chunk(regression.data, chunk, draws, ends, rng) for chunk in regression.chunks()
     ]
-    found = Residuals(*(np.concatenate(a, axis=-1) for a in zip(*pieces, strict=True)))
-    if isinstance(likelihood.shared, Integrated):
-        return found._replace(scores=_decorrelated(likelihood, draws))
-    return found
+    found = QuantileResiduals(
+        *(np.concatenate(a, axis=-1) for a in zip(*pieces, strict=True))
+    )
+    if not isinstance(regression.shared, Diagonalised):
+        return found
+    # Of all ways to whiten, this leaves each score most like its own object's residual.
+    (variances, axes), (rotated, scatter) = (
+        regression.shared.spectrum,
+        rotated_residuals(regression, draws),
+    )
+    return found._replace(scores=rotated / np.sqrt(variances + scatter) @ axes.T)
 
 
-def _extremes(likelihood: Likelihood) -> Array:
+def _extremes(regression: Regression) -> Array:
     """(2, R). They are infinite where the fit knows of an edge, or we cannot judge."""
-    data, ordered = likelihood.data, np.sort(likelihood.data.output)
+    data, ordered = regression.data, np.sort(regression.data.output)
     known = np.array([(data.limit > 0).any(), (data.limit < 0).any()])
     if data.cuts is not None:
         known |= [np.isfinite(ends[-1]).any() for ends in data.cuts[:2]]
-    known |= likelihood.form.turns or isinstance(likelihood.shared, Integrated)
-    ends = [ordered.take(BEYOND, mode="clip"), ordered[::-1].take(BEYOND, mode="clip")]
+    known |= regression.parts.find(Orthogonal | Diagonalised) is not None
+    ends = [ordered.take(STRAYS, mode="clip"), ordered[::-1].take(STRAYS, mode="clip")]
     return np.where(known[:, None], [[-np.inf], [np.inf]], ends)
 
 
-def _decorrelated(likelihood: Likelihood, draws: list[Values]) -> Array:
-    """Of all ways to whiten, this leaves each score most like its own object's residual."""
-    assert isinstance(likelihood.shared, Integrated)
-    variances, axes = likelihood.shared.spectrum
-    turned, scatter = turned_residuals(likelihood, draws)
-    return np.asarray(turned / np.sqrt(variances + scatter) @ axes.T)
-
-
 def _of_chunk(
-    likelihood: Likelihood,
+    whole: Data,
+    chunk: Regression,
     draws: list[Values],
     ends: Array,
-    rows: slice,
-    components: Components,
     rng: np.random.Generator,
-) -> Residuals:
-    data = likelihood.data.take(rows)
-    scores, edges = np.empty((len(draws), data.size)), []
-    # Heavy tails are seldom measured as far as an edge, so they are no evidence of one.
-    core, total = replace(likelihood, scatter=Normal()), None
+) -> QuantileResiduals:
+    size, edges, total = chunk.data.size, [], np.zeros(())
+    scores = np.empty((len(draws), size))
     for index, draw in enumerate(draws):
-        own = _predict(likelihood, draw, rows, components, data)
-        scores[index], lever = _scores(own, rng)
-        member, stray = np.ones(data.size), np.zeros(data.size)
-        if likelihood.background is not None:
-            level = likelihood.level(
-                draw, rows, own.distances, own.stretch, likelihood.kernel
-            )
-            member, stray = (
-                expit(
-                    sign * np.subtract(*likelihood.origins(draw, rows, components, given))
-                )
-                for sign, given in ((1, None), (-1, level))
-            )
-            left = rng.random(data.size) < stray
+        own = _Expected(whole, chunk, prediction := chunk.predict(draw))
+        scores[index], weight = own.scores(rng)
+        member, stray = np.ones(size), np.zeros(size)
+        if prediction.ingredients.outliers is not None:
+            member = expit(-log_odds_of_outlier(chunk, prediction, given_output=False))
+            stray = expit(log_odds_of_outlier(chunk, prediction, given_output=True))
+            left = rng.random(size) < stray
             scores[index, left] = rng.standard_normal(left.sum())
-        found = np.vstack([own.inputs, lever, own.share, member, stray]) / len(draws)
-        total = found if total is None else total + found
+        total = total + np.vstack([own.inputs, weight, own.share, member, stray]) / len(
+            draws
+        )
         if index % -(-len(draws) // _EDGE_DRAWS) == 0:
-            normal = own._replace(likelihood=core)
-            edges.append([normal.sigmas(np.full(data.size, end)) for end in ends.flat])
-    assert total is not None
-    return Residuals(
-        scores, np.mean(edges, axis=0).reshape(*ends.shape, -1), total[:-4], *total[-4:]
-    )
+            # Heavy tails are seldom measured as far as an edge, so they are no evidence of
+            # one.
+            edges.append([own.quantile(np.full(size, end), Normal()) for end in ends.flat])
+    mean_edges = np.mean(edges, axis=0).reshape(*ends.shape, -1)
+    return QuantileResiduals(scores, mean_edges, total[:-4], *total[-4:])
 
 
-def _predict(
-    likelihood: Likelihood, draw: Values, rows: slice, components: Components, data: Data
-) -> _Prediction:
-    finished, lines, distances = likelihood.at(draw, rows, components)
-    distances = distances._replace(
-        log_weight=distances.log_weight - log_sum(distances.log_weight)
-    )
-    weight, stretch = np.exp(distances.log_weight), likelihood.stretch(draw, rows, finished)
-    residual = (weight * distances.residual).sum(axis=0)
-    known = (weight * (distances.variance + (distances.residual - residual) ** 2)).sum(
-        axis=0
-    )
-    scatter = (weight * (likelihood.scatter.width(draw) * stretch) ** 2).sum(axis=0)
-    normal, scale = as_normal(data), data.log_scales[-1]
-    mean = normal.output - residual
-    if scale.any():  # a flux's error in logarithms is taken where it is expected to be
-        growth = np.exp(np.minimum(scale * (data.output - mean), 99))
-        error = np.minimum(data.plus[-1] * growth, 1 / (np.abs(scale) + 1e-100))
-        known = np.maximum(known + (scale != 0) * (error**2 - normal.plus[-1] ** 2), 0.0)
-    if (blank := (data.limit != 0) & (data.plus[-1] == 0)).any():
-        known += (
-            blank * np.median(likelihood.data.plus[-1, likelihood.data.limit == 0]) ** 2
+class _Expected:
+    """The distribution of some objects' measured outputs, at one draw."""
+
+    def __init__(self, whole: Data, regression: Regression, prediction: Prediction) -> None:
+        data, (residual, known, scatter, features, _) = (
+            regression.data,
+            prediction.moments(),
+        )
+        self._data, self._detail, self._count = data, regression.detail, whole.size
+        log_weight, self._scatter = (
+            prediction.residuals.log_weight,
+            prediction.ingredients.scatter,
+        )
+        self._residuals = prediction.residuals._replace(
+            log_weight=log_weight - log_sum(log_weight)
         )
 
-    inputs, total = data.inputs, known + scatter
-    if len(finished.cov) > 1:
-        inputs = (weight * finished.values[-len(finished.cov) : -1]).sum(axis=1)
-    if isinstance(likelihood.form, Orthogonal):  # take off what follows the residual
-        slopes = lines.coefficients[1:, 0, 0]
-        turned = slopes * likelihood.form.aspect**2
-        cov = matched_components(data).cov[:-1, :, 0]
-        moved = np.einsum("ijn,j->in", cov, np.append(-slopes, 1.0))
-        moved -= scatter * (turned / (1 + turned @ slopes))[:, None]
-        inputs = inputs - moved * residual / total
-    own = distances, stretch, inputs, mean, np.sqrt(total), scatter / total
-    return _Prediction(likelihood, draw, data, *own)
+        normal, scale = as_normal(data), data.log_scales[-1]
+        self._mean = normal.output - residual
+        if scale.any():  # a flux's error in logarithms is taken where it is expected to be
+            growth = np.exp(np.minimum(scale * (data.output - self._mean), MAX_EXPONENT))
+            error = np.minimum(data.plus[-1] * growth, 1 / (np.abs(scale) + TINY))
+            known = np.maximum(
+                known + (scale != 0) * (error**2 - normal.plus[-1] ** 2), 0.0
+            )
+        if (blank := (data.limit != 0) & (data.plus[-1] == 0)).any():
+            known += blank * np.median(whole.plus[-1, whole.limit == 0]) ** 2
+        self._width, self.share = np.sqrt(known + scatter), scatter / (known + scatter)
 
+        self.inputs = (
+            data.inputs if prediction.components.exact else features[-len(data.inputs) :]
+        )
+        if regression.parts.find(Orthogonal):  # take off what follows the residual
+            slopes = prediction.line.coefficients[1:, 0, 0]
+            turned = slopes * aspect(regression.scaling) ** 2
+            moved = np.einsum(
+                "ijn,j->in", single_gaussians(data).cov[:-1, :, 0], np.append(-slopes, 1)
+            )
+            moved -= scatter * (turned / (1 + turned @ slopes))[:, None]
+            self.inputs = self.inputs - moved * residual / self._width**2
 
-def _scores(own: _Prediction, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The scores and their levers."""
-    data, lever = own.data, 1 / own.width
-    ends = np.array([[-np.inf], [np.inf]]).repeat(data.size, axis=1)
-    if data.selected:
-        ends = np.array([own.sigmas(end) for end in _hard_cuts(own, rng)])
-    low, high = ends
-    value = np.clip(own.sigmas(data.output), low, high)
-    if data.limit.any():
-        limits = data.limit != 0
-        start, stop = np.where(data.limit > 0, [low, value], [value, high])[:, limits]
+    def quantile(self, edge: Array, scatter: Any = None) -> Array:
+        """The normal quantile of the chance of a measurement below each edge."""
+        if not (finite := np.isfinite(edge)).any():
+            return edge
+        place = np.where(finite, edge, self._data.output)
+        side = np.where(place < self._mean, 1.0, -1.0)  # the nearer tail keeps its digits
+        output = censored_output(self._data, self._detail, place, side)
+        log_p = log_probability(self._residuals, scatter or self._scatter, output)
+        return np.where(finite, side * ndtri_exp(np.clip(log_p, -1e8, -1e-12)), edge)
+
+    def scores(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The scores, and their `QuantileResiduals.weight`."""
+        data, weight = self._data, 1 / self._width
+        ends = np.array([[-np.inf], [np.inf]]).repeat(data.size, axis=1)
+        if data.selected:
+            ends = np.array([self.quantile(end) for end in self._sharp_cuts(rng)])
+        low, high = ends
+        value = np.clip(self.quantile(data.output), low, high)
+        if (limits := data.limit != 0).any():
+            start, stop = np.where(data.limit > 0, [low, value], [value, high])[:, limits]
+            with np.errstate(invalid="ignore"):
+                value[limits] = np.fmax(draw_between(start, stop, rng), start)
+        if not data.selected:
+            return np.clip(value, -_MOST, _MOST), weight
+
+        with np.errstate(invalid="ignore", divide="ignore"):
+            below, above = log_between(low, value), log_between(value, high)
+            nearer = np.minimum(below, above) - np.logaddexp(below, above)
+            weight *= np.fmax(np.sqrt(moments_between(ends)[1]), 1 / 100)
+        # An object may lie right on a cut, by rounding or because the cut was read off the
+        # sample. That does not make it an outlier.
+        cut = np.isfinite(np.where(below < above, low, high))
+        least = np.where(cut, -np.log(2 * self._count), log_ndtr(-_MOST))
+        return np.where(below < above, 1, -1) * ndtri_exp(np.fmax(nearer, least)), weight
+
+    def _sharp_cuts(self, rng: np.random.Generator) -> Array:
+        """(2, N). A soft cut is a sharp one at a random place, drawn given the data."""
+        assert self._data.cuts is not None
+        ends = np.stack([self._data.cuts.above[-1], self._data.cuts.below[-1]])
+        if not (soft := self._data.cuts.width > 0).any():
+            return ends
+        data = self._data.take(soft)
+        assert data.cuts is not None
+        gaps, scale = (
+            cut_distances(data)[:, None].repeat(_TRIES, axis=1),
+            data.cuts.log_scale,
+        )
+        moved = (gaps + draw_between(-gaps[1], -gaps[0], rng)) * data.cuts.width
+        with np.errstate(invalid="ignore", divide="ignore"):  # a width may be in the flux
+            logs = np.log(np.maximum(1 + scale * moved, 0.0)) / scale
+        tries = data.output + np.where(scale != 0, logs, moved)
+        # A limit's own value is unknown, and favours the places that leave it more room.
+        room = np.where([[data.limit < 0], [data.limit > 0]], data.output, tries)
         with np.errstate(invalid="ignore"):
-            value[limits] = np.fmax(draw_between(start, stop, rng), start)
-    if not data.selected:
-        return np.clip(value, -_MOST, _MOST), lever
-
-    with np.errstate(invalid="ignore", divide="ignore"):
-        below, above = log_between(low, value), log_between(value, high)
-        nearer = np.minimum(below, above) - np.logaddexp(below, above)
-        lever *= np.sqrt(np.fmax(moments_between(ends)[1], 1e-4))
-    # An object may lie right on a cut, by rounding or because the cut was read off the
-    # sample. That does not make it an outlier.
-    cut = np.isfinite(np.where(below < above, low, high))
-    least = np.where(cut, -np.log(2.0 * own.likelihood.data.size), log_ndtr(-_MOST))
-    return np.where(below < above, 1, -1) * ndtri_exp(np.fmax(nearer, least)), lever
-
-
-def _hard_cuts(own: _Prediction, rng: np.random.Generator) -> Array:
-    """(2, N). A soft cut is a hard one at a random place, which is drawn given the data."""
-    data, cuts = own.data, own.data.cuts
-    assert cuts is not None
-    ends = np.stack([cuts.above[-1], cuts.below[-1]])
-    if not (soft := cuts.width > 0).any():
+            chance = log_between(*((room - self._mean[soft]) / self._width[soft]))
+        chosen = choose(np.where(data.limit != 0, np.fmax(chance, IMPOSSIBLE), 0.0), rng)
+        ends[:, soft] = tries[:, chosen, np.arange(data.size)]
         return ends
-    value, scale, width = data.output[soft], cuts.log_scale[soft], cuts.width[soft]
-    gaps = ends[:, soft] - value
-    gaps *= exprel(scale * np.nan_to_num(gaps, posinf=0, neginf=0)) / width
-    low, high = gaps[:, None].repeat(_TRIES, axis=1)
-    shifts = draw_between(-high, -low, rng)
-    moved = (gaps[:, None] + shifts) * width
-    with np.errstate(invalid="ignore", divide="ignore"):  # a width may be in the flux
-        logs = np.log(np.maximum(1 + scale * moved, 0.0)) / scale
-    tries = value + np.where(scale != 0, logs, moved)
-    # A limit's own value is unknown, and favours the places that leave it more room.
-    limit, mean, spread = data.limit[soft], own.mean[soft], own.width[soft]
-    room = np.where(limit < 0, value, tries[0]), np.where(limit > 0, value, tries[1])
-    with np.errstate(invalid="ignore"):
-        chance = log_between(*((np.array(room) - mean) / spread))
-    chosen = choose(np.where(limit != 0, np.fmax(chance, -1e300), 0.0), rng)
-    ends[:, soft] = tries[:, chosen, np.arange(len(value))]
-    return ends

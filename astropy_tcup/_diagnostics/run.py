@@ -1,164 +1,178 @@
-"""Run each check that applies to a fit, and find the fault to deal with first."""
+"""Run the tests for faults, and put causes before their symptoms."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .._model.data import Array
-from .._model.likelihood.pointwise import Likelihood
-from .._model.part import Values
-from .._model.relation import Linear
-from .evidence import Finding, Replicas, least, signed_ranks
-from .noise import Noise
-from .residuals import Residuals
-from .shapes import fan, skew, tails
-from .trends import curvature, leverage, wiggles
+from .._inference.runtime.shield import float64
+from .._model.arrays import TINY, Array
+from .._record.record import Record
+from ..exceptions import TcupWarning
+from .faults import (
+    background,
+    convergence,
+    curvature,
+    error_bars,
+    groups,
+    leverage,
+    noisy_inputs,
+    orthogonal,
+    prior_influence,
+    selection,
+    skew,
+    slices,
+    tails,
+    unconstrained,
+    varying_scatter,
+)
+from .finding import LEVEL, Evidence, Finding, Fit
+from .p_values import Replicas, signed_ranks
+from .residuals import residuals_of
+from .whitening import Whitening
 
-__all__ = ["CHECKS", "LEVEL", "Freedom", "Outcome", "run_checks"]
+__all__ = ["CHECKS", "Outcome", "run_checks", "warnings_for"]
 
-CHECKS = ("curvature", "varying scatter", "tails", "skew", "leverage")
-#: The p-value below which a check fails, so that five of them raise 2.5 % false alarms.
-LEVEL = 0.005
+#: The tests that follow every fit, in order. Each is skipped if one of its causes was
+#: found.
+WARNINGS = {
+    error_bars.overstated: (),
+    unconstrained.warning: (),
+    selection.only_a_tail: (),
+    groups.too_few: (),
+    selection.changed_population: (),
+    noisy_inputs.warning: (selection.changed_population,),
+    leverage.warning: (),
+    groups.too_different: (),
+    background.warning: (),
+    varying_scatter.warning: (),
+    orthogonal.warning: (),
+    error_bars.exact_points: (),
+    prior_influence.warning: (error_bars.overstated, unconstrained.warning),
+    slices.warning: (),
+    convergence.other_feature: (),
+    convergence.rival_modes: (),
+    convergence.poor_mixing: (convergence.rival_modes,),
+}
+#: The rows of ``check()``.
+CHECKS = {
+    "curvature": curvature.check,
+    "varying scatter": varying_scatter.check,
+    "tails": tails.check,
+    "skew": skew.check,
+    "leverage": leverage.check,
+}
+
+# These were chosen for the rates of false alarms and of right advice in docs/checks.rst.
 _SPARE = 5  # objects beyond the free parameters, with fewer of which nothing can show
-_WIGGLES = 0.1  # their share of the false alarms of curvature
-_STRAIGHT = 0.05  # the p-value above which a bend has gone with a few objects
-_PLAIN = ndtr(-4.5)  # a skew that is beyond what chance makes of outliers on both sides
-_WIDE = 0.4  # the spread of the log of the scatter
-#: Scores below the first have nothing to show if their part that is common to all the draws
-#: is below the second, as a share: the fit's own uncertainty has hidden it.
-_SMALL, _HIDDEN = 0.7, 0.4
-_NO_EDGE = 0.4  # the size of the scores
-_TOO_CLOSE = "the data lie far closer to the fit than their errors suggest"
-Shapes = Callable[[Array, Array], dict[str, Finding]]
+_SMALL, _VERY_SMALL = 0.7, 0.4  # sizes of the scores, as a share of what they should be
+_STRAIGHT = 0.05  # the p-value above which a bend has gone along with a few objects
+_CERTAIN = ndtr(-4.5)  # a p-value that no other fault would give by accident
+_WIDE_FAN = 0.4  # the spread of the log of the scatter
+_REMAINS = 0.4  # the share of its significance that a fault keeps, if it is one of its own
 
 
-class Freedom(NamedTuple):
-    """What a fit was free to follow."""
-
-    curves: Array  # (J, N), some draws of the relation at the residuals' inputs
-    free: Array  # (P,), which of its parameters were sampled
-    width: bool  # whether the scatter's was
-    tail_chance: float | None  # see `Scatter.tail_chance`
+def warnings_for(fit: Fit) -> Iterator[TcupWarning]:
+    """The warnings for a fit that has just finished."""
+    found: dict[object, Finding | None] = {}
+    for test, causes in WARNINGS.items():
+        if not any(found[cause] for cause in causes):
+            with float64():
+                found[test] = test(fit)
+        if finding := found.setdefault(test, None):
+            yield finding.category(finding.advice)
 
 
 class Outcome(NamedTuple):
-    """By the name of each check."""
+    """Of the checks."""
 
     findings: dict[str, Finding]
-    skipped: dict[str, str]  # why it does not apply
-    first: str | None  # the failed one that best explains the others
+    first: str | None = None  # the failed one that best explains the others
 
 
-def run_checks(
-    likelihood: Likelihood,
-    draws: list[Values],
-    residuals: Residuals,
-    freedom: Freedom,
-    rng: np.random.Generator,
-) -> Outcome:
-    """For the residuals of these draws."""
-    scores, inputs, member = residuals.scores, residuals.inputs, residuals.member
-    size, count = likelihood.data.size, int(freedom.free.sum())
-    if size < count + _SPARE:
-        return Outcome({}, dict.fromkeys(CHECKS, "there are too few objects"), None)
-    typical = np.sqrt(np.mean(scores**2))
-    if typical < _SMALL and np.sqrt(np.mean(scores.mean(axis=0) ** 2)) < _HIDDEN * typical:
-        return Outcome({}, dict.fromkeys(CHECKS, _TOO_CLOSE), None)
+@float64()
+def run_checks(record: Record, rng: np.random.Generator) -> Outcome:
+    """Posterior predictive checks; see docs/checks.rst."""
+    if record.observations.data.size < len(record.free) + _SPARE:
+        return Outcome(dict.fromkeys(CHECKS, Finding.skipped("there are too few objects")))
+    draws, residuals = residuals_of(record, rng)
+    # If the errors are far too large, the scores show only how the draws differ.
+    size, common = _rms(residuals.scores), _rms(residuals.scores.mean(axis=0))
+    if size < _SMALL and common < _VERY_SMALL * size:
+        reason = "the data lie far closer to the fit than their errors suggest"
+        return Outcome(dict.fromkeys(CHECKS, Finding.skipped(reason)))
     # Errors that are too large must not pass for an edge, and far too large ones hide any.
-    edges = residuals.edges / min(typical, 1.0)
-    if typical < _NO_EDGE:
+    edges = residuals.edges / min(size, 1.0)
+    if size < _VERY_SMALL:
         edges = np.stack([np.full(edges.shape[1:], end) for end in (-np.inf, np.inf)])
-    skipped, ranks = _skipped(likelihood, freedom.free), signed_ranks(scores)
-    noise = Noise.of(likelihood, draws, ranks, residuals.lever * np.maximum(member, 1e-6))
-    curves = np.nan_to_num(freedom.curves[1:] - freedom.curves[0], posinf=0, neginf=0).T
-    bend = curvature(noise, inputs, curves, count)
-    if len(inputs) == 1:
-        moves = curves * residuals.lever[:, None]
-        chances = np.array([bend.chance, wiggles(scores, inputs[0], moves, count, rng)])
-        bend = bend._replace(chance=least(chances, np.array([1 - _WIGGLES, _WIGGLES])))
-    replicas = Replicas(size, rng)
 
-    def shapes(scores: Array, edges: Array) -> dict[str, Finding]:
-        own = {
-            "tails": tails(scores, replicas, not freedom.width, freedom.tail_chance),
-            "skew": skew(scores, replicas, edges, member),
-        }
-        if "varying scatter" not in skipped:
-            own["varying scatter"] = fan(scores, inputs, residuals.share * member)
-        return own
+    weight = residuals.weight * np.maximum(residuals.member, 1e-6)
+    whitening = Whitening.of(
+        record.regression, draws, signed_ranks(residuals.scores), weight
+    )
+    replicas = Replicas(len(weight), rng)
+    evidence = Evidence(record, residuals._replace(edges=edges), whitening, replicas, rng)
+    found = {name: check(evidence) for name, check in CHECKS.items()}
 
-    found = {"curvature": bend} | shapes(scores, edges)
-    if "leverage" not in skipped:
-        assert isinstance(likelihood.relation, Linear)
-        matrix = likelihood.relation.matrix[:, freedom.free]
-        far = found["leverage"] = leverage(noise, inputs, matrix, scores)
-        if (
-            not _fans_widely(found)
-            and far.rows is not None
-            and min(far.chance, bend.chance) < LEVEL
-        ):
-            straight = curvature(noise, inputs, curves, count, ~far.rows).chance > _STRAIGHT
-            if straight and far.chance < LEVEL:
-                return Outcome(found, skipped, "leverage")
-            if straight and far.kind == "off":  # heavy tails have discounted them
-                found["curvature"] = bend._replace(rows=far.rows)
-                return Outcome(found, skipped, "curvature")
-    return Outcome(found, skipped, _first(found, shapes, scores, edges))
+    far, bend = found["leverage"], found["curvature"]
+    if far.rows is not None and (far.failed or bend.failed) and not _fans_widely(found):
+        straight = curvature.bend(evidence, ~far.rows).p_value > _STRAIGHT
+        if straight and far.failed:
+            return Outcome(found, "leverage")
+        if straight and far.kind == "off":  # heavy tails have discounted those objects
+            return Outcome(
+                found | {"curvature": curvature.blamed(record, bend, far.rows)}, "curvature"
+            )
+    return Outcome(found, _first(evidence, found))
 
 
-def _skipped(likelihood: Likelihood, free: Array) -> dict[str, str]:
-    relation, skipped = likelihood.relation, {}
-    if likelihood.form.varies:
-        skipped["varying scatter"] = "the fit already has it"
-    if likelihood.background is not None:
-        skipped["leverage"] = "the fit has a background"
-    elif not (isinstance(relation, Linear) and relation.flat):
-        skipped["leverage"] = "it is for lines and planes"
-    elif not relation.matrix[1:, free].any():
-        skipped["leverage"] = "no slope is free"
-    return skipped
+def _rms(scores: Array) -> float:
+    return float(np.sqrt(np.mean(scores**2)))
 
 
 def _fans_widely(found: dict[str, Finding]) -> bool:
     """Then its noisy end can pass for any other fault, and its quiet end for an edge."""
-    own = found.get("varying scatter", Finding(1.0))
-    return own.chance < min(_PLAIN, found["curvature"].chance) and bool(
-        np.std(own.effect) > _WIDE
+    fan = found["varying scatter"]
+    return bool(
+        fan.p_value < min(_CERTAIN, found["curvature"].p_value)
+        and np.std(fan.effect) > _WIDE_FAN
     )
 
 
-def _first(
-    found: dict[str, Finding], shapes: Shapes, scores: Array, edges: Array
-) -> str | None:
+def _first(evidence: Evidence, found: dict[str, Finding]) -> str | None:
     """A bend or a fan, unless some other fault is still there once they are taken off."""
-    failed = [name for name in CHECKS if name in found and found[name].chance < LEVEL]
+    failed = [name for name, finding in found.items() if finding.p_value < LEVEL]
     if len(failed) < 2:
         return next(iter(failed), None)
     if _fans_widely(found):
         return "varying scatter"
     if "tails" in failed and found["tails"].kind == "heavy":
         return "tails"
-    now, size = found, np.sqrt(np.mean(scores**2))
+
+    def again(scores: Array, edges: Array) -> dict[str, Finding]:
+        own = evidence._replace(
+            residuals=evidence.residuals._replace(scores=scores, edges=edges)
+        )
+        return {name: CHECKS[name](own) for name in ("varying scatter", "tails", "skew")}
+
+    now, (scores, edges, *_) = found, evidence.residuals
+    size = _rms(scores)
     if "curvature" in failed:
         scores, edges = (a - found["curvature"].effect for a in (scores, edges))
-        scores, edges = (a * size / np.sqrt(np.mean(scores**2)) for a in (scores, edges))
-        now = shapes(scores, edges)
+        scores, edges = (a * size / _rms(scores) for a in (scores, edges))
+        now = again(scores, edges)
     if "varying scatter" in failed:
         scores = scores / np.exp(now["varying scatter"].effect)
-        flat = shapes(scores * size / np.sqrt(np.mean(scores**2)), edges)
         # A cut makes a fan too, so an edge is judged with the fan left in.
-        now = flat | (
-            {"skew": now["skew"]} if now["skew"].kind in ("floor", "ceiling") else {}
-        )
+        edge = {"skew": now["skew"]} if now["skew"].kind in skew.EDGES else {}
+        now = again(scores * size / _rms(scores), edges) | edge
 
     def remains(name: str) -> bool:
-        before, after = (-ndtri(max(f[name].chance / 2, 1e-300)) for f in (found, now))
-        return name in failed and bool(after > max(2.0, 0.4 * before))
+        before, after = (-ndtri(max(f[name].p_value / 2, TINY**2)) for f in (found, now))
+        return name in failed and bool(after > max(2, _REMAINS * before))
 
-    if remains("skew") and (
-        not remains("tails") or now["skew"].chance < max(now["tails"].chance, _PLAIN)
-    ):
+    lopsided = now["skew"].p_value < max(now["tails"].p_value, _CERTAIN)
+    if remains("skew") and (lopsided or not remains("tails")):
         return "skew"
     return "tails" if remains("tails") else failed[0]

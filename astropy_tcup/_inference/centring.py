@@ -1,174 +1,194 @@
-"""Fit the coordinates of shared offsets to the posterior; see `Latent`."""
+"""Fit the coordinates of shared offsets to the posterior; see `OffsetCoordinates`.
+
+We approximate each object's log likelihood by a parabola in its offset. The parabolas
+depend on the mode, and the mode on the coordinates, so the two are found in turn until both
+settle.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.sparse import csr_array
 
-from .._model.data import Array
-from .._model.model import Regression
-from .._model.part import Values, constrain
-from .._model.products import Product, padded
-from .._model.relation.default_prior import STANDARD_WIDTH, Affine
-from .._model.shared import OFFSETS, Shared
-from .._model.shared.groups import SIGMA_GROUP
-from .._model.shared.latent import Latent, Spread
-from .modes import Gradient, Mode, find_modes
-from .starts import Setup
+from .._model.arrays import TINY, Array, padded, padded_length
+from .._model.part import Values
+from .._model.products import Product
+from .._model.regression import Regression
+from .._model.relation.default_prior import NormalPrior
+from .._model.relation.prior import VARIABLES
+from .._model.scatter.sigma_68 import LEAST_WIDTH, SIGMA_68
+from .._model.shared.base import OFFSETS, Shared
+from .._model.shared.groups import SIGMA_GROUP, Grouped
+from .density import ModelDensity
+from .objects.evaluation import log_outputs
+from .reparameterisation import NonCentring, OffsetCoordinates
+from .sampler import Mode
+from .setup import Setup
 
 __all__ = ["centre_offsets"]
 
-_ROUNDS, _COSTLY_ROUNDS = 8, 2  # the second where each needs a large matrix factored
-_SETTLED = 0.5  # in sigmas
-_PROBE = 0.3  # a step in an output, in its sigmas
-_NUDGE = 1e-3  # a step in a variable
+_ROUNDS, _COSTLY_ROUNDS = 8, 3  # the second where each needs a large matrix factored
+_SETTLED = 0.5  # sigmas
+_NUDGE = 1e-3  # in a variable, for a finite difference
+_LEAST = 1e-12  # as a share of a variance or a weight
 
 
-class _Objects(NamedTuple):
-    """Each object's log likelihood as a parabola in its offset. All are (N,) or (N, D)."""
+class _Parabolas(NamedTuple):
+    """Each field is (N,) or (N, D), in scaled units."""
 
-    best: Array  # the offset that it would have alone
+    best: Array  # the offset that the object would have alone
     weight: Array
     effect: Array  # of each of the relation's variables on that offset
-    blur: Array  # the share of its variance that is scatter, over sigma_68**2
+    scatter: Array  # the share of its variance that is scatter, over sigma_68**2
 
 
 def centre_offsets(
-    setup: Setup, gradient_of: Callable[[Setup], Gradient]
-) -> tuple[Setup, list[Mode]]:
-    """Look for the modes and place the coordinates in turn, until both are still."""
-    assert setup.offsets is not None
-    size, shared = setup.regression.variables.size, _shared(setup)
-    offsets, (position, _) = setup.offsets, setup.starts[0]
+    setup: Setup,
+    density: ModelDensity,
+    find_modes: Callable[[ModelDensity, list[Mode] | None], list[Mode]],
+) -> tuple[ModelDensity, list[Mode]]:
+    """The density with coordinates for its offsets, and its modes."""
+    regression, best, shared = setup.regression, setup.fits[0], setup.regression.shared
+    unit = regression.scaling.spread[-1]
+    # The first round knows only the rough fit, and so leaves out any other options.
+    parts = regression.parts._replace(extensions=(shared,))
+    values = {VARIABLES: best.variables, SIGMA_68.name: parts.sigma_68.fixed}
+    for part in (parts.sigma_68, parts.scatter, *parts.hyperpriors):
+        values |= part.start(best)
+    offsets, current, modes = best.offsets, replace(regression, parts=parts), None
     for count in range(1, _ROUNDS + 1):
-        values = _values(setup.regression, position) | {OFFSETS: offsets}
-        objects = _parabolas(setup, values)
-        latent, matrix = _place(setup, values, objects)
-        setup = _with(setup, latent, setup.starts)
-        modes = find_modes(gradient_of(setup), setup.starts, size)
-        moved = np.linalg.solve(modes[0].frame, modes[0].centre - position)
-        position = modes[0].centre
-        setup = setup._replace(starts=[(m.centre, m.frame) for m in modes])
-        expected = setup.regression.values(np.append(position, 0))[OFFSETS][: shared.count]
-        change, offsets = (expected - offsets)[shared.index], expected
-        precision = latent.precision[: latent.count]
-        pulls = (matrix.T @ (objects.weight * change)) ** 2 / precision
-        still = max(np.abs(moved).max(), np.sqrt(pulls.mean())) < _SETTLED
-        if still or (latent.mixing is not None and count >= _COSTLY_ROUNDS):
-            break
-    if latent.widths is not None:
-        return setup, modes
-
-    latent = _with_spread(setup, latent, objects, matrix, position)
-    if (spread := latent.spread) is None:
-        return _with(setup, latent, setup.starts), modes
-    unknowns = setup.regression.unknowns
-    starts = [
-        (spread.stretch(centre, constrain(unknowns, centre)[0], power=-1)[0], frame)
-        for centre, frame in setup.starts
-    ]
-    setup = _with(setup, latent, starts)
-    return setup, find_modes(gradient_of(setup), starts, size)
+        parabolas = _parabolas(setup, current, values | {OFFSETS: unit * offsets})
+        density, directions = _centred(setup, density, values, parabolas)
+        before, modes = modes, find_modes(density, modes)
+        centre, root, _ = modes[0]
+        values = {name: own[0] for name, own in density.values(centre[None]).items()}
+        change = values[OFFSETS][: shared.count] / unit - offsets
+        offsets, current = offsets + change, regression
+        if before is not None:
+            moved = np.abs(np.linalg.solve(root, centre - before[0].centre)).max()
+            pulls = (directions.T @ (parabolas.weight * change[shared.index])) ** 2
+            pulls /= (directions * directions).T @ parabolas.weight + TINY
+            costly = count >= _COSTLY_ROUNDS and not isinstance(shared, Grouped)
+            if costly or max(moved, np.sqrt(pulls.mean())) < _SETTLED:
+                break
+    assert modes is not None
+    return density, modes
 
 
-def _shared(setup: Setup) -> Shared:
-    assert setup.likelihood.shared is not None
-    return setup.likelihood.shared
+def _parabolas(setup: Setup, regression: Regression, values: Values) -> _Parabolas:
+    variables, centre = setup.relation.variables, values[VARIABLES]
+    values = values | variables.named(centre)
+    moments = regression.moments(values)
+    variance = moments.variance + moments.scatter + _LEAST * setup.noise**2
+    step = np.sqrt(variance) / 3
 
-
-def _with(setup: Setup, latent: Latent, starts: list[tuple[Array, Array]]) -> Setup:
-    return setup._replace(
-        regression=replace(setup.regression, latent=latent), starts=starts
-    )
-
-
-def _values(regression: Regression, position: Array) -> Values:
-    """As the likelihood takes them."""
-    values, variables = regression.values(position), regression.variables
-    return values | variables.named(variables.of(values))
-
-
-def _parabolas(setup: Setup, values: Values) -> _Objects:
-    variables, size = setup.regression.variables, setup.likelihood.data.size
-    shifts = _shared(setup).shifts(values)
-    likelihood = replace(setup.likelihood, shared=Shared(np.arange(size)))
-    values = values | {OFFSETS: shifts}
-    _, residual, variance = likelihood.misses(values)
-    width = likelihood.scatter.width(values)
-    stretch = likelihood.form.stretch_at(values, likelihood.data.inputs)
-    total = variance + (width * stretch) ** 2 + (1e-6 * setup.noise) ** 2
-
-    step, levels = _PROBE * np.sqrt(total), np.zeros((3, size))
-    for rows, components in likelihood.chunks():
-        for level, side in zip(levels, (-1, 0, 1), strict=True):
-            moved = values | {OFFSETS: shifts + side * step}
-            level[rows] = likelihood.log_likelihood(moved, rows, components)
-    score = (levels[2] - levels[0]) / (2 * step)
-    curvature = (2 * levels[1] - levels[0] - levels[2]) / step**2
+    pieces, first = [], 0
+    for chunk in regression.chunks():
+        prediction, own = (
+            chunk.predict(values),
+            step[first : (first := first + chunk.data.size)],
+        )
+        pieces.append([log_outputs(chunk, prediction, side * own) for side in (-1, 0, 1)])
+    below, here, above = np.hstack(pieces)
+    score, curvature = (above - below) / (2 * step), (2 * here - below - above) / step**2
     # In a heavy tail the curvature has the wrong sign, and a step must not overshoot.
-    least = np.abs(score) / np.maximum(np.abs(residual), 2 * np.sqrt(total))
-    weight = np.fmax(np.fmax(curvature, least), 1e-12 / total)
+    least = np.abs(score) / np.maximum(np.abs(moments.residual), 2 * np.sqrt(variance))
+    weight = np.fmax(np.fmax(curvature, least), _LEAST / variance)
 
-    centre = variables.of(values)
-    effect = np.zeros((size, len(centre)))
-    most = np.inf if variables.bounds is None else variables.bounds[1]
-    for index, nudge in enumerate(
-        np.diag(np.where(centre + _NUDGE > most, -_NUDGE, _NUDGE))
-    ):
-        moved = likelihood.misses(values | variables.named(centre + nudge)).residual
-        effect[:, index] = (moved - residual) / nudge[index]
-    return _Objects(
-        shifts + np.nan_to_num(score) / weight, weight, effect, stretch**2 / total
+    effect = np.zeros((len(weight), len(centre)))
+    nudges = np.where(centre + _NUDGE > variables.bounds[1], -_NUDGE, _NUDGE)
+    for index, nudge in enumerate(np.diag(nudges)):
+        moved = regression.moments(values | variables.named(centre + nudge))
+        effect[:, index] = (moved.residual - moments.residual) / nudge[index]
+    best = (
+        regression.shared.of_objects(values, regression.scaling)
+        + np.nan_to_num(score) / weight
+    )
+    return _Parabolas(
+        best, weight, effect, moments.scatter / variance / _scaled(values, regression) ** 2
     )
 
 
-def _place(setup: Setup, values: Values, objects: _Objects) -> tuple[Latent, Any]:
-    """The coordinates, with no `Spread` in effect, and the matrix of their directions."""
-    matrix, widths, mixed = _shared(setup).directions(objects.weight)
-    squares, size = (matrix * matrix).T, setup.regression.variables.size
-    precision = squares @ objects.weight + 1e-300
-    blur = squares @ (objects.weight * objects.blur) / precision
-    both = np.column_stack([objects.best, objects.effect]) * objects.weight[:, None]
-    mean, *slopes = (matrix.T @ both).T / precision
-    slopes = np.reshape(slopes, (size, len(mean)))
-    rest = 1 - blur * setup.likelihood.scatter.width(values) ** 2
-    same = Affine(np.zeros(size), np.eye(size))
-    # It has no effect yet, but the same compiled program then serves to the end.
-    spread = Spread(same.base, same, same, same.base, 1.0, 1.0)
-    latent = Latent(
-        padded(mean - setup.regression.variables.of(values) @ slopes),
+def _scaled(values: Values, regression: Regression) -> float:
+    return max(float(values[SIGMA_68.name] / regression.scaling.spread[-1]), LEAST_WIDTH)
+
+
+def _centred(
+    setup: Setup, density: ModelDensity, values: Values, parabolas: _Parabolas
+) -> tuple[ModelDensity, Any]:
+    """The density, and the effect (N, R) on the objects of each sampled offset."""
+    shared, (best, weight, effect, scatter) = setup.regression.shared, parabolas
+    widths: Any
+    if isinstance(shared, Grouped):
+        directions = csr_array((np.ones(len(best)), (np.arange(len(best)), shared.index)))
+        widths = None if shared.widths is None else padded(shared.widths)
+        changes = {"widths": widths}
+    else:  # rotate them so that the data measure each independently
+        directions = (
+            shared.factor @ np.linalg.eigh((shared.factor.T * weight) @ shared.factor)[1]
+        )
+        widths, changes = (
+            padded(np.ones(directions.shape[1])),
+            {"mixing": Product.of(directions)},
+        )
+    squares, count = (directions * directions).T, directions.shape[1]
+    precision = squares @ weight + TINY
+    scatter = squares @ (weight * scatter) / precision
+    table = (
+        directions.T @ (np.column_stack([best, effect]) * weight[:, None])
+    ).T / precision
+    mean, slopes = table[0] - values[VARIABLES] @ table[1:], table[1:]
+    rest = np.maximum(1 - scatter * _scaled(values, setup.regression) ** 2, _LEAST)
+    arrays = (
+        padded(mean),
         padded(slopes),
         padded(precision),
-        padded(np.maximum(rest, 1e-12), value=1.0),
-        padded(blur),
-        None if widths is None else padded(widths),
-        Product.of(matrix) if mixed else None,
-        len(mean),
-        spread if widths is None and size else None,
+        padded(rest, value=1.0),
+        padded(scatter),
     )
-    return latent, matrix
+    coordinates = OffsetCoordinates(*arrays, widths, count)
+
+    relation = density.relation_coordinates
+    if widths is None:
+        own = effect - directions @ slopes.T
+        funnel, spare = _funnel(setup, values, slopes, precision, (own.T * weight) @ own)
+        relation = replace(relation, non_centring=funnel)
+        coordinates = replace(coordinates, spare_groups=spare)
+
+    def with_padding(part: Any) -> Any:
+        own = isinstance(part, Shared)
+        return replace(part, n_sampled=padded_length(count), **changes) if own else part
+
+    parts = density.parts.map(with_padding)
+    density = replace(
+        density, parts=parts, relation_coordinates=relation, offset_coordinates=coordinates
+    )
+    return density.with_sites(), directions
 
 
-def _with_spread(
-    setup: Setup, latent: Latent, objects: _Objects, matrix: Any, position: Array
-) -> Latent:
-    """For groups whose width is sampled."""
-    variables, count = setup.regression.variables, latent.count
-    if not variables.size:
-        return replace(latent, spare=count - 1)
-    width = setup.regression.values(position)[SIGMA_GROUP.name]
-    slopes, variance = latent.slopes[:, :count], 1 / latent.precision[:count]
-    own, prior = objects.effect - matrix @ slopes.T, variables.default.to_standard.matrix
-    between = slopes / (width**2 + variance) @ slopes.T
-    total = between + (own.T * objects.weight) @ own + prior.T @ prior / STANDARD_WIDTH**2
-    # What the user's own prior holds is not stretched.
-    held = [variables.parameters.priors[owner] is not None for owner in variables.owners]
-    total += np.diag(np.diag(total) * np.where(held, 1e6, 1e-10) + 1e-100)
-    share, axes = eigh(between, total)
-    zeros, share = np.zeros(len(share)), np.clip(share, 0, 1)
-    knee = np.sqrt(np.average(variance, weights=(width**2 / (width**2 + variance)) ** 2))
-    maps = Affine(zeros, axes.T @ total), Affine(zeros, axes)
-    spread = Spread(position[: variables.size], *maps, share, knee, width)
-    return replace(latent, spread=spread, spare=count - max(share.sum(), 1.0))
+def _funnel(
+    setup: Setup, values: Values, slopes: Array, precision: Array, within: Array
+) -> tuple[NonCentring, float]:
+    """How the relation's errors follow sigma_group, and the number of spare groups.
+
+    ``within`` is the information on the relation that comes from within the groups.
+    """
+    variables, unit = setup.relation.variables, setup.regression.scaling.spread[-1]
+    square = (values[SIGMA_GROUP.name] / unit) ** 2
+    between = slopes / (square + 1 / precision) @ slopes.T
+    assert isinstance(setup.relation.prior, NormalPrior)
+    prior = setup.relation.prior.to_standard.matrix
+    total = between + within + prior.T @ prior
+    # What the user's own prior holds does not follow the width.
+    total += np.diag(
+        np.diag(total) * np.where(variables.default, _LEAST, 1 / _LEAST) + TINY
+    )
+    error = (
+        np.average(1 / precision, weights=(square / (square + 1 / precision)) ** 2) ** 0.5
+    )
+    share, width = np.diag(between) / np.diag(total), values[SIGMA_GROUP.name]
+    used = np.trace(np.linalg.solve(total, between))
+    funnel = NonCentring(values[VARIABLES], share, unit * error, width, SIGMA_GROUP.name)
+    return funnel, len(precision) - max(used, 1.0)

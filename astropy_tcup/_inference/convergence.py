@@ -1,37 +1,22 @@
 """Rank-normalised R-hat and effective sample sizes (Vehtari et al. 2021)."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
-from .._model.data import Array
-from .samples import ChainDiagnostics
+from .._model.arrays import Array
+from .sampler import Convergence
 
-__all__ = ["Chains", "Diagnose", "diagnose_chains"]
-
-#: Positions (chains, draws, D), and the walkers in each chain, to diagnostics.
-Diagnose = Callable[[Array, int], ChainDiagnostics]
+__all__ = ["diagnose_chains"]
 
 
-class Chains(NamedTuple):
-    """What a sampler returns."""
-
-    positions: Array  # (chains, draws, D)
-    stats: dict[str, Array]  # each (chains, draws), named as in ArviZ
-    diagnostics: ChainDiagnostics
-    thinning: int
-
-
-def diagnose_chains(draws: Array, walkers: int = 1) -> ChainDiagnostics:
+def diagnose_chains(draws: Array, walkers: int = 1) -> Convergence:
     """Diagnose draws of shape (chains, draws, quantities).
 
     With ``walkers`` above 1, each chain is an independent ensemble, stored step by
     step. R-hat then compares whole ensembles, and never walkers of one ensemble.
     """
-    low, middle, high = np.quantile(draws, [0.05, 0.5, 0.95], axis=(0, 1))
+    low, middle, high = np.percentile(draws, [5, 50, 95], axis=(0, 1))
     scores = _normal_scores(draws)
     folded = _normal_scores(np.abs(draws - middle))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -39,9 +24,7 @@ def diagnose_chains(draws: Array, walkers: int = 1) -> ChainDiagnostics:
         bulk, *tails = (
             _ess(a.astype(float), walkers) for a in (scores, draws <= low, draws <= high)
         )
-    return ChainDiagnostics(
-        np.where(np.isnan(rhat), np.inf, rhat), bulk, np.minimum(*tails)
-    )
+    return Convergence(np.where(np.isnan(rhat), np.inf, rhat), bulk, np.minimum(*tails))
 
 
 def _normal_scores(draws: Array) -> Array:

@@ -1,132 +1,256 @@
-"""The posterior density of many positions at once, for a sampler with no gradients."""
+"""The NumPyro model as a log density of unconstrained coordinates, which a sampler takes.
 
-from typing import Any
+A position holds the coordinates of the relation, then those of the other sites, and last
+those of any shared offsets.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.distributions.transforms import biject_to
+from numpyro.primitives import Messenger
 
-from .._model.data import Array
-from .._model.measurement.components import Lines
-from .._model.model import Regression
-from .._model.products import padded
+from .._model.arrays import AnyArray, Array, padded
+from .._model.measurement.components import Linearisation
+from .._model.measurement.inputs import sliced_objects
+from .._model.model import Parts, model
+from .._model.part import Values
 from .._model.relation.curve import Curve
-from .options import SamplerOptions
-from .runtime.compilation import Compiled, on_device
-from .starts import Setup
+from .._model.relation.prior import VARIABLES, RelationPrior
+from .._model.relation.variables import Variables
+from .._model.trees import Tree, compiled_in, host_only
+from .batches import pack
+from .reparameterisation import OffsetCoordinates, RelationCoordinates, Reparameteriser
+from .runtime.compilation import Compiled, on_device, shapes_of
+from .setup import Setup
 
-__all__ = ["Density"]
+__all__ = ["LOG_PRIOR", "ModelDensity"]
 
-_BATCH = 12  # positions in one call of the compiled code
+LOG_PRIOR = "log prior"
+_AT_ONCE = 256  # positions in one call of the compiled code
 
 
-class Density:
-    """Making one starts the compilation."""
+class _Unconstrain(Messenger):
+    """A handler that gives each site the value that its coordinates stand for.
 
-    def __init__(self, setup: Setup, options: SamplerOptions) -> None:
-        self._regression, self._relation = setup.regression, setup.likelihood.relation
-        regression = on_device(setup.regression)
-        start, widths = setup.starts[0]
-        if widths.ndim == 2:  # a mode's frame: its widths with all else held
-            widths = 1 / np.linalg.norm(np.linalg.inv(widths), axis=0)
-        self._steps = 1e-3 * widths
-        latent = setup.regression.latent
-        self.n_offsets = latent.count if latent else 0
-        self._room = len(start) + (latent.room if latent else 0)
-        positions = self._batches(start[None])[0]
-        arguments = positions, self._lines(positions), regression
-        self._compiled = Compiled(_levels, *arguments, cache=options.cache).bound(
-            regression
+    It adds up the log density as the model runs. A site that has a value ``given`` takes
+    that, and its coordinates are worked out. One with neither has coordinates of zero.
+    """
+
+    def __init__(self, density: "ModelDensity", position: AnyArray, given: Values) -> None:
+        super().__init__()
+        self._scaling, self._given = density.parts.scaling, given
+        self._values: Values = {}
+        self.log_density: Any = 0.0
+        self.log_jacobian: Any = 0.0
+        self.sampled: Values = {}
+
+        first = len(density.relation.names)
+        self._joint: list[tuple[Reparameteriser, AnyArray]] = [
+            (density.relation_coordinates, position[:first])
+        ]
+        self.coordinates: Values = {}
+        for name, shape, _ in density.sites:
+            self.coordinates[name] = position[first : first + prod(shape)].reshape(shape)
+            first += prod(shape)
+        if density.offset_coordinates is not None:
+            self._joint.append((density.offset_coordinates, position[first:]))
+
+    def __enter__(self) -> Self:
+        super().__enter__()
+        return self
+
+    def process_message(self, site: dict[str, Any]) -> None:
+        if site["type"] not in ("sample", "deterministic") or site.get("is_observed"):
+            return
+        name = site["name"]
+        for reparameteriser, coordinates in self._joint:
+            if name in reparameteriser.sites and name not in self._values:
+                values, log_jacobian = reparameteriser(
+                    coordinates, self._values, self._scaling
+                )
+                self._values |= values
+                self.log_jacobian += log_jacobian
+        if name not in self._values:
+            is_sampled = site["type"] == "sample"
+            self._values[name] = (
+                self._constrain(name, site["fn"]) if is_sampled else site["value"]
+            )
+        site["value"] = self._values[name]
+
+    def _constrain(self, name: str, prior: Any) -> AnyArray:
+        transform = biject_to(prior.support)
+        own = self.coordinates.get(name, jnp.zeros(transform.inverse_shape(prior.shape())))
+        if name in self._given:
+            found = transform.inv(self._given[name])
+            own = jnp.where(jnp.isfinite(found), found, own)
+        self.coordinates[name], self.sampled[name] = own, transform(own)
+        self.log_jacobian += jnp.sum(
+            transform.log_abs_det_jacobian(own, self.sampled[name])
         )
-        if latent is not None:
-            more = positions[:, len(start) :], np.float64(0), np.int64(0)
-            self._leap = Compiled(_leap, *more, *arguments, cache=options.cache).bound(
-                regression
+        return self.sampled[name]
+
+    def postprocess_message(self, site: dict[str, Any]) -> None:
+        if site["type"] == "sample":
+            terms = site["fn"].log_prob(site["value"])
+            self.log_density += jnp.sum(
+                terms if site["scale"] is None else site["scale"] * terms
             )
 
-    def _batches(self, rows: Array, lead: int = 0) -> Array:
-        """Padded to the compiled shape, for coordinates that start at ``lead``."""
-        rows = np.pad(rows, [(0, -len(rows) % _BATCH), (0, 0)], mode="edge")
-        return padded(rows, self._room - lead).reshape(-1, _BATCH, self._room - lead)
 
-    def _lines(self, positions: Array) -> tuple[Lines, ...] | None:
-        if not isinstance(self._relation, Curve):
-            return None
-        parameters = self._regression.parameters(positions)
-        objects = self._regression.objects
-        return tuple(
-            self._relation.lines(parameters, tiles.components) for tiles in objects
-        )
+@dataclass(frozen=True)
+class ModelDensity(Tree):
+    """The `Density` of a fit's model."""
 
-    def __call__(self, positions: Array) -> Array:
-        """Log densities of positions (M, D)."""
-        batches = self._batches(positions)
-        levels = np.concatenate([self._compiled(a, self._lines(a)) for a in batches])
-        return _finite(levels)[: len(positions)]
-
-    def leap(
-        self, positions: Array, momenta: Array, step: float, count: int
-    ) -> tuple[Array, Array, Array]:
-        """Leapfrog steps in the coordinates of the shared offsets; see `Leap`."""
-        plan = np.float64(step), np.int64(count)
-        pairs = self._batches(positions), self._batches(momenta, self._regression.size)
-        results = (
-            self._leap(b, *plan, a, self._lines(a)) for a, b in zip(*pairs, strict=True)
-        )
-        moved, levels, final = (
-            np.concatenate(a)[: len(positions)] for a in zip(*results, strict=True)
-        )
-        return moved[:, : self.n_offsets], _finite(levels), final[:, : self.n_offsets]
-
-    def gradient(self, positions: Array) -> tuple[Array, Array]:
-        """Log densities and their gradients, by central differences."""
-        steps = self._steps
-        nudges = np.vstack([np.zeros(len(steps)), np.diag(steps), -np.diag(steps)])
-        probes = (positions[:, None] + nudges).reshape(-1, len(steps))
-        levels = self(probes).reshape(len(positions), -1)
-        ahead, behind = np.split(levels[:, 1:], 2, axis=1)
-        # At the edge of a curve's domain, one side has to do.
-        sides = np.isfinite(ahead).astype(int) + np.isfinite(behind)
-        ahead, behind = (
-            np.where(np.isfinite(a), a, levels[:, :1]) for a in (ahead, behind)
-        )
-        with np.errstate(invalid="ignore"):
-            return levels[:, 0], (ahead - behind) / (sides * steps)
-
-
-def _finite(levels: Array) -> Array:
-    return np.where(np.abs(levels) < 1e290, levels, -np.inf)
-
-
-def _leap(
-    momenta: jax.Array,
-    step: jax.Array,
-    count: jax.Array,
-    positions: jax.Array,
-    lines: tuple[Lines, ...] | None,
-    regression: Regression,
-) -> Any:
-    def one(walker: Any) -> Any:
-        momentum, position, own_lines = walker
-        own, tail = jnp.split(position, [regression.size])
-
-        def level(tail: jax.Array) -> jax.Array:
-            return regression.log_posterior(jnp.concatenate([own, tail]), jnp, own_lines)
-
-        def advance(index: jax.Array, carry: Any) -> Any:
-            tail = carry[0] + step * (index > 0) * carry[2]
-            height, slope = jax.value_and_grad(level)(tail)
-            kick = jnp.where((index > 0) & (index < count), step, step / 2)
-            return tail, height, carry[2] + kick * slope
-
-        return jax.lax.fori_loop(0, count + 1, advance, (tail, jnp.zeros(()), momentum))
-
-    return jax.lax.map(one, (momenta, positions, lines))
-
-
-def _levels(
-    positions: jax.Array, lines: tuple[Lines, ...] | None, regression: Regression
-) -> jax.Array:
-    return jax.lax.map(
-        lambda one: regression.log_posterior(one[0], jnp, one[1]), (positions, lines)
+    parts: Parts
+    relation: RelationPrior
+    objects: Any  # `Batches`, or None for the prior alone
+    relation_coordinates: RelationCoordinates
+    offset_coordinates: OffsetCoordinates | None
+    variables: Variables = host_only()
+    untraced: Curve | None = host_only()  # a curve that only NumPy can evaluate
+    #: Each of the other sites, with the shapes of its coordinates and of its value.
+    sites: tuple[tuple[str, tuple[int, ...], tuple[int, ...]], ...] = compiled_in(
+        default=()
     )
+
+    @classmethod
+    def of(cls, setup: Setup) -> Self:
+        """Any shared offsets still need their coordinates; see centring.py."""
+        (regression, objects), best = setup.observed(), setup.fits[0]
+        parts, relation = regression.parts, regression.relation
+        untraced = relation if isinstance(relation, Curve) and not setup.formula else None
+        # Tables have room for most data sets of a kind. But NumPy would pay for any
+        # padding.
+        curved = isinstance(relation, Curve) and regression.noisy.size
+        sliced = curved or sliced_objects(regression.data).any()
+        rows = 0 if untraced else 1024 if sliced else 96
+        batches, order = pack(objects, best.distance, parts.scatter.heavy_tailed, rows)
+        return cls(
+            parts.map(lambda part: part.take(order)),
+            setup.relation_prior(),
+            batches,
+            RelationCoordinates.of(setup),
+            None,
+            setup.relation.variables,
+            untraced,
+        )
+
+    def with_sites(self) -> Self:
+        """Run the model once, to see which sites it has."""
+        coordinates, values = shapes_of(_prototype, self._prior)
+        sites = (
+            (name, coordinates[name].shape, values[name].shape) for name in sorted(values)
+        )
+        return replace(self, sites=tuple(sites))
+
+    @property
+    def n_dense(self) -> int:
+        return len(self.relation.names) + sum(prod(shape) for _, shape, _ in self.sites)
+
+    @property
+    def size(self) -> int:
+        return self.n_dense + (
+            self.offset_coordinates.count if self.offset_coordinates else 0
+        )
+
+    @property
+    def padded_size(self) -> int:
+        offsets = self.offset_coordinates
+        return self.n_dense + (len(offsets.mean) if offsets else 0)
+
+    def __call__(self, position: AnyArray, outside: Any = None) -> AnyArray:
+        objects = self.objects if outside is None else self.objects.with_lines(*outside)
+        with _Unconstrain(self, position, {}) as handler:
+            model(self.parts, self.relation, objects)
+        return handler.log_density + handler.log_jacobian
+
+    def outside(self, positions: Array) -> tuple[Linearisation | None, ...] | None:
+        """An untraced curve's lines, for the measurements and for the cuts."""
+        if self.untraced is None:
+            return None
+        parameters = self.variables.parameters_at(self.values(positions)[VARIABLES])
+        measurements = self.objects.objects[:2]
+        return tuple(
+            m and self.untraced.linearise(parameters, m.components) for m in measurements
+        )
+
+    def values(self, positions: Array) -> Values:
+        """All that the model returns at these positions (S, size), and its `LOG_PRIOR`."""
+        return self.run(positions, {}).values
+
+    def locate(self, variables: Array, given: Values) -> Array:
+        """The dense coordinates of these variables and values of sites. Others are zero."""
+        own = self.relation_coordinates.roughly(variables)
+        coordinates = self.run(own[None], given).coordinates
+        return np.concatenate(
+            [own, *(coordinates[name].ravel() for name, *_ in self.sites)]
+        )
+
+    @cached_property
+    def _prior(self) -> Self:
+        """Without the objects, so that one compilation serves any number of them."""
+        parts = self.parts.map(lambda part: part.take(slice(1)))
+        return replace(
+            self, parts=parts, relation=replace(self.relation, curve=None), objects=None
+        )
+
+    @cached_property
+    def _program(self) -> Any:
+        prior = on_device(self._prior)
+        blank = np.zeros((_AT_ONCE, self.padded_size)), np.int64(0), self._given({})
+        return Compiled(_run_prior, *blank, prior).bound(prior)
+
+    def _given(self, given: Values) -> Values:
+        return {
+            name: np.full(shape, given.get(name, np.nan), float)
+            for name, _, shape in self.sites
+        }
+
+    def run(self, positions: Array, given: Values) -> "_Outcome":
+        """Run the model without its data at positions (S, size), or at ``given`` values."""
+        results, given = None, self._given(given)
+        for first in range(0, len(positions), _AT_ONCE):
+            some = padded(positions[first : first + _AT_ONCE], self.padded_size)
+            own = self._program(padded(some.T, _AT_ONCE).T, np.int64(len(some)), given)
+            results = results or jax.tree.map(
+                lambda a: np.empty((len(positions), *a.shape[1:])), own
+            )
+            for whole, piece in zip(*map(jax.tree.leaves, (results, own)), strict=True):
+                whole[first : first + len(some)] = piece[: len(some)]
+        assert results is not None
+        return results
+
+
+class _Outcome(NamedTuple):
+    values: Values
+    coordinates: Values  # of the sites that have their own
+
+
+def _prototype(density: ModelDensity) -> tuple[Values, Values]:
+    with _Unconstrain(density, jnp.zeros(density.padded_size), {}) as handler:
+        model(density.parts, density.relation)
+    return handler.coordinates, handler.sampled
+
+
+def _run_prior(
+    positions: jax.Array, count: jax.Array, given: Values, density: ModelDensity
+) -> _Outcome:
+    @jax.jit
+    def run(position: jax.Array) -> _Outcome:
+        with _Unconstrain(density, position, given) as handler:
+            values = model(density.parts, density.relation)
+        return _Outcome(values | {LOG_PRIOR: handler.log_density}, handler.coordinates)
+
+    def store(row: jax.Array, tables: Any) -> Any:
+        update = jax.lax.dynamic_update_index_in_dim
+        return jax.tree.map(lambda a, b: update(a, b, row, 0), tables, run(positions[row]))
+
+    shapes = jax.eval_shape(run, positions[0])
+    empty = jax.tree.map(lambda a: jnp.zeros((len(positions), *a.shape)), shapes)
+    return jax.lax.fori_loop(0, count, store, empty)

@@ -1,15 +1,13 @@
 """Independence Metropolis-Hastings, for the near-normal posterior of a large sample.
 
-Proposals come from a t distribution at the mode. A cubic, fitted to the log density,
-settles each choice that is not close, and the exact density settles the rest. The cubic's
-margin is three times its worst error at points that it was not fitted to. Every exact
-evaluation tests that margin again, and after one failure the chains start afresh with the
-exact density alone. For a smaller sample, whose posterior is skewed, the cubic also tilts
-the proposals.
+Proposals come from a t distribution at the mode. **This sampler is approximate.** A cubic,
+fitted to the log density, decides each acceptance that is not close, and the exact density
+decides the rest. The cubic is trusted to within three times its worst error at points that
+it was not fitted to. Every exact evaluation tests that margin again, and after one failure
+the chains start afresh with the exact density alone.
 """
 
 from collections.abc import Callable
-from functools import partial
 from itertools import combinations_with_replacement
 from math import comb
 
@@ -17,134 +15,105 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.data import Array
-from .._model.model import Regression
-from .convergence import Chains, Diagnose
-from .modes import Mode
-from .options import SamplerOptions
+from .._model.arrays import HUGE, Array
 from .runtime.compilation import Compiled, on_device
 from .runtime.threads import Workers
+from .sampler import Chains, Density, Diagnose, Mode, SamplerOptions
 
-__all__ = ["MAX_DIMENSIONS", "Metropolis"]
+__all__ = ["APPROXIMATE_LP", "Metropolis"]
 
-MAX_DIMENSIONS = 10
-_PILOT_WIDTH, _SAFETY = 1.5, 3.0
-_MIN_EFFICIENCY = 0.6  # of the proposals, as importance samples
-_MAX_WAIT = 40  # refusals in a row
-_WARMUP, _HELD_OUT = 20, 40
-# Tilted proposals are thinned from a wider t, by a ratio that is held within these logs.
-_WIDER, _TILT = 1.25, (-2.0, 1.5)
-_TRIALS = 60  # of them, at which the exact density judges the rest
+#: The name of the log densities among its statistics, since most of them are the cubic's.
+APPROXIMATE_LP = "approximate_lp"
+_MAX_DIMENSIONS = 10  # beyond which the cubic has too many terms to save any time
+_PILOT_WIDTH = 1.5  # sigmas, so that the cubic is fitted beyond where most proposals fall
+_SAFETY, _HELD_OUT = 3, 40
+# It leaves the fit to NUTS if its proposals, as importance samples, are less efficient than
+# this, or if a chain refuses this many in a row. Either shows a tail that they miss.
+_MIN_EFFICIENCY, _MAX_WAIT = 0.6, 40
+_WARMUP = 20
 
 
 class Metropolis:
-    """A sampler for one fit. Making it starts the compilation."""
+    """See `Sampler`."""
 
-    def __init__(
-        self, regression: Regression, options: SamplerOptions, workers: Workers
-    ) -> None:
-        self._size = size = regression.size
-        self._workers, regression = workers, on_device(regression)
-        compiled = Compiled(_level, np.zeros(size), regression, cache=options.cache)
-        self._compiled = compiled.bound(regression)
+    name = "metropolis"
+
+    @staticmethod
+    def can_try(density: Density) -> bool:
+        return density.size == density.padded_size <= _MAX_DIMENSIONS
+
+    def __init__(self, density: Density, options: SamplerOptions, workers: Workers) -> None:
+        self._size, self._draws, self._workers = density.size, options.draws, workers
+        density = on_device(density)
+        self._compiled = Compiled(_with_gradient, np.zeros(self._size), density).bound(
+            density
+        )
 
     def _at(self, position: Array) -> Array:
         self._workers.report(0)
         return np.asarray(self._compiled(position))
 
     def gradient(self, positions: Array) -> tuple[Array, Array]:
-        """Log densities and their gradients."""
         results = np.array(self._workers.map(self._at, list(positions)))
         return results[:, 0], results[:, 1:]
 
     def sample(
-        self,
-        mode: Mode,
-        rngs: list[np.random.Generator],
-        draws: int,
-        diagnose: Diagnose,
-        tilted: bool,
+        self, modes: list[Mode], rngs: list[np.random.Generator], diagnose: Diagnose
     ) -> Chains | None:
-        """None if the posterior is not near enough to normal."""
-        try:
-            mode = self._refined(mode, rngs[0])
-        except np.linalg.LinAlgError:
+        if len(modes) > 1:
             return None
-        cubic, margin = self._approximate(mode, rngs[0])
-        shape = (len(rngs), _WARMUP + draws)
-        propose = partial(_tilted, cubic) if tilted else _student
-        proposed = [propose(rng, shape[1], self._size) for rng in rngs]
-        white, proposal = map(np.array, zip(*proposed, strict=True))
-        levels, margins = np.array([cubic(chain) for chain in white]), margin(white)
-        ratio, count = (levels - proposal)[np.isfinite(margins)], levels.size
-        if tilted:
-            trials, own = propose(rngs[0], count := _TRIALS, self._size)
-            ratio = self.gradient(mode.centre + trials @ mode.frame.T)[0] - own
+        cubic, margin = self._approximate(mode := modes[0], rngs[0])
+        length = _WARMUP + self._draws
+        proposed = [_student(rng, length, self._size) for rng in rngs]
+        white, log_proposal = map(np.array, zip(*proposed, strict=True))
+        log_density, margins = np.array([cubic(chain) for chain in white]), margin(white)
+        ratio = (log_density - log_proposal)[np.isfinite(margins)]
         weights = np.exp(ratio - ratio.max(initial=-np.inf))
-        if not weights.sum() ** 2 > _MIN_EFFICIENCY * count * np.sum(weights**2):
+        if not weights.sum() ** 2 > _MIN_EFFICIENCY * margins.size * np.sum(weights**2):
             return None
 
-        positions = mode.centre + white @ mode.frame.T
-        self._workers.plan(levels.size)
-        thresholds = np.array([-rng.exponential(size=shape[1]) for rng in rngs])
+        positions = mode.centre + white @ mode.root.T
+        thresholds = np.array([-rng.exponential(size=length) for rng in rngs])
 
         def walk(margins: Array) -> Array:
-            lots = zip(positions, levels, margins, proposal, thresholds, strict=True)
-            return np.array(self._workers.map(lambda lot: self._walk(*lot), list(lots)))
+            self._workers.plan(margins.size)
+            own = zip(
+                positions, log_density, margins, log_proposal, thresholds, strict=True
+            )
+            return np.array(self._workers.map(lambda chain: self._walk(*chain), list(own)))
 
         if not (kept := walk(margins)).any(axis=1).all():
-            self._workers.plan(levels.size)
             kept = walk(np.where(margins == 0, 0, np.inf))
-        moved, waits = np.diff(kept)[:, _WARMUP - 1 :] > 0, np.arange(shape[1]) - kept
+        moved, waits = np.diff(kept)[:, _WARMUP - 1 :] > 0, np.arange(length) - kept
         at = np.arange(len(rngs))[:, None], kept[:, _WARMUP:]
-        diagnostics = diagnose(positions[at], 1)
-        if waits.max() > _MAX_WAIT or not diagnostics.on_target(moved.size):
+        convergence = diagnose(positions[at], 1)
+        if waits.max() > _MAX_WAIT or not convergence.on_target(moved.size):
             return None
-        stats = {"lp": levels[at], "accepted": moved, "diverging": np.zeros_like(moved)}
-        return Chains(positions[at], stats, diagnostics, 1)
-
-    def _pilot(
-        self, mode: Mode, count: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """Whitened positions, and their log densities."""
-        white = rng.normal(0, _PILOT_WIDTH, (count, self._size))
-        levels = self.gradient(mode.centre + white @ mode.frame.T)[0]
-        return white, np.nan_to_num(levels, nan=-1e100).clip(-1e100)
-
-    def _refined(self, mode: Mode, rng: np.random.Generator) -> Mode:
-        """From the density alone: over many objects, the gradient's small errors add up."""
-        size = self._size
-        for _ in range(3):
-            white, levels = self._pilot(mode, (size + 1) * (size + 2), rng)
-            form = np.zeros((size + 1, size + 1))
-            fit = np.linalg.lstsq(_powers(white, 2), levels - levels.max())[0]
-            form[np.triu_indices(size + 1)] = fit
-            form += form.T
-            frame = np.linalg.cholesky(np.linalg.inv(-form[:-1, :-1]))
-            shift = form[-1, :-1] @ frame
-            centre = mode.centre + mode.frame @ frame @ shift
-            mode = Mode(centre, mode.frame @ frame, mode.log_mass)
-            if shift @ shift < 1:
-                break
-        return mode
+        stats = {
+            APPROXIMATE_LP: log_density[at],
+            "accepted": moved,
+            "diverging": moved & False,
+        }
+        return Chains(positions[at], stats, convergence, 1)
 
     def _approximate(
         self, mode: Mode, rng: np.random.Generator
     ) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
         """A cubic in whitened positions, and the margin that it is trusted to keep."""
-        size = self._size
-        fitted = 3 * comb(size + 3, 3)
-        white, levels = self._pilot(mode, fitted + _HELD_OUT, rng)
-        peak = levels.max()
-        series = np.linalg.lstsq(_powers(white[:fitted], 3), levels[:fitted] - peak)[0]
+        size, fitted = self._size, 3 * comb(self._size + 3, 3)
+        white = rng.normal(0, _PILOT_WIDTH, (fitted + _HELD_OUT, size))
+        exact = np.fmax(self.gradient(mode.centre + white @ mode.root.T)[0], -HUGE)
+        peak = exact.max()
+        series = np.linalg.lstsq(_powers(white[:fitted]), exact[:fitted] - peak)[0]
 
         def cubic(white: Array) -> Array:
-            return peak + _powers(white, 3) @ series
+            return peak + _powers(white) @ series
 
         def growth(white: Array) -> Array:
+            """Its error should go as the fourth power of the distance."""
             return 1 + ((white**2).sum(axis=-1) / (size * _PILOT_WIDTH**2)) ** 2
 
-        worst = np.max((np.abs(cubic(white) - levels) / growth(white))[fitted:])
+        worst = np.max((np.abs(cubic(white) - exact) / growth(white))[fitted:])
         tested = growth(white[fitted:]).max()
         return cubic, lambda z: np.where(
             growth(z) > tested, np.inf, _SAFETY * worst * growth(z)
@@ -153,26 +122,25 @@ class Metropolis:
     def _walk(
         self,
         positions: Array,
-        levels: Array,
+        log_density: Array,
         margins: Array,
-        proposal: Array,
+        log_proposal: Array,
         thresholds: Array,
     ) -> list[int]:
-        """The proposal that the chain holds at each step; all 0 if a margin failed."""
+        """The proposal that the chain holds at each step, or all 0 if a margin failed."""
         kept = [0]
         for new, needed in enumerate(thresholds[1:], 1):
             old = kept[-1]
             while True:
-                lead = (
-                    (levels[new] - proposal[new]) - (levels[old] - proposal[old]) - needed
-                )
+                lead = log_density[new] - log_density[old] - needed
+                lead -= log_proposal[new] - log_proposal[old]
                 if not abs(lead) < margins[new] + margins[old]:
                     break
                 unsure = new if margins[new] >= margins[old] else old
-                exact = np.nan_to_num(self._at(positions[unsure])[0], nan=-1e300)
-                if abs(exact - levels[unsure]) > margins[unsure]:
-                    return [0] * len(levels)
-                levels[unsure], margins[unsure] = exact, 0.0
+                exact = np.fmax(self._at(positions[unsure])[0], -HUGE)
+                if abs(exact - log_density[unsure]) > margins[unsure]:
+                    return [0] * len(positions)
+                log_density[unsure], margins[unsure] = exact, 0.0
             kept.append(new if lead > 0 else old)
             self._workers.report(1)
         return kept
@@ -185,26 +153,12 @@ def _student(rng: np.random.Generator, count: int, size: int) -> tuple[Array, Ar
     return white, -(freedom + size) / 2 * np.log1p((white**2).sum(axis=-1) / freedom)
 
 
-def _tilted(
-    cubic: Callable[[Array], Array], rng: np.random.Generator, count: int, size: int
-) -> tuple[Array, Array]:
-    """As `_student`, but by rejection they follow the cubic, within bounds."""
-    peak, kept = cubic(np.zeros((1, size))), np.zeros((0, size + 1))
-    while len(kept) < count:
-        white, level = _student(rng, 4 * count, size)
-        tilt = np.clip(cubic(_WIDER * white) - peak - level, *_TILT)
-        taken = tilt - _TILT[1] > -rng.exponential(size=len(tilt))
-        kept = np.vstack([kept, np.column_stack([_WIDER * white, level + tilt])[taken]])
-    return kept[:count, :-1], kept[:count, -1]
+def _powers(white: Array) -> Array:
+    """Every product of up to three coordinates: (S, terms)."""
+    with_one = np.pad(white, [(0, 0), (0, 1)], constant_values=1)
+    terms = list(combinations_with_replacement(range(with_one.shape[1]), 3))
+    return with_one[:, terms].prod(axis=-1)
 
 
-def _powers(white: Array, degree: int) -> Array:
-    """Every product of up to ``degree`` coordinates: (S, terms)."""
-    padded = np.pad(white, [(0, 0), (0, 1)], constant_values=1)
-    terms = list(combinations_with_replacement(range(padded.shape[1]), degree))
-    return padded[:, terms].prod(axis=-1)
-
-
-def _level(position: jax.Array, regression: Regression) -> jax.Array:
-    level, slope = jax.value_and_grad(regression.log_posterior)(position, jnp)
-    return jnp.append(level, slope)
+def _with_gradient(position: jax.Array, density: Density) -> jax.Array:
+    return jnp.hstack(jax.value_and_grad(lambda own: density(own))(position))

@@ -1,7 +1,7 @@
-"""NumPyro's NUTS, in whitened coordinates, with chains on threads.
+"""NumPyro's No-U-Turn Sampler (Hoffman & Gelman 2014), with its chains on threads.
 
-Chains start at a mode with its curvature as the metric, so a short warm-up is enough.
-They advance in brief batches, between which Python can draw a progress bar or stop.
+Chains start at a mode, with its curvature as the mass matrix, so a short warm-up is enough.
+They advance in brief bursts, between which Python can draw a progress bar or stop.
 """
 
 import time
@@ -12,62 +12,56 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.data import Array
-from .._model.measurement.components import IMPOSSIBLE
-from .._model.model import Regression
-from .._model.products import padded
-from .convergence import Chains, Diagnose
-from .frames import Frame
-from .modes import Mode
-from .options import SamplerOptions
+from .._model.arrays import IMPOSSIBLE, Array, padded
+from .mass_matrix import MassMatrix
 from .runtime.compilation import Compiled, on_device
 from .runtime.numpyro_internals import nuts_transition
 from .runtime.splitmix import wrap_key
 from .runtime.threads import Workers
+from .sampler import Chains, Density, Diagnose, Mode, SamplerOptions
 
 __all__ = ["Nuts"]
 
 _WARMUP = 150
-_ACCEPTANCE, _ACCEPTANCE_WITH_OFFSETS = 0.88, 0.8
-_DEPTH = 10
-# Steps this long mean a near-normal posterior. Three of them already give a fresh
-# draw, and NUTS would spend four more to find that it had turned.
+# The acceptance rate that the step size is tuned for. The first is above Stan's 0.8, to
+# avoid divergences where a width nears zero. With many coordinates that would cost too
+# much.
+_ACCEPTANCE, _ACCEPTANCE_IF_MANY = 0.88, 0.8
+_DEPTH = 10  # of a tree, as in Stan
+# A step this long, in sigmas, means that the posterior is near normal. A tree of depth 2
+# then gives a fresh draw, and NUTS would spend four more steps just to find that it had
+# turned.
 _LONG_STEP, _SHALLOW_DEPTH = 0.7, 2
-# A background's idle coordinates shorten the step, as do shared offsets, but they are not
-# the ones to be measured.
-_CROWDED_LONG_STEP = 0.5
-_FEW_OFFSETS = (
-    64  # beyond this many, a shallow tree has twice the steps, of half the length
-)
+# Steps are shorter in more dimensions. Beyond the first count, a step of half a sigma is
+# long. Beyond the second, a quarter is, and a shallow tree is one deeper.
+_SEVERAL, _MANY = 6, 64
 _RETRIES = 4
-_STUBBORN = 0.003  # a share of divergent iterations that smaller steps will not cure
-_BATCH = 256  # the most iterations in one call
-_BATCH_SECONDS = 0.1
+_BURST, _BURST_SECONDS = 256, 0.1  # the most iterations in one call, and its intended time
 _STATS = ("lp", "energy", "acceptance_rate", "n_steps", "diverging", "step_size")
 
 
 def _advance(
     state: tuple[jax.Array, ...],
-    frame: tuple[jax.Array, jax.Array, jax.Array | None],
+    whitening: tuple[jax.Array, jax.Array, jax.Array | None],
     noise: tuple[jax.Array, ...],
     plan: jax.Array,
-    regression: Regression,
+    density: Density,
 ) -> Any:
-    """Chains ``plan[0]`` iterations, with shallow trees if ``plan[1]``.
+    """Run ``plan[0]`` iterations, with shallow trees if ``plan[1]``.
 
     An iteration whose gain is not zero also tunes the step size.
     """
-    centre, matrix, scales = frame
+    centre, dense, diagonal = whitening
     momenta, keys, gains = noise
 
     def potential(white: jax.Array) -> jax.Array:
-        moved = (matrix * white[: len(matrix)]).sum(-1)
-        if scales is not None:
-            moved = jnp.concatenate([moved, scales * white[len(matrix) :]])
-        return -regression.log_posterior(centre + moved, jnp)
+        moved = (dense * white[: len(dense)]).sum(-1)
+        if diagonal is not None:
+            moved = jnp.concatenate([moved, diagonal * white[len(dense) :]])
+        return -density(centre + moved)
 
-    aim = _ACCEPTANCE if scales is None else _ACCEPTANCE_WITH_OFFSETS
-    depths = _SHALLOW_DEPTH + (len(centre) - len(matrix) > _FEW_OFFSETS), _DEPTH
+    aim = _ACCEPTANCE if diagonal is None else _ACCEPTANCE_IF_MANY
+    depths = _SHALLOW_DEPTH + (len(centre) - len(dense) > _MANY), _DEPTH
     transition = nuts_transition(potential, state[:3], depths, wrap_key(keys[0]))
 
     def iterate(index: jax.Array, carry: Any) -> Any:
@@ -77,10 +71,11 @@ def _advance(
         )
         record = jnp.hstack([point[0], -point[1], *stats, step])
         step = step * jnp.exp(gains[index] * (stats.acceptance_rate - aim))
-        records = jax.lax.dynamic_update_index_in_dim(records, record, index, 0)
-        return (*point, step), records
+        return (*point, step), jax.lax.dynamic_update_index_in_dim(
+            records, record, index, 0
+        )
 
-    records = jnp.zeros((_BATCH, len(centre) + len(_STATS)))
+    records = jnp.zeros((_BURST, len(centre) + len(_STATS)))
     return jax.lax.fori_loop(0, plan[0], iterate, (state, records))
 
 
@@ -88,121 +83,112 @@ def _advance(
 class _Chain:
     rng: np.random.Generator
     position: Array
-    frame: Frame
+    mass: MassMatrix
     step: float = 0.5
-    batch: int = 2
+    burst: int = 2
 
 
 class Nuts:
-    """A sampler for one fit. Making it starts the compilation."""
+    """See `Sampler`."""
 
-    def __init__(
-        self, regression: Regression, options: SamplerOptions, workers: Workers
-    ) -> None:
-        latent, self._own, self._workers = regression.latent, regression.size, workers
-        self._size = self._own + (latent.count if latent else 0)
-        self._room = self._own + (latent.room if latent else 0)  # in compiled code
+    name = "nuts"
+
+    def __init__(self, density: Density, options: SamplerOptions, workers: Workers) -> None:
+        self._options, self._workers = options, workers
+        self._dense, self._size, self._padded = (
+            density.n_dense,
+            density.size,
+            density.padded_size,
+        )
         self._shallow = False
-        self._long_step = (
-            _CROWDED_LONG_STEP if regression.background or latent else _LONG_STEP
+        self._long_step = _LONG_STEP if self._size <= _SEVERAL else 0.5
+        self._long_step /= 1 + (self._padded - self._dense > _MANY)
+        self._no_noise = jax.tree.map(
+            np.zeros_like, self._noise(np.random.default_rng(0), [])
         )
-        if self._room - self._own > _FEW_OFFSETS:
-            self._long_step /= 2
-        self._pace = 0.0  # leapfrog steps in a recent iteration
-        self._still = tuple(
-            np.zeros_like(a) for a in self._noise(np.random.default_rng(0), np.zeros(0))
-        )
-        regression = on_device(regression)
-        arguments = *self._standstill(np.zeros(self._size)), regression
-        self._advance = Compiled(_advance, *arguments, cache=options.cache).bound(
-            regression
-        )
-
-    def _standstill(self, position: Array) -> tuple[Any, ...]:
-        """Arguments for one step of length zero, from a state too bad to keep."""
-        zeros = np.zeros(self._room)
-        state = (zeros, np.float64(-IMPOSSIBLE), zeros, np.float64(0))
-        frame = Frame(np.eye(self._own), np.ones(self._size - self._own))
-        return state, self._compiled_frame(position, frame), self._still, np.array([1, 0])
-
-    def _compiled_frame(self, position: Array, frame: Frame) -> tuple[Any, ...]:
-        more = self._room - self._own
-        scales = padded(frame.scales, more) if more else None
-        return padded(position, self._room), frame.matrix, scales
+        density = on_device(density)
+        compiled = Compiled(_advance, *self._standstill(np.zeros(self._size)), density)
+        self._advance = compiled.bound(density)
 
     def gradient(self, positions: Array) -> tuple[Array, Array]:
-        """Log densities and their gradients, at no cost of a second compilation."""
-        states = [self._advance(*self._standstill(p))[0] for p in positions]
-        slopes = np.array([s[2][: positions.shape[1]] for s in states])
-        return -np.array([s[1] for s in states]), -slopes
+        """It takes a step of no length, which saves a second compilation."""
+        states = [self._advance(*self._standstill(position))[0] for position in positions]
+        slopes = np.array([state[2][: positions.shape[1]] for state in states])
+        return -np.array([state[1] for state in states]), -slopes
+
+    def _standstill(self, position: Array) -> tuple[Any, ...]:
+        """The arguments for that step, which is from a state too improbable to keep."""
+        zeros = np.zeros(self._padded)
+        state = (zeros, np.float64(-IMPOSSIBLE), zeros, np.float64(0))
+        unit = MassMatrix(np.eye(self._dense), np.ones(self._size - self._dense))
+        return state, self._whitening(position, unit), self._no_noise, np.array([1, 0])
+
+    def _whitening(self, position: Array, mass: MassMatrix) -> tuple[Any, ...]:
+        more = self._padded - self._dense
+        diagonal = padded(mass.diagonal, more) if more else None
+        return padded(position, self._padded), mass.dense, diagonal
 
     def sample(
-        self,
-        modes: list[Mode],
-        rngs: list[np.random.Generator],
-        draws: int,
-        diagnose: Diagnose,
-        warmup: int | None,
-        retry: bool,
-        patience: float = np.inf,
-    ) -> Chains | None:
-        """Sample; if that falls short, try again with smaller steps or thinning.
-
-        Given a ``patience``, it goes on for longer, but gives up with None sooner than take
-        so many steps for each draw, or if smaller steps do not help.
-        """
-        chains = []
-        for index, rng in enumerate(rngs):
-            centre, matrix, _ = modes[index % len(modes)]
-            own, more = np.split(rng.uniform(-1, 1, self._size), [self._own])
-            start = np.append(centre + matrix @ own, more)
-            centre, frame = padded(centre, self._size), Frame(matrix, np.ones(len(more)))
-            level, peak = self.gradient(np.stack([start, centre]))[0]
-            sensible = level > peak - 20 * self._size
-            chains.append(_Chain(rng, start if sensible else centre, frame))
-        warmup = _WARMUP if warmup is None else warmup
-        self._workers.plan(len(chains) * (warmup + draws))
-        # Chains that start in different modes keep separate metrics.
-        teams = [chains] if len(modes) == 1 else [[chain] for chain in chains]
-
-        positions = self._tune(chains, teams, warmup - warmup // 3)
-        _learn_frames(teams, positions[:, warmup // 6 :])
-        self._tune(chains, teams, warmup // 3)
-
-        thinning = 1
-        limited = bool(np.isfinite(patience))
-        retries = retry * (_RETRIES + 2 * limited)
-        for retries_left in range(retries, -1, -1):
-            if self._pace * thinning > patience:
-                return None
+        self, modes: list[Mode], rngs: list[np.random.Generator], diagnose: Diagnose
+    ) -> Chains:
+        """If the chains diverge or mix slowly, it tries smaller steps or more thinning."""
+        chains = [self._start(modes[i % len(modes)], rng) for i, rng in enumerate(rngs)]
+        draws, thinning = self._options.draws, 1
+        self._warm_up(chains, together=len(modes) == 1)
+        for retries_left in range(_RETRIES * self._options.retry, -1, -1):
+            self._workers.plan(len(chains) * draws * thinning)
             records = self._run(chains, np.zeros(draws * thinning))
             records = records.reshape(len(chains), draws, thinning, -1)
-            positions = records[:, :, -1, : self._size]
-            stats = dict(
-                zip(
-                    _STATS, np.moveaxis(records[:, :, -1, self._size :], -1, 0), strict=True
-                )
+            positions, columns = np.split(records[:, :, -1], [self._size], axis=-1)
+            stats = dict(zip(_STATS, np.moveaxis(columns, -1, 0), strict=True))
+            stats["diverging"] = records[..., self._size + _STATS.index("diverging")].any(
+                -1
             )
-            stats["diverging"] = records[..., -2].any(axis=-1)
             stats["n_steps"] = stats["n_steps"].astype(int)
-            diagnostics = diagnose(positions, 1)
-            diverged = stats["diverging"].any()
-            mixed = diagnostics.on_target(len(chains) * draws)
-            apart = len(modes) > 1 and diagnostics.rhat.max() > 1.2
+            convergence = diagnose(positions, 1)
+            diverged, mixed = (
+                stats["diverging"].any(),
+                convergence.on_target(len(chains) * draws),
+            )
+            # No amount of sampling would bring together chains that are in separate modes.
+            apart = len(modes) > 1 and convergence.rhat.max() > 1.2
             if (mixed and not diverged) or apart or not retries_left:
                 break
-            if limited and retries_left < retries and records[..., -2].mean() > _STUBBORN:
-                return None
             thinning *= 1 if mixed or self._shallow else 2
             self._shallow = False
-            self._pace *= 2 if diverged else 1
             for chain in chains:
                 chain.step *= 0.5 if diverged else 1.0
-            self._workers.plan(len(chains) * draws * thinning)
-        return Chains(positions, stats, diagnostics, thinning)
+        return Chains(positions, stats, convergence, thinning)
+
+    def _start(self, mode: Mode, rng: np.random.Generator) -> _Chain:
+        """Within a sigma of the mode, or at the mode if that is far too improbable."""
+        mass = MassMatrix(mode.root, np.ones(self._size - self._dense))
+        centre = padded(mode.centre, self._size)
+        start = centre + mass.unwhiten(rng.uniform(-1, 1, (1, self._size)))[0]
+        log_density, peak = self.gradient(np.stack([start, centre]))[0]
+        return _Chain(rng, start if log_density > peak - 20 * self._size else centre, mass)
+
+    def _warm_up(self, chains: list[_Chain], together: bool) -> None:
+        """Tune the step size, adapt the mass matrix, and tune the step size again.
+
+        Chains that started in one mode pool what they learn.
+        """
+        length = _WARMUP if self._options.warmup is None else self._options.warmup
+        teams = [chains] if together else [[chain] for chain in chains]
+        self._workers.plan(len(chains) * length)
+        positions = self._tune(chains, teams, length - length // 3)[:, length // 6 :]
+        if positions.shape[1] >= 10:
+            centred = positions - positions.mean(axis=1, keepdims=True)
+            for team, draws in zip(
+                teams, centred.reshape(len(teams), -1, self._size), strict=True
+            ):
+                mass = team[0].mass.adapted(draws)
+                for chain in team:
+                    chain.mass = mass
+        self._tune(chains, teams, length // 3)
 
     def _tune(self, chains: list[_Chain], teams: list[list[_Chain]], length: int) -> Array:
-        """Robbins-Monro tuning of the step size, averaged over each team."""
+        """Tune the step size by the method of Robbins & Monro, and return the positions."""
         records = self._run(chains, 3 / (np.arange(length) + 5) ** 0.75)
         if length:
             steps = np.log(records[:, length // 2 :, -1]).reshape(len(teams), -1)
@@ -213,56 +199,40 @@ class Nuts:
         return records[..., : self._size]
 
     def _run(self, chains: list[_Chain], gains: Array) -> Array:
-        """Records (chains, iterations, D + stats), one iteration for each gain."""
-        records = np.stack(self._workers.map(lambda c: self._walk(c, gains), chains))
-        if len(gains):
-            self._pace = records[..., self._size + _STATS.index("n_steps")].mean()
-        return records
+        """Records (chains, iterations, size + stats), with one iteration for each gain."""
+        return np.stack(self._workers.map(lambda chain: self._walk(chain, gains), chains))
 
     def _walk(self, chain: _Chain, gains: Array) -> Array:
-        (level,), (slope,) = self.gradient(chain.position[None])
-        slope = padded(chain.frame.whiten(slope), self._room)
-        state = (np.zeros(self._room), -level, -slope, np.float64(chain.step))
-        frame = self._compiled_frame(chain.position, chain.frame)
-        # All the noise is drawn first, so the draws do not depend on the batching.
+        (log_density,), (slope,) = self.gradient(chain.position[None])
+        slope = padded(chain.mass.whiten_gradient(slope), self._padded)
+        state = (np.zeros(self._padded), -log_density, -slope, np.float64(chain.step))
+        whitening = self._whitening(chain.position, chain.mass)
+        # All the noise is drawn first, so the draws do not depend on the bursts' lengths.
         noise = self._noise(chain.rng, gains)
         records = np.zeros((len(gains), self._size + len(_STATS)))
-        done, padding = 0, slice(self._size, self._room)
+        done, padding = 0, slice(self._size, self._padded)
         while done < len(gains):
-            count = min(chain.batch, len(gains) - done)
-            began = time.perf_counter()
-            window = tuple(part[done : done + _BATCH] for part in noise)
-            state, batch = self._advance(
-                state, frame, window, np.array([count, self._shallow])
+            count, began = min(chain.burst, len(gains) - done), time.perf_counter()
+            window = tuple(part[done : done + _BURST] for part in noise)
+            state, new = self._advance(
+                state, whitening, window, np.array([count, self._shallow])
             )
-            pace = count / (time.perf_counter() - began + 1e-9)
-            chain.batch = int(np.clip(pace * _BATCH_SECONDS, 1, _BATCH))
-            records[done : done + count] = np.delete(batch[:count], padding, axis=1)
+            seconds = time.perf_counter() - began or _BURST_SECONDS
+            chain.burst = int(np.clip(count * _BURST_SECONDS / seconds, 1, _BURST))
+            records[done : done + count] = np.delete(new[:count], padding, axis=1)
             done += count
             self._workers.report(count)
-        white = records[:, : self._size]
-        white[:] = chain.position + chain.frame.steps(white)
+        positions = records[:, : self._size]
+        positions[:] = chain.position + chain.mass.unwhiten(positions)
         if done:
-            chain.position = white[done - 1].copy()
+            chain.position = positions[-1].copy()
         return records
 
-    def _noise(self, rng: np.random.Generator, gains: Array) -> tuple[Array, ...]:
-        """Momenta, keys and gains, with a spare batch so that windows are all alike."""
-        length = len(gains) + _BATCH
+    def _noise(self, rng: np.random.Generator, gains: Any) -> tuple[Array, ...]:
+        """Momenta, keys and gains, with a spare burst so that every window is full."""
+        length = len(gains) + _BURST
         return (
-            padded(rng.standard_normal((length, self._size)), self._room),
+            padded(rng.standard_normal((length, self._size)), self._padded),
             rng.integers(2**32, size=(length, 2), dtype=np.uint32),
-            np.pad(gains, (0, _BATCH)),
+            np.pad(gains, (0, _BURST)),
         )
-
-
-def _learn_frames(teams: list[list[_Chain]], positions: Array) -> None:
-    """Blend each team's metric with the covariance of its warm-up draws."""
-    if positions.shape[1] < 10:
-        return
-    centred = positions - positions.mean(axis=1, keepdims=True)
-    by_team = centred.reshape(len(teams), -1, positions.shape[-1])
-    for team, draws in zip(teams, by_team, strict=True):
-        frame = team[0].frame.learned(draws)
-        for chain in team:
-            chain.frame = frame

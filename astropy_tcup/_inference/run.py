@@ -1,198 +1,178 @@
-"""Choose a sampler, find the modes, and run it from them."""
+"""Choose a sampler, find the modes, and sample from them.
 
-from contextlib import suppress
-from dataclasses import replace
-from typing import NamedTuple
+NUTS is the default. A curve that JAX cannot differentiate needs emcee. For a large sample,
+whose posterior is usually near normal, a quicker Metropolis sampler is tried first.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from .._extras import require
-from .._model.data import Array
-from .._model.likelihood.pointwise import Likelihood
-from .._model.measurement.inputs import sliced_objects
+from .._model.arrays import Array
+from .._model.part import Values
 from .._model.relation import Curve
 from .._model.relation.formula import UntraceableError
-from .._model.relation.parameters import Parameters
-from .._model.shared import Integrated
+from .._model.relation.prior import COEFFICIENTS, VARIABLES
+from .._model.scatter.sigma_68 import SIGMA_68
+from .._model.shared.base import OFFSETS
 from .centring import centre_offsets
-from .convergence import Chains, Diagnose, diagnose_chains
-from .density import Density
-from .ensemble import sample_ensembles
-from .gradients import Tracing
-from .metropolis import MAX_DIMENSIONS, Metropolis
-from .model_diagnostics import diagnose_model
-from .modes import Mode, find_modes
+from .convergence import diagnose_chains
+from .density import LOG_PRIOR, ModelDensity
+from .ensemble import Emcee
+from .metropolis import Metropolis
+from .modes import find_modes, nearest_mode
 from .nuts import Nuts
-from .options import SamplerOptions
-from .prior_shift import find_prior_shifts
-from .runtime.shield import float64
 from .runtime.threads import Workers
-from .samples import ChainDiagnostics, Samples
-from .starts import Setup, set_up
+from .sampler import Chains, Convergence, Mode, Sampler, SamplerOptions
+from .setup import Setup
+from .tracing import Tracing
 
-__all__ = ["sample_posterior"]
+__all__ = ["Run", "sample_posterior"]
 
-_ROUGH_DRAWS = 480
-_LARGE = 5000  # objects, from which a posterior is usually near normal
-# From which it often is. That is worth a try where each object is many terms.
-_MODERATE = 80
-# Leapfrog steps for each draw of a curve, beyond which emcee is quicker. NUTS gets more for
-# a few components, where emcee's time goes on Python.
-_PATIENCE, _FEW_COMPONENTS = 200, 400
-_ASKED = "it was asked for"
+_LARGE = 5000  # objects. Below this, only exact samplers run.
 
 
-class _Run(NamedTuple):
-    sampler: str
-    reason: str
+@dataclass(frozen=True)
+class Run:
+    """The outcome of sampling."""
+
     setup: Setup
+    density: ModelDensity
+    options: SamplerOptions
+    sampler: type[Sampler]
+    reason: str  # why it was the one to run
     modes: list[Mode]
     chains: Chains
+    values: Values  # all that the model returns, flat, chain after chain
+    diagnosed: tuple[str, ...]  # the quantities in the chains' `Convergence`
+
+    @property
+    def draws(self) -> Values:
+        """The values that a fit keeps."""
+        working = VARIABLES, COEFFICIENTS, LOG_PRIOR
+        return {name: own for name, own in self.values.items() if name not in working}
+
+    @cached_property
+    def rivals(self) -> list[Values]:
+        """The parameters at each mode, if the chains did not move between the modes."""
+        variables = self.setup.relation.variables
+        if len(self.modes) > 1:
+            visited = nearest_mode(self.modes, self.chains.positions[..., : variables.size])
+            if any(len(np.unique(chain)) < len(self.modes) for chain in visited):
+                centres = self.density.values(
+                    np.array([mode.centre for mode in self.modes])
+                )
+                return list(map(variables.named, centres[VARIABLES]))
+        return []
+
+    def again(self, setup: Setup, draws: int) -> "Run":
+        """One brief chain of the same sampler, for a setup with other priors."""
+        options = replace(self.options, chains=1, draws=draws, retry=False, progress=False)
+        return _sample(setup, options, Emcee if self.sampler is Emcee else Nuts, "")
 
 
-@float64()
-def sample_posterior(
-    likelihood: Likelihood, parameters: Parameters, options: SamplerOptions
-) -> Samples:
-    """Draw from the posterior. If NUTS is asked for and cannot run, `UntraceableError`."""
-    setup, scaling = (
-        set_up(likelihood, parameters, options.priors == "wide"),
-        likelihood.scaling,
-    )
-    with Workers(options.progress) as workers:
-        sampler, reason, setup, modes, chains = _Samplers(options, workers).best(setup)
-        regression = setup.regression
-
-        def sample_widely() -> Array:
-            brief = _Samplers(
-                replace(options, chains=1, draws=_ROUGH_DRAWS), workers, False
-            )
-            wide = setup._replace(regression=regression.widened())
-            run = brief.emcee(wide, "") if sampler == "emcee" else brief.with_gradient(wide)
-            return run.chains.positions[0, :, : regression.size]
-
-        own = chains.positions[..., : regression.size]
-        shifts = find_prior_shifts(regression, scaling, own, sample_widely)
-
-    return Samples(
-        regression.draws(chains.positions, scaling),
-        chains.stats,
-        sampler,
-        reason,
-        chains.thinning,
-        setup.likelihood.slices,
-        setup.likelihood.population.distribution,
-        regression.diagnosed,
-        chains.diagnostics,
-        diagnose_model(setup, modes, chains.positions, shifts),
-    )
-
-
-def _needs_centring(setup: Setup) -> bool:
-    return setup.offsets is not None and setup.regression.latent is None
-
-
-class _Samplers:
-    """Each starts from the seed, whichever were tried before it."""
-
-    def __init__(
-        self, options: SamplerOptions, workers: Workers, retry: bool = True
-    ) -> None:
-        self._options, self._workers, self._retry = options, workers, retry
-
-    def best(self, setup: Setup) -> _Run:
-        """The quickest that is right."""
-        if self._options.sampler == "emcee":
-            return self.emcee(setup, _ASKED)
-        if not isinstance(setup.likelihood.relation, Curve):
-            return self.with_gradient(setup)
-        try:
-            return self._traced(setup)
-        except UntraceableError as error:
-            if self._options.sampler == "nuts":
-                raise
-            reason = str(error)
-        require("emcee", "emcee", f"NUTS cannot be used, since {reason}. This fit")
-        return self.emcee(setup, reason)
-
-    def _traced(self, setup: Setup) -> _Run:
-        tracing, choosy = Tracing(setup, self._options), False
-        if self._options.sampler == "auto":
-            with suppress(ImportError):
-                choosy = bool(require("emcee", "emcee", ""))
-        tracing.check_start()
-        ease = np.clip(_FEW_COMPONENTS / setup.components.log_weight.size, 1, 10)
-        run = self.with_gradient(tracing.setup, _PATIENCE * ease if choosy else np.inf)
-        size = setup.regression.size
-        positions = run.chains.positions[..., :size].reshape(-1, size)
-        # The draws that went furthest are the likeliest to have met other code.
-        furthest = positions[[*positions.argmin(axis=0), *positions.argmax(axis=0)]]
-        tracing.check_values(run.setup.regression.parameters(furthest))
-        if choosy and run.chains.stats["diverging"].any():
-            raise UntraceableError("NUTS diverged")
+def sample_posterior(setup: Setup, options: SamplerOptions) -> Run:
+    """If NUTS was asked for and cannot run, this raises `UntraceableError`."""
+    asked = options.sampler != "auto"
+    reason = "it was asked for" if asked else "the model has a gradient"
+    if options.sampler == "emcee":
+        return _sample(setup, options, Emcee, reason)
+    if not isinstance(setup.regression.relation, Curve):
+        return _sample(setup, options, Nuts, reason)
+    try:
+        tracing = Tracing(setup)
+        run = _sample(tracing.setup, options, Nuts, reason)
+        # The draws that went furthest are the likeliest to have met other branches of code.
+        variables = run.values[VARIABLES]
+        furthest = variables[[*variables.argmin(axis=0), *variables.argmax(axis=0)]]
+        tracing.check_values(setup.relation.variables.parameters_at(furthest))
         return run
+    except UntraceableError as error:
+        if asked:
+            raise
+        reason = str(error)
+    require("emcee", "emcee", f"NUTS cannot be used, since {reason}. This fit")
+    return _sample(setup, options, Emcee, reason)
 
-    def _plan(self, setup: Setup) -> tuple[list[np.random.Generator], int, Diagnose]:
-        regression, options = setup.regression, self._options
 
-        def diagnose(positions: Array, walkers: int) -> ChainDiagnostics:
-            draws = regression.draws(
-                positions[..., : regression.size], setup.likelihood.scaling
+def _sample(setup: Setup, options: SamplerOptions, kind: type[Sampler], reason: str) -> Run:
+    density, modes, values = ModelDensity.of(setup), None, {}
+
+    def modes_of(
+        sampler: Sampler, density: ModelDensity, starts: list[Mode] | None
+    ) -> list[Mode]:
+        size = setup.relation.variables.size
+        return find_modes(sampler.gradient, starts or _starts(setup, density), size)
+
+    def diagnose(positions: Array, walkers: int) -> Convergence:
+        values.update(_values(setup, density, positions.reshape(-1, positions.shape[-1])))
+        table = np.column_stack([values[name] for name in diagnosed])
+        return diagnose_chains(table.reshape(*positions.shape[:2], -1), walkers)
+
+    with Workers(options.progress) as workers:
+        if (shared := setup.regression.shared) is not None and shared.n_sampled:
+            density, modes = centre_offsets(
+                setup,
+                density,
+                lambda own, starts: modes_of(kind(own, options, workers), own, starts),
             )
-            table = np.array([draws[name] for name in regression.diagnosed]).T
-            return diagnose_chains(table.reshape(*positions.shape[:2], -1), walkers)
-
-        return (
-            np.random.default_rng(options.seed).spawn(options.chains),
-            options.draws,
-            diagnose,
+        density, plans = density.with_sites(), [(kind, reason)]
+        diagnosed = _diagnosed(setup, density)
+        large = (
+            options.sampler == "auto"
+            and options.retry
+            and setup.regression.data.size >= _LARGE
         )
-
-    def with_gradient(self, setup: Setup, patience: float = np.inf) -> _Run:
-        """NUTS, or for a large sample, Metropolis if that will do."""
-        options, modes = self._options, None
-        if _needs_centring(setup):
-            setup, modes = centre_offsets(
-                setup, lambda one: Nuts(one.regression, options, self._workers).gradient
-            )
-        regression = setup.regression
-        size, automatic = regression.variables.size, options.sampler == "auto"
-        reason = "the model has a gradient" if automatic else _ASKED
-        data = setup.likelihood.data
-        costly = setup.likelihood.kernel is not None or bool(sliced_objects(data).any())
-        costly |= regression.curve is not None and isinstance(regression.shared, Integrated)
-        # Behind a cut lies a long ridge, which proposals from the mode could miss.
-        large = data.size >= (_MODERATE if costly and not data.selected else _LARGE)
-        few = regression.size <= MAX_DIMENSIONS and regression.latent is None
-        if automatic and large and few:
-            metropolis = Metropolis(regression, options, self._workers)
-            modes = find_modes(metropolis.gradient, setup.starts, size)
-            if len(modes) == 1 and (
-                chains := metropolis.sample(
-                    modes[0], *self._plan(setup), data.size < _LARGE
+        if kind is Nuts and large and Metropolis.can_try(density):
+            plans = [
+                (
+                    Metropolis,
+                    "the sample is large and the posterior is near normal, so a cubic "
+                    "approximation to the log density decided most acceptances",
+                ),
+                (Nuts, "the posterior is too far from normal for the Metropolis sampler"),
+            ]
+        for kind, reason in plans:
+            sampler = kind(density, options, workers)
+            modes = modes or modes_of(sampler, density, None)
+            rngs = np.random.default_rng(options.seed).spawn(options.chains)
+            if chains := sampler.sample(modes, rngs, diagnose):
+                # A sampler's last act is to diagnose the positions that it returns.
+                return Run(
+                    setup, density, options, kind, reason, modes, chains, values, diagnosed
                 )
-            ):
-                return _Run(
-                    "metropolis", "the posterior is near normal", setup, modes, chains
-                )
-            reason = "the posterior is too far from normal for the Metropolis sampler"
+    raise AssertionError("Only the Metropolis sampler may decline.")
 
-        nuts = Nuts(regression, options, self._workers)
-        modes = modes or find_modes(nuts.gradient, setup.starts, size)
-        plan = (*self._plan(setup), options.warmup, self._retry)
-        if not (chains := nuts.sample(modes, *plan, patience)):
-            raise UntraceableError("the posterior is too sharply curved for NUTS")
-        return _Run("nuts", reason, setup, modes, chains)
 
-    def emcee(self, setup: Setup, reason: str) -> _Run:
-        """It needs only the model's own code."""
-        modes, size = None, setup.regression.variables.size
-        if _needs_centring(setup):
-            setup, modes = centre_offsets(
-                setup, lambda one: Density(one, self._options).gradient
-            )
-        density = Density(setup, self._options)
-        modes = modes or find_modes(density.gradient, setup.starts, size)
-        plan = (*self._plan(setup), self._options.warmup, self._retry)
-        chains = sample_ensembles(density, modes, *plan, self._workers)
-        return _Run("emcee", reason, setup, modes, chains)
+def _starts(setup: Setup, density: ModelDensity) -> list[Mode]:
+    """One for each rough fit."""
+    starts = []
+    for fit in setup.fits:
+        given = {
+            k: v for part in setup.regression.parts.all for k, v in part.start(fit).items()
+        }
+        position = density.locate(fit.variables, given)
+        errors = np.ones(len(position))
+        errors[: len(fit.variables)] = np.hypot(fit.scatter, fit.error) / setup.noise
+        starts.append(Mode(position, np.diag(errors)))
+    return starts
+
+
+def _values(setup: Setup, density: ModelDensity, positions: Array) -> Values:
+    """With the fixed and tied parameters too, and without any padding."""
+    values = density.values(positions)
+    if OFFSETS in values:
+        values[OFFSETS] = values[OFFSETS][:, : setup.regression.shared.count]
+    return values | setup.relation.variables.named(values[VARIABLES])
+
+
+def _diagnosed(setup: Setup, density: ModelDensity) -> tuple[str, ...]:
+    """The reported quantities that are sampled."""
+    parts, parameters = setup.regression.parts, setup.relation.variables.parameters
+    sampled = {name for name, *_ in density.sites}
+    sampled |= {SIGMA_68.name} if parts.sigma_68.fixed is None else set()
+    declared = (one.name for part in parts.all for one in part.declarations())
+    free = np.array(parameters.names)[parameters.free].tolist()
+    return (*free, *(name for name in declared if name in sampled))

@@ -1,25 +1,19 @@
 """A call to a fitter, checked and put in the terms of the core."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.modeling import Model
 from astropy.nddata import NDData
 
 from .._extras import require
-from .._inference.options import SamplerOptions
-from .._model.background.cloud import Background
-from .._model.data import Array, Groups
-from .._model.likelihood.pointwise import Likelihood
-from .._model.population.depths import Depths
-from .._model.population.fixed import Distribution, Population
-from .._model.population.joint import JointPopulation
+from .._inference.sampler import SamplerOptions
+from .._model.arrays import Array
+from .._model.data import Groups
 from .._model.relation import Linear, Relation
 from .._model.relation.parameters import Parameters
-from .._model.scatter import Scatter
 from .._warn import warn
-from .cache import cache_folder
 from .data.observations import Observations, read_observations
 from .data.screening import check_amount, check_inputs, check_range, suspicions
 from .model.callers import ParallelFit, undo_stripping
@@ -31,15 +25,16 @@ from .scatter import (
     check_fixed_scatter,
     check_orthogonal,
     fixed_scatter,
-    read_form,
-    read_scatter,
 )
 from .settings import Settings, is_fitted_here
-from .shared import make_shared, settle_shared
+from .shared import settle_shared
 from .survey import check_survey
 from .x_prior import read_population
 
-__all__ = ["Call", "make_likelihood", "read_call"]
+if TYPE_CHECKING:
+    from .._model.regression import Regression
+
+__all__ = ["Call", "read_call"]
 
 
 @dataclass(frozen=True)
@@ -49,9 +44,11 @@ class Call:
     template: Template
     observations: Observations  # with the inputs as they were given
     settings: dict[str, Any]  # the fitter's arguments, with the seed filled in
-    population: Distribution | None  # in the data's units; None for exact inputs
-    likelihood: Likelihood
+    kinds: tuple[str, ...]  # see `make_regression`
+    population: Any  # of the true inputs, in the data's units; None for exact inputs
+    regression: "Regression"
     parameters: Parameters
+    wide: bool  # the wide priors, and not the paper's
     options: SamplerOptions
     suspect: bool  # whether the data have drawn a warning already
     units_restored: bool  # whether the result has units that its caller had taken away
@@ -88,9 +85,7 @@ def read_call(
     if orthogonal:
         check_orthogonal(template)
     relation = template.relation
-    flat = isinstance(relation, Linear) and relation.flat
-    if flat:
-        assert isinstance(relation, Linear)
+    if isinstance(relation, Linear) and relation.flat:
         check_inputs(observations, _measured_slopes(relation, parameters))
 
     precise = {name: in_double_precision(value) for name, value in vars(settings).items()}
@@ -100,73 +95,50 @@ def read_call(
         whole = not (observations.data.limits.any() or observations.data.selected)
         own_kind = whole and observations.shared is None and _is_free_plane(copy, relation)
         priors = "paper" if own_kind and not settings.extended else "wide"
-    options = _sampler_options(settings, priors)
-    scatter, arguments = read_scatter(settings, observations)
-    check_fixed_scatter(scatter, observations, relation, parameters, settings)
+    options, fixed = _sampler_options(settings), fixed_scatter(settings, observations)
+    check_fixed_scatter(fixed, observations, relation, parameters, settings)
     population = None
     if settings.background or (observations.data.noisy_inputs.size and not orthogonal):
         population = read_population(settings, observations, template.scaling)
-    likelihood = make_likelihood(
-        template, scatter, population, arguments, is_fitted_here(settings.x_prior)
-    )
-    if settings.background:
-        likelihood = replace(likelihood, background=Background(settings.n_gaussians))
+
+    # Bad input has been refused by now, without the second that it takes to import JAX.
+    from .parts import make_regression, with_settings
+
+    arguments, kinds = _arguments(settings, fixed), (settings.family, *settings.extensions)
+    inferred = is_fitted_here(settings.x_prior)
+    regression = make_regression(template, arguments, kinds, population, inferred)
+    regression = with_settings(regression, settings, fixed)
     # An option's own names are reserved only while it is in use.
-    declared = (d.name for part in likelihood.parts for d in part.declarations())
-    refuse_reserved(declared, likelihood.names)
+    declared = (d.name for part in regression.parts.all for d in part.declarations())
+    refuse_reserved(declared, regression.names)
     if isinstance(observations.shared, Groups):  # for ArviZ
-        refuse_reserved(("group", "group_offset"), likelihood.names)
-    doubts = suspicions(observations, template.scaling, flat and not settings.background)
+        refuse_reserved(("group", "group_offset"), regression.names)
+    doubts = suspicions(observations)
     for warning in doubts:
         warn(warning)
     return Call(
         template,
         observations,
         arguments,
+        kinds,
         population,
-        likelihood,
+        regression,
         parameters,
+        priors == "wide",
         options,
         bool(doubts),
         bool(stripped and stripped.needed),
     )
 
 
-def make_likelihood(
-    template: Template,
-    scatter: Scatter,
-    population: Distribution | None,
-    settings: dict[str, Any],
-    inferred: bool,
-    slices: int = 0,
-) -> Likelihood:
-    """Put the parts together, for a new fit or for one that was kept.
-
-    A population that is ``inferred`` comes from these data, and was not known beforehand.
-    """
-    scaling, data = template.scaling, template.observations.data
-    background = Background() if settings["background"] else None
-    noisy, joint = bool(data.noisy_inputs.size), settings["x_prior"] == "joint"
-    scaled = population and population.scaled(scaling)
-    part = Population(scaled, noisy)
-    if scaled and (joint or background):
-        part = JointPopulation(scaled, noisy, rigid=not joint)
-    # The chance of passing a cut is for a sampled parent that is not stretched.
-    deep = inferred and data.input_limit is not None and not (joint and data.selected)
-    own, shared = make_shared(template.observations, scaling)
-    return Likelihood(
-        own,
-        scaling,
-        tuple(template.model.param_names),
-        template.relation,
-        scatter,
-        part,
-        slices,
-        read_form(settings, scaling),
-        background,
-        Depths.of(data) if deep else None,
-        shared,
-    )
+def _arguments(settings: Settings, fixed: float | None) -> dict[str, Any]:
+    """The settings as the fitter took them, for the record."""
+    hidden = ("family", "extensions", *["nu"] * (settings.family != "student"))
+    arguments = {
+        name: value for name, value in vars(settings).items() if name not in hidden
+    }
+    given = settings.sigma_68
+    return arguments | {"sigma_68": given.copy() if hasattr(given, "unit") else fixed}
 
 
 def _measured_slopes(relation: Linear, parameters: Parameters) -> Array:
@@ -185,17 +157,15 @@ def _is_free_plane(model: Model, relation: Relation) -> bool:
     return len(free) == len(relation.matrix) and not np.isfinite(ends).any()
 
 
-def _sampler_options(settings: Settings, priors: str) -> SamplerOptions:
+def _sampler_options(settings: Settings) -> SamplerOptions:
     if settings.sampler == "emcee":
         require("emcee", "emcee", "sampler='emcee'")
     assert isinstance(settings.seed, int | np.integer)
     return SamplerOptions(
         settings.sampler,
-        priors,
         int(settings.chains),
         int(settings.draws),
         None if settings.warmup is None else int(settings.warmup),
         int(settings.seed),
         settings.progress,
-        cache_folder(),
     )

@@ -1,52 +1,27 @@
-"""The fitter's settings for the scatter, in the terms of the core."""
+"""Check the fitter's settings for the scatter against the data."""
 
-from dataclasses import fields
-from typing import Any
+from numbers import Real
 
 import numpy as np
 from astropy import units as u
 from astropy.modeling.fitting import ModelsError
 
-from .._model.data import Groups, Scaling
+from .._model.data import Groups
 from .._model.relation import Linear, Relation
 from .._model.relation.parameters import Parameters
-from .._model.scatter import FAMILIES, Form, Scatter
-from .._model.scatter.orthogonal import Orthogonal
-from .._model.scatter.varying import Varying
 from .._warn import warn
 from ..exceptions import DataWarning
 from .data.columns import refuse_rows
 from .data.conversions import difference_factor, is_rescaling, plain_unit
 from .data.observations import Observations
-from .model.priors import read_prior
 from .model.template import Template
-from .settings import Settings, is_distribution
+from .settings import Settings
 
 __all__ = [
     "check_fixed_scatter",
     "check_orthogonal",
     "fixed_scatter",
-    "read_form",
-    "read_scatter",
 ]
-
-
-def read_scatter(
-    settings: Settings, observations: Observations
-) -> tuple[Scatter, dict[str, Any]]:
-    """The scatter, and the settings without those that only other families take."""
-    arguments = dict(vars(settings))
-    kind = FAMILIES[arguments.pop("family")]
-    own = {field.name for field in fields(kind)}
-    others = {field.name for other in FAMILIES.values() for field in fields(other)} - own
-    options: dict[str, Any] = {
-        name: read_prior(name, value) if is_distribution(value) else value
-        for name, value in arguments.items()
-        if name in own
-    }
-    options["sigma_68"], given = fixed_scatter(settings, observations), settings.sigma_68
-    arguments["sigma_68"] = given.copy() if hasattr(given, "unit") else options["sigma_68"]
-    return kind(**options), {k: v for k, v in arguments.items() if k not in others}
 
 
 def fixed_scatter(settings: Settings, observations: Observations) -> float | None:
@@ -55,18 +30,6 @@ def fixed_scatter(settings: Settings, observations: Observations) -> float | Non
         output = observations.names[-1], observations.units[-1]
         return float(given.value) * difference_factor("sigma_68", given.unit, *output)
     return None if given is None else float(given)
-
-
-def read_form(settings: dict[str, Any], scaling: Scaling) -> Form:
-    """The form that the ``scatter`` argument names."""
-    if settings["scatter"] == "varying":
-        return Varying(len(scaling.spread) - 1)
-    if settings["scatter"] == "constant":
-        return Form()
-    fixed = settings["sigma_68"]
-    leads = fixed is None and settings["sigma_prior"] is None
-    vanishes = bool(getattr(fixed, "value", fixed) == 0)
-    return Orthogonal(scaling.spread[-1] / scaling.spread[:-1], leads, vanishes)
 
 
 def check_orthogonal(template: Template) -> None:
@@ -95,21 +58,22 @@ def check_orthogonal(template: Template) -> None:
 
 
 def check_fixed_scatter(
-    scatter: Scatter,
+    fixed: float | None,
     observations: Observations,
     relation: Relation,
     parameters: Parameters,
     settings: Settings,
 ) -> None:
     """There must be something left to fit, and room for every point to miss."""
-    more = settings.background or settings.scatter == "varying"
+    more = settings.background or settings.scatter == "varying" or bool(settings.extensions)
+    more |= settings.family != "normal" and not isinstance(settings.nu, Real)
     more |= isinstance(observations.shared, Groups) and observations.shared.errors is None
-    if not parameters.free.any() and scatter.is_fixed and not more:
+    if not parameters.free.any() and fixed is not None and not more:
         raise ValueError(
             "There is nothing to fit: sigma_68 is given, and every parameter of the model "
             "is fixed or tied."
         )
-    if scatter.sigma_68 != 0:
+    if fixed != 0:
         return
     data = observations.data
     counts = np.ones(len(data.values), bool)

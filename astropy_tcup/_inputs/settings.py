@@ -40,6 +40,7 @@ class Settings:
     """See `TcupFitter`."""
 
     family: str  # of the scatter
+    extensions: tuple[str, ...] = ()  # the kinds of any further parts of the model
     priors: str = "auto"
     nu: Any = None
     sigma_68: Any = None
@@ -86,7 +87,8 @@ class Settings:
     @property
     def extended(self) -> bool:
         """Whether they ask for more than the paper's model."""
-        return self.sigma_68 is not None or self.scatter != "constant" or self.background
+        options = self.background, self.extensions, self.scatter != "constant"
+        return any(options) or self.sigma_68 is not None
 
     @property
     def n_gaussians(self) -> int | None:

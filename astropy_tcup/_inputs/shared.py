@@ -1,17 +1,16 @@
-"""Errors that objects share, in the terms of the core."""
+"""Check the errors that objects share against the fitter's settings."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from .._model.data import Covariance, Data, Groups, Scaling
-from .._model.shared import Correlated, Grouped, Integrated, Shared
-from .._model.shared.covariance import own_errors
+from .._model.data import Groups
+from .._model.shared.matrices import own_errors
 from .data.covariance import is_definite
 from .data.observations import Observations
 from .settings import Settings
 
-__all__ = ["make_shared", "settle_shared"]
+__all__ = ["settle_shared"]
 
 # Of the variances. Beyond it, the largest would round the smallest eigenvalues away.
 _MAX_RANGE = 1e10
@@ -50,25 +49,11 @@ def settle_shared(observations: Observations, settings: Settings) -> Observation
         where=variances > 0, initial=np.inf
     )
     normal = settings.family == "normal" and settings.scatter == "constant"
-    if normal and even and not (data.noisy_inputs.size or data.limit.any()):
+    if (
+        normal
+        and even
+        and not settings.extensions
+        and not (data.noisy_inputs.size or data.limit.any())
+    ):
         return observations
     return replace(observations, shared=shared._replace(own=own_errors(shared.matrix)))
-
-
-def make_shared(observations: Observations, scaling: Scaling) -> tuple[Data, Shared | None]:
-    """The scaled data with each object's own errors, and the part that holds the rest."""
-    shared, data, spread = (
-        observations.shared,
-        scaling.apply(observations.data),
-        scaling.spread[-1],
-    )
-    if isinstance(shared, Groups):
-        widths = None if shared.errors is None else shared.errors / spread
-        return data, Grouped(shared.codes, widths)
-    if not isinstance(shared, Covariance):
-        return data, None
-    index, matrix = np.arange(data.size), shared.matrix / spread**2
-    if shared.own is None:
-        return data, Integrated(index, matrix)
-    own = shared.own / spread
-    return data.with_output_errors(own), Correlated(index, matrix, own)

@@ -6,10 +6,9 @@ import numpy as np
 from astropy import units as u
 
 from .._inference.runtime.shield import float64
-from .._model.data import Array, Data, Scaling
-from .._model.measurement.components import IMPOSSIBLE
+from .._model.arrays import IMPOSSIBLE, Array
+from .._model.data import Data, Scaling
 from .._model.population.deconvolution import fit_population
-from .._model.population.fixed import Distribution
 from .._model.population.gaussians import Mixture
 from .._model.population.tabulated import Tabulated
 from .data.columns import refuse_rows
@@ -25,7 +24,7 @@ _SAMPLE = 20_000
 
 def read_population(
     settings: Settings, observations: Observations, scaling: Scaling
-) -> Distribution:
+) -> Mixture | Tabulated:
     """For "joint", this is where the sampler starts."""
     prior, data = settings.x_prior, observations.data
     if is_fitted_here(prior):

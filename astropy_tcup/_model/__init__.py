@@ -1,1 +1,1 @@
-"""The statistics, on plain arrays. Nothing here knows astropy."""
+"""The statistics: what is assumed of the objects, and how probable that makes the data."""

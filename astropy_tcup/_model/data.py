@@ -1,13 +1,15 @@
 """Unit-free data, and their scaling."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeAlias
+from statistics import NormalDist
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .arrays import Array
+from .trees import Tree
+
 __all__ = [
-    "AnyArray",
-    "Array",
     "Covariance",
     "Cuts",
     "Data",
@@ -15,10 +17,6 @@ __all__ = [
     "Scaling",
     "robust_spread",
 ]
-
-Array: TypeAlias = np.ndarray[Any, Any]
-#: A NumPy or JAX array, in code that takes the namespace as ``xp``.
-AnyArray: TypeAlias = Any
 
 
 class Cuts(NamedTuple):
@@ -132,13 +130,13 @@ def robust_spread(values: Array) -> float:
     """A standard deviation that ignores outliers. Zero only for a constant."""
     deviation = np.abs(values - np.median(values))
     if typical := np.median(deviation):
-        return float(1.4826 * typical)
+        return float(typical / NormalDist().inv_cdf(3 / 4))
     return float(np.median(deviation[deviation > 0])) if deviation.any() else 0.0
 
 
 @dataclass(frozen=True)
-class Scaling:
-    """The shift and stretch from the data's units to the numbers that we compute on.
+class Scaling(Tree):
+    """The shift and scale from the data's units to the numbers that we compute on.
 
     The paper scales by the mean and standard deviation. One placeholder of 1e30
     would then round every other value away, so we scale by the median and a robust
@@ -163,12 +161,17 @@ class Scaling:
         std = scaled.std(axis=1)
         return cls(centre, spread, scaled.mean(axis=1), np.where(std > 0, std, 1.0))
 
+    @property
+    def resolution(self) -> float:
+        """A scaled residual that is well above the rounding error of the data."""
+        return max(1e-10, 4 * np.finfo(float).eps * np.abs(self.centre / self.spread).max())
+
     def apply(self, data: Data) -> Data:
         spread = self.spread[:, None]
         values = (data.values - self.centre[:, None]) / spread
         # An input with this error is as good as unmeasured. A larger one, such as
         # 1e30 for "unknown", would round the population's variance away.
-        most = np.maximum(1e5, 1e3 * np.abs(values))
+        most = 1000 * np.maximum(100, np.abs(values))
         most[-1] = np.inf
         log_scale, cuts = data.log_scale, data.cuts
         if log_scale is not None:

@@ -1,10 +1,9 @@
-"""A large matrix times a vector, in plain loops.
+"""Indexing and matrix products, written as plain loops.
 
-A single compiled function cannot call a library, and XLA does not vectorise a sum along
-a row. So the product is a sum of scaled columns, and its gradient one of scaled rows.
+The sampler is compiled into a single function, which cannot call a library. XLA would use
+one for a matrix product, and for the gradient of an indexing operation.
 """
 
-from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -12,28 +11,50 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .data import AnyArray, Array
+from .arrays import AnyArray, Array, namespace, padded_length
 
-__all__ = ["Product", "padded", "room_for"]
+__all__ = ["Product", "element", "gather"]
 
-_AT_ONCE = 8
-
-
-def room_for(count: int) -> int:
-    """A length to pad to, so that one compilation serves many data sets."""
-    return 64 if count <= 64 else 256 * -(-count // 256)
+_AT_ONCE = 8  # columns in each turn of the loop
 
 
-def padded(array: Array, length: int | None = None, value: float = 0.0) -> Array:
-    """Along its last axis, to this length or else to the `room_for` its own."""
-    more = (room_for(array.shape[-1]) if length is None else length) - array.shape[-1]
-    if not more:
-        return array
-    return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, more)], constant_values=value)
+def element(array: jax.Array, index: AnyArray, axis: int = 0) -> jax.Array:
+    """``array[index]`` along an axis, which it keeps with a length of 1."""
+    return lax.dynamic_index_in_dim(array, index, axis, allow_negative_indices=False)
+
+
+def gather(values: AnyArray, index: AnyArray) -> AnyArray:
+    """``values[index]``."""
+    return values[index] if namespace(values) is np else _gather(values, index)
+
+
+@jax.custom_vjp
+def _gather(values: jax.Array, index: jax.Array) -> jax.Array:
+    return values.at[index].get(mode="promise_in_bounds")
+
+
+def _scatter(saved: tuple[jax.Array, ...], terms: jax.Array) -> tuple[jax.Array, None]:
+    values, index = saved
+
+    def add(row: jax.Array, totals: jax.Array) -> jax.Array:
+        place = element(index, row)[0]
+        total = element(totals, place) + element(terms, row)
+        return lax.dynamic_update_index_in_dim(
+            totals, total, place, 0, allow_negative_indices=False
+        )
+
+    return lax.fori_loop(0, len(index), add, jnp.zeros_like(values)), None
+
+
+_gather.defvjp(lambda *arguments: (_gather(*arguments), arguments), _scatter)
 
 
 class Product(NamedTuple):
-    """Both of its vectors are padded."""
+    """A large matrix, padded with zeros. Calling it multiplies a vector.
+
+    XLA does not vectorise a sum along a row. So the product is a sum of scaled columns, and
+    its gradient a sum of scaled rows.
+    """
 
     columns: AnyArray
     rows: AnyArray
@@ -42,13 +63,12 @@ class Product(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Array) -> "Product":
-        rows = np.pad(matrix, [(0, room_for(n) - n) for n in matrix.shape])
+        rows = np.pad(matrix, [(0, padded_length(n) - n) for n in matrix.shape])
         columns, rows = map(np.ascontiguousarray, (rows.T, rows))
         return cls(columns, rows, np.int64(matrix.shape[1]), np.int64(len(matrix)))
 
-    def __call__(self, vector: AnyArray, xp: ModuleType) -> AnyArray:
-        """NumPy can take many vectors, on the last axis."""
-        return vector @ self.columns if xp is np else _product(vector, self)
+    def __call__(self, vector: AnyArray) -> jax.Array:
+        return _product(jnp.pad(vector, (0, len(self.columns) - len(vector))), self)
 
 
 def _combine(weights: jax.Array, lines: jax.Array, count: jax.Array) -> jax.Array:

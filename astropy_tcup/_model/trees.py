@@ -1,13 +1,25 @@
-"""Dataclasses that can be passed to compiled code. Importing this imports no JAX."""
+"""Dataclasses that can be passed to compiled code. Importing this imports no JAX.
+
+JAX compiles a function once for each shape of its arguments. So a fit's numbers are passed
+as arguments, and a second fit of the same kind needs no new compilation. By default a field
+of a `Tree` holds such numbers, or further trees. The functions here mark the exceptions.
+"""
 
 import threading
-from dataclasses import field, fields
-from typing import Any
+from dataclasses import field, fields, replace
+from typing import Any, Self
 
-__all__ = ["Tree", "compiled_in", "host_only", "register_trees"]
+from .arrays import Array
+
+__all__ = ["Tree", "compiled_in", "host_only", "per_object", "register_trees"]
 
 _unregistered: list[type] = []
 _registering = threading.Lock()
+
+
+def per_object(**options: Any) -> Any:
+    """An array whose last axis runs over the objects, and so must follow their order."""
+    return field(metadata={"per object": True}, **options)
 
 
 def compiled_in(**options: Any) -> Any:
@@ -21,15 +33,22 @@ def host_only(**options: Any) -> Any:
 
 
 class Tree:
-    """The base of a dataclass whose other fields hold arrays, or more trees."""
+    """The base of such a dataclass. JAX calls it a pytree."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         _unregistered.append(cls)
 
+    def take(self, rows: Array | slice) -> Self:
+        """A copy for some of the objects, or for all of them in another order."""
+        tree: Any = self
+        own = (f.name for f in fields(tree) if f.metadata.get("per object"))
+        taken = {n: a[..., rows] for n in own if (a := getattr(self, n)) is not None}
+        return replace(tree, **taken) if taken else self
+
 
 def register_trees() -> None:
-    """Make every `Tree` so far defined a JAX pytree."""
+    """Tell JAX of every `Tree` that has been defined so far."""
     with _registering:
         for kind in [k for k in _unregistered if hasattr(k, "__dataclass_fields__")]:
             _register(kind)

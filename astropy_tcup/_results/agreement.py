@@ -6,9 +6,9 @@ from astropy.modeling import Model
 from astropy.modeling.fitting import ModelsError
 
 from .._inputs.data.observations import Observations
-from .._model.data import Array
+from .._model.arrays import Array
 from .._model.relation import Linear
-from .record import Record
+from .._record.record import Record
 
 __all__ = ["check_agreement"]
 
@@ -51,7 +51,7 @@ def _called(model: Model, observations: Observations) -> Array:
 
 def _sampled(record: Record, values: Array) -> tuple[Array, Array]:
     """The relation at the data, and how much of a difference rounding could make."""
-    relation, scaling = record.likelihood.relation, record.likelihood.scaling
+    relation, scaling = record.regression.relation, record.regression.scaling
     centre, spread = scaling.centre[-1], scaling.spread[-1]
     scaled = relation.at_data(values[None])[0]
     terms = np.abs(scaled) + abs(centre) / spread

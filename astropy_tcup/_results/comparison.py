@@ -13,12 +13,12 @@ from .._inference.runtime.shield import shielded
 from .._inputs.data.columns import first_rows
 from .._inputs.data.conversions import plain_unit
 from .._inputs.data.observations import Observations
-from .._model.data import Array
+from .._model.arrays import Array
+from .._record.record import Record
 from .._warn import warn
 from ..exceptions import ComparisonWarning
 from .export import from_groups, log_likelihoods, thinned
 from .posterior import record_of
-from .record import Record
 
 __all__ = ["compare"]
 

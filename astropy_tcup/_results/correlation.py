@@ -7,13 +7,14 @@ import numpy as np
 
 from .._inputs.model.adapter import attach_unit
 from .._inputs.settings import is_fitted_here
-from .._model.data import Array, Groups
-from .._model.measurement.components import matched_components
+from .._model.arrays import Array
+from .._model.data import Groups
+from .._model.measurement.components import single_gaussians
 from .._model.population.gaussians import Mixture
 from .._model.population.joint import mixture_in
 from .._model.population.tabulated import Tabulated
 from .._model.shared.groups import SIGMA_GROUP
-from .record import Record
+from .._record.record import Record
 
 __all__ = ["correlation", "pivot"]
 
@@ -51,15 +52,17 @@ def correlation(record: Record, rng: np.random.Generator) -> Array:
     """See `Posterior.correlation`."""
     if (count := record.model.n_inputs) != 1:
         raise ValueError(f"correlation() is for a line, and this model has {count} inputs.")
-    slope, likelihood = _coefficients(record, "correlation()")[:, 1], record.likelihood
-    spread = likelihood.scaling.spread[-1]
-    scatter = (record.scatter.width(record.draws) / spread) ** 2
-    if likelihood.form.turns:
+    slope, spread = (
+        _coefficients(record, "correlation()")[:, 1],
+        record.template.scaling.spread[-1],
+    )
+    scatter = (record.draws["sigma_68"] / spread) ** 2
+    if record.settings["scatter"] == "orthogonal":
         return _orthogonal(record, slope, scatter, rng)
-    if likelihood.form.varies:
+    if record.settings["scatter"] == "varying":
         inputs = np.quantile(record.observations.data.inputs, _middles(), axis=1).T
-        scatter = scatter * np.mean(
-            record.stretch(record.spaced(None), inputs) ** 2, axis=1
+        scatter = np.mean(
+            (record.widths(record.spaced(None), inputs) / spread) ** 2, axis=1
         )
     if isinstance(groups := record.observations.shared, Groups):
         known = groups.errors
@@ -82,9 +85,9 @@ def _ratio(covariance: Array, product: Array) -> Array:
 
 def _input_variance(record: Record, rng: np.random.Generator) -> Array | float:
     """Of the scaled true inputs' population, for each draw."""
-    data, known = record.likelihood.data, record.likelihood.population.distribution
+    data, known = record.regression.data, record.regression.parts.population.distribution
     if (sampled := mixture_in(record.draws)) is not None:
-        return sampled.scaled(record.likelihood.scaling).moments()[1][:, 0]
+        return sampled.scaled(record.regression.scaling).moments()[1][:, 0]
     if known is not None and not is_fitted_here(record.settings["x_prior"]):
         return _variance(known)
     if data.selected:
@@ -94,7 +97,7 @@ def _input_variance(record: Record, rng: np.random.Generator) -> Array | float:
             f'selection has hidden. Fit with x_prior="joint", or give the parent as '
             f"x_prior. Either needs {name}err."
         )
-    values, errors = data.inputs[0], matched_components(data).cov[0, 0, 0]
+    values, errors = data.inputs[0], single_gaussians(data).cov[0, 0, 0]
     variance = float(values.var(ddof=1)) if known is None else _variance(known)
     seen = data.limits[0] == 0
     return variance * _doubt(
@@ -127,11 +130,11 @@ def _orthogonal(
     record: Record, slope: Array, scatter: Array, rng: np.random.Generator
 ) -> Array:
     """The objects spread along the line and across it, in the data's own proportions."""
-    data = record.likelihood.data
-    spread = record.likelihood.scaling.spread
+    data = record.regression.data
+    spread = record.regression.scaling.spread
     stretch = spread / spread[-1]
     values, slope = data.values * stretch[:, None], slope / stretch[0]
-    errors = matched_components(data).cov[:, :, 0] * np.outer(stretch, stretch)[..., None]
+    errors = single_gaussians(data).cov[:, :, 0] * np.outer(stretch, stretch)[..., None]
     along = np.stack([np.ones_like(slope), slope]) / np.hypot(1, slope)
     measured, noise = (
         np.einsum("is,ij,js->s", along, cov, along)

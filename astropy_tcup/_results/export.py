@@ -6,16 +6,20 @@ from typing import Any
 import numpy as np
 
 from .._extras import require
+from .._inference.objects.correlated import leave_one_out, with_new_offsets
+from .._inference.objects.evaluation import pointwise
+from .._inference.objects.replicas import replicate
+from .._inference.runtime.shield import float64
 from .._inputs.data.conversions import plain_unit
 from .._inputs.data.groups import as_text
 from .._inputs.data.observations import Observations
 from .._inputs.model.adapter import attach_unit
-from .._model.data import Array, Covariance, Groups
-from .._model.likelihood.correlated import left_out, with_new_offsets
-from .._model.likelihood.replicas import replicate
-from .._model.shared import OFFSETS, Integrated
+from .._model.arrays import Array
+from .._model.data import Covariance, Groups
+from .._model.shared.base import OFFSETS
+from .._model.shared.covariance import Diagonalised
+from .._record.record import Record
 from .prediction import MAX_VALUES
-from .record import Record
 
 __all__ = ["exported_draws", "from_groups", "log_likelihoods", "thinned", "to_arviz"]
 
@@ -41,36 +45,31 @@ def exported_draws(record: Record) -> dict[str, Any]:
 
 def thinned(record: Record, thin: int) -> Array:
     """The indices of every ``thin``-th draw, as (chains, draws)."""
-    return np.arange(record.size).reshape(record.stats["lp"].shape)[:, ::thin]
+    return np.arange(record.size).reshape(record.shape)[:, ::thin]
 
 
 def log_likelihoods(record: Record, indices: Array) -> Iterator[Array]:
     """Blocks (chains, draws, some objects) of the log likelihood, in the data's units."""
-    likelihood, draws = record.likelihood, record.scaled_draws(indices.ravel())
-    if isinstance(likelihood.shared, Integrated):
-        block = left_out(likelihood, draws) - np.log(likelihood.scaling.spread[-1])
-        yield block.reshape(*indices.shape, -1)
+    regression, draws = record.regression, record.single_draws(indices.ravel())
+    if isinstance(regression.shared, Diagonalised):
+        yield leave_one_out(regression, draws).reshape(*indices.shape, -1)
         return
-    for rows, components in likelihood.chunks(MAX_VALUES // 20 // len(draws)):
-        block = np.array(
-            [likelihood.log_likelihood(draw, rows, components) for draw in draws]
-        )
-        # A density has a unit; the probability of a limit has none.
-        block -= np.log(likelihood.scaling.spread[-1]) * (likelihood.data.limit[rows] == 0)
-        if likelihood.background is not None:
-            block -= np.log(likelihood.scaling.spread[:-1]).sum()
-        yield block.reshape(*indices.shape, -1)
+    for chunk in regression.chunks(MAX_VALUES // 20 // len(draws)):
+        yield pointwise(chunk, draws).reshape(*indices.shape, -1)
 
 
+@float64()
 def _replicas(record: Record, indices: Array) -> Array:
     """New measurements of the output (chains, draws, objects), with none censored."""
-    rng, draws = record.rng("replicas"), record.scaled_draws(indices.ravel())
-    likelihood, draws = with_new_offsets(record.likelihood, draws, rng)
-    values = np.empty((len(draws), likelihood.data.size))
-    for rows, components in likelihood.chunks():
-        for index, draw in enumerate(draws):
-            values[index, rows] = replicate(likelihood, draw, rows, components, rng)
-    values = values * likelihood.scaling.spread[-1] + likelihood.scaling.centre[-1]
+    rng, draws = record.rng("replicas"), record.single_draws(indices.ravel())
+    regression, draws = with_new_offsets(record.regression, draws, rng)
+    pieces = (
+        [replicate(own, own.predict(d), rng) for d in draws] for own in regression.chunks()
+    )
+    values = (
+        np.hstack(list(pieces)) * regression.scaling.spread[-1]
+        + regression.scaling.centre[-1]
+    )
     return values.reshape(*indices.shape, -1)
 
 

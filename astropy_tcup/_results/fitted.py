@@ -11,9 +11,9 @@ from astropy.uncertainty import Distribution
 from .._inputs.data.observations import Observations
 from .._inputs.model.astropy_internals import set_covariance
 from .._inputs.model.template import adapt
-from .._model.data import Array
+from .._model.arrays import Array
+from .._record.record import Record
 from .posterior import Posterior
-from .record import Record
 from .staleness import attach_draws
 
 __all__ = ["fitted_model", "write_into"]

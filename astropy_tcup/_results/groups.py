@@ -7,10 +7,11 @@ from astropy.table import Column, Table
 from scipy.special import ndtr
 
 from .._inputs.data.conversions import plain_unit
-from .._model.data import Array, Data, Groups
-from .._model.shared import OFFSETS
-from .record import Record
-from .summary import digits_format
+from .._model.arrays import Array
+from .._model.data import Data, Groups
+from .._model.shared.base import OFFSETS
+from .._record.digits import digits_format
+from .._record.record import Record
 
 __all__ = ["common_offset", "group_table", "without_offsets"]
 

@@ -5,31 +5,33 @@ from typing import Any
 import numpy as np
 from astropy.table import MaskedColumn, Table
 
+from .._inference.objects.correlated import with_offsets
+from .._inference.objects.true_values import summarise_true_values
+from .._inference.runtime.shield import float64
 from .._inputs.data.conversions import plain_unit
-from .._model.data import Array
-from .._model.likelihood.correlated import with_offsets
-from .._model.likelihood.true_values import summarise_true_values
+from .._model.arrays import Array
+from .._record.digits import digits_format
+from .._record.record import Record
 from .groups import without_offsets
-from .record import Record
-from .summary import digits_format
 
 __all__ = ["object_table"]
 
 _EFFORT = 4e6  # components x draws, for the default number of draws
 
 
+@float64()
 def object_table(record: Record, count: int | None) -> Table:
     """See `Posterior.objects`."""
-    likelihood, observations = record.likelihood, record.observations
-    data, scaling = observations.data, likelihood.scaling
+    regression, observations = record.regression, record.observations
+    data, scaling = observations.data, regression.scaling
     if count is None:
-        components = data.size * likelihood.size
+        components = data.size * regression.n_terms
         count = int(np.clip(_EFFORT / components, 200, 2000))
-    draws = record.scaled_draws(record.spaced(count))
+    draws = record.single_draws(record.spaced(count))
     rng = record.rng("objects")
-    objects = summarise_true_values(*with_offsets(likelihood, draws, rng), rng)
+    objects = summarise_true_values(*with_offsets(regression, draws, rng), rng)
 
-    if not record.scatter.width(record.draws).any():  # so no member is off the relation
+    if not record.draws["sigma_68"].any():  # so no member is off the relation
         members = objects.background_probability < 0.01
         objects.median[-1, members] = objects.error[-1, members] = 0.0
         objects.outlier_probability[:] = objects.background_probability
@@ -63,7 +65,7 @@ def object_table(record: Record, count: int | None) -> Table:
     add("offset", objects.median[-1] * scaling.spread[-1], difference)
     add("offset_err", objects.error[-1] * scaling.spread[-1], difference)
     chances = {"outlier_probability": objects.outlier_probability}
-    if likelihood.background is not None:
+    if record.settings["background"]:
         chances["background_probability"] = objects.background_probability
     for name, chance in chances.items():
         add(name, chance, None)

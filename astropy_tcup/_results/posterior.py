@@ -11,14 +11,14 @@ from astropy.modeling import Model
 from astropy.table import QTable, Table
 
 from .._inference.runtime.shield import shielded
-from .._model.data import Array
+from .._model.arrays import Array
+from .._record.record import Record
 from .checks import check_table
 from .correlation import correlation, pivot
 from .export import exported_draws, to_arviz
 from .groups import group_table
 from .objects import object_table
 from .prediction import predict
-from .record import Record
 from .staleness import warn_of_change
 from .summary import latex_table, summary_table
 
@@ -106,7 +106,8 @@ class Posterior:
         ``priors``
             ``"paper"`` or ``"wide"``: the default priors that ran.
         ``sampler``, ``sampler_reason``
-            ``"nuts"``, ``"emcee"`` or ``"metropolis"``, and why it was the one to run.
+            ``"nuts"``, ``"emcee"`` or ``"metropolis"``, and why it was the one to run. The
+            last is approximate, and runs only from 5,000 points; see :doc:`/method`.
         ``thinning``, ``seed``
             The sampler's steps for each draw kept, and its seed.
         ``n_points``, ``n_dropped``, ``n_limits``
@@ -296,7 +297,7 @@ class Posterior:
         A parameter with one of those two names gains an underscore, here and in ArviZ.
         """
         record = self._checked()
-        chain, draw = np.indices(record.stats["lp"].shape).reshape(2, -1)
+        chain, draw = np.indices(record.shape).reshape(2, -1)
         return QTable({"chain": chain, "draw": draw, **exported_draws(record)})
 
     @shielded()
@@ -328,6 +329,7 @@ class Posterior:
         for name, value in self._record.sharing().items():
             head += f", {value} groups" if name == "n_groups" else f", {name}"
         head += ", wide priors" * (info["priors"] == "wide")
+        head += ", approximate sampler" * (info["sampler"] == "metropolis")
         return "\n".join([f"<Posterior: {head}>", *table.pformat(max_lines=20)])
 
 

@@ -6,19 +6,21 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
+from .._inference.objects.true_values import draw_normal
 from .._inputs.data.arguments import bind
 from .._inputs.data.observations import read_axes
 from .._inputs.model.signature import read_signature
-from .._model.data import Array, Data, Groups
-from .._model.likelihood.true_values import choose, draw_normal
+from .._model.arrays import Array, choose
+from .._model.data import Data, Groups
 from .._model.measurement.components import Components
 from .._model.measurement.inputs import all_components
+from .._model.part import Values
 from .._model.population.deconvolution import fit_population
 from .._model.population.fixed import apply_population
-from .._model.population.gaussians import Mixture
-from .._model.shared import OFFSETS
+from .._model.population.joint import mixture_in
+from .._model.shared.base import OFFSETS
 from .._model.shared.groups import SIGMA_GROUP
-from .record import Record
+from .._record.record import Record
 
 __all__ = ["MAX_VALUES", "predict"]
 
@@ -56,15 +58,18 @@ def predict(
         values[:, new.used] = record.template.function(record.parameters[indices], inputs)
     if scatter:
         draws = {
-            k: column[indices, None] for k, column in record.draws.items() if k != OFFSETS
+            name: own[indices] for name, own in record.draws.items() if name != OFFSETS
         }
-        offsets = record.scatter.draw(draws, values.shape, rng)
-        offsets[:, new.used] *= record.stretch(indices, inputs)
-        values += offsets
+        offsets = record.scatter.shape(draws).draw(values.shape, rng)
+        values[:, new.used] += offsets[:, new.used] * record.widths(indices, inputs)
         if isinstance(groups := record.observations.shared, Groups):
             # Of several known widths, a new group has the root mean square.
             known = groups.errors
-            width = draws[SIGMA_GROUP.name] if known is None else np.sqrt(np.mean(known**2))
+            width = (
+                draws[SIGMA_GROUP.name][:, None]
+                if known is None
+                else np.sqrt(np.mean(known**2))
+            )
             values += width * rng.standard_normal(values.shape)
     return values if output_unit is None else values << output_unit
 
@@ -73,35 +78,36 @@ def _true_inputs(
     record: Record, new: Data, indices: Array, informed: bool, rng: np.random.Generator
 ) -> Array:
     """Draws (K, S, M) of the true inputs of newly measured objects."""
-    scaling = record.likelihood.scaling
+    scaling = record.regression.scaling
     correlation = new.correlation
     if correlation is not None:
         correlation = np.pad(correlation, [(0, 1), (0, 1), (0, 0)])
     blank_output = (np.pad(a, [(0, 1), (0, 0)]) for a in (new.values, new.minus, new.plus))
     values, minus, plus = blank_output
-    population = record.likelihood.population
+    population, orthogonal = (
+        record.regression.parts.population,
+        record.settings["scatter"] == "orthogonal",
+    )
     # With no population to bound it, a flux's plateau would reach without end.
-    bounded = informed and not record.likelihood.form.turns and new.log_scale is not None
+    bounded = informed and not orthogonal and new.log_scale is not None
     scales = np.pad(np.asarray(new.log_scale), [(0, 1), (0, 0)]) if bounded else None
     data = scaling.apply(
         Data(values, minus, plus, correlation, new.limit, log_scale=scales)
     )
-    components = all_components(data, data.inputs, True, record.likelihood.extent)
+    components = all_components(data, data.inputs, True, record.regression.extent)
 
-    needless = population.distribution is None and not record.likelihood.form.turns
+    needless = population.distribution is None and not orthogonal
     if informed and needless:  # the fit's inputs were exact
         fitted = fit_population(record.observations.data, scaling, None)
         components = apply_population(components, fitted.scaled(scaling))
     elif informed and population.fixed is not None:
         components = apply_population(components, population.fixed)
 
-    def one(components: Components, sampled: Mixture | None) -> Array:
-        if informed and sampled is not None:
-            components = apply_population(components, sampled)
+    def one(components: Components, draw: Values) -> Array:
+        if informed and (sampled := mixture_in(draw)) is not None:
+            components = apply_population(components, sampled.scaled(scaling))
         at = choose(components.log_weight, rng), np.arange(data.size)
         return components.values[:-1, *at] + draw_normal(components.cov[:-1, :-1, *at], rng)
 
-    drawn = [
-        one(components, population.sampled(draw)) for draw in record.scaled_draws(indices)
-    ]
+    drawn = [one(components, draw) for draw in record.single_draws(indices)]
     return scaling.restore_inputs(np.stack(drawn, axis=1))

@@ -1,34 +1,14 @@
 """Notice when a model has been changed, so that its posterior is no longer its own."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-from astropy import units as u
 from astropy.modeling import Parameter
 
+from .._record.central import FittedValue
 from .._warn import warn
 from ..exceptions import DataWarning
 
-__all__ = ["FittedValue", "attach_draws", "warn_of_change"]
-
-
-class FittedValue(NamedTuple):
-    """What a fit wrote into a parameter."""
-
-    value: float
-    unit: Any
-    error: float
-
-    def differs(self, parameter: Parameter) -> bool:
-        """Whether the parameter now holds something else, in whatever unit."""
-        value = parameter.value
-        if self.unit is not None and parameter.unit is not None:
-            try:
-                value = parameter.unit.to(self.unit, value)
-            except u.UnitsError:
-                return True
-        allowed = self.error / 100 + 1e-14 * abs(self.value)
-        return not np.all(np.abs(value - self.value) <= allowed)
+__all__ = ["attach_draws", "warn_of_change"]
 
 
 def warn_of_change(names: list[str]) -> None:

@@ -4,17 +4,10 @@ import numpy as np
 from astropy import units as u
 from astropy.table import MaskedColumn, Table
 
-from .._model.data import Array
-from .record import Record
+from .._record.digits import digits_format
+from .._record.record import Record
 
-__all__ = ["digits_format", "latex_table", "summary_table"]
-
-
-def digits_format(values: Array, errors: Array | float) -> str:
-    """A column format with enough digits to show two of each value's error."""
-    precision = np.abs(values) / np.where(np.greater(errors, 0), errors, np.inf)
-    digits = np.ceil(np.log10(np.nanmax(precision, initial=1))) + 2
-    return f".{int(np.clip(digits, 3, 15))}g"
+__all__ = ["latex_table", "summary_table"]
 
 
 def summary_table(record: Record) -> Table:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, ndtri
 
+from .._diagnostics.residuals import residuals_of
 from .._inference.runtime.shield import shielded
-from .._model.data import Array
-from .._results.checks import residuals_of
+from .._model.arrays import Array
 from ._style import Layer, layers, legend, panels_of, pyplot, with_unit
 
 __all__ = ["check"]

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._model.data import Array, Cuts, Data
+from .._model.arrays import Array
+from .._model.data import Cuts, Data
 
 __all__ = ["draw_input_cuts", "draw_output_cuts"]
 

@@ -90,7 +90,7 @@ def trace(fitted: Any, *, names: Sequence[str] | None = None, ax: Any = None) ->
         )[1]
     panels = panels_of(ax, len(labels))
     for layer, sample in zip(fits, samples, strict=True):
-        length = layer.record.stats["lp"].shape[1]
+        length = layer.record.shape[1]
         diverged = np.flatnonzero(layer.record.stats.get("diverging", []))
         for panel, label, column in zip(panels, labels, sample.T, strict=True):
             panel.plot(column, color=layer.color, lw=0.3, alpha=0.7, label=layer.label)

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._model.data import Array, Data, Groups
+from .._model.arrays import Array
+from .._model.data import Data, Groups
 from ._style import Layer, literal
 
 __all__ = ["draw_points", "error_bars", "mark_objects"]

@@ -9,7 +9,8 @@ from scipy.special import ndtr
 
 from .._inference.runtime.shield import shielded
 from .._inputs.data.conversions import plain_unit
-from .._model.data import Array, Data
+from .._model.arrays import Array
+from .._model.data import Data
 from .._model.measurement.flux import as_normal
 from .._results.groups import common_offset
 from ._cuts import draw_input_cuts, draw_output_cuts
@@ -217,11 +218,8 @@ def _bands(ax: Any, layer: Layer, across: Array, curves: Array) -> None:
 def _widths(layer: Layer, inputs: Array) -> Array:
     """The median of the scatter's width, at each of the inputs (K, M)."""
     record = layer.record
-    width = record.scatter.width(record.draws)
-    if not record.likelihood.form.varies:
-        return np.full(inputs.shape[1], np.median(width))
-    indices = record.spaced(200)
-    return np.median(width[indices, None] * record.stretch(indices, inputs), axis=0)
+    indices = record.spaced(200 if record.settings["scatter"] == "varying" else None)
+    return np.median(record.widths(indices, inputs), axis=0)
 
 
 def _plane_band(ax: Any, layer: Layer, fitted: Array, level: bool) -> None:
@@ -229,7 +227,7 @@ def _plane_band(ax: Any, layer: Layer, fitted: Array, level: bool) -> None:
     across = np.linspace(np.nanmin(fitted), np.nanmax(fitted), 50)
     inputs = layer.data.inputs
     width = _widths(layer, inputs[:, :1])
-    if layer.record.likelihood.form.varies:
+    if layer.record.settings["scatter"] == "varying":
         own = _central(layer)(inputs)
         rows = np.flatnonzero(np.isfinite(own))[:: 1 + len(own) // 2000]
         log_width = np.log(_widths(layer, inputs[:, rows]))

@@ -9,9 +9,9 @@ from astropy import units as u
 from .._extras import require
 from .._inputs.data.groups import as_text
 from .._model.data import Data
+from .._record.record import Record
 from .._results.groups import without_offsets
 from .._results.posterior import Posterior, record_of
-from .._results.record import Record
 
 __all__ = ["Layer", "layers", "legend", "literal", "panels_of", "pyplot", "with_unit"]
 

@@ -11,11 +11,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from astropy_tcup import NcupFitter, TcupFitter
-from astropy_tcup._diagnostics.evidence import chance_beyond, signed_ranks
-from astropy_tcup._diagnostics.noise import Noise
+from astropy_tcup._diagnostics.faults.skew import _at_most
+from astropy_tcup._diagnostics.p_values import p_beyond, signed_ranks
 from astropy_tcup._diagnostics.residuals import quantile_residuals
-from astropy_tcup._diagnostics.shapes import _at_most
-from astropy_tcup._model.part import Values
+from astropy_tcup._diagnostics.whitening import Whitening
 from benchmarks.recipes import s68
 
 from ..model.measurement.surveys import call_of
@@ -30,9 +29,9 @@ WIDTH = np.hypot(0.5, 0.2)
 def residuals(*data, fitter=NcupFitter(), sigma_68=0.5, **keywords):  # noqa: B008
     """At the true values."""
     call = call_of(fitter, Linear1D(), *data, **keywords)
-    width = sigma_68 / call.likelihood.scaling.spread[-1]
-    draw: Values = {"slope": 1.0, "intercept": 1.0, "sigma_68": width, "nu": 3.0}
-    return quantile_residuals(call.likelihood, [draw], np.random.default_rng(1))
+    values = np.array([1, 1, sigma_68, 3], float)
+    draw = dict(zip(("slope", "intercept", "sigma_68", "nu"), values, strict=True))
+    return quantile_residuals(call.regression, [draw], np.random.default_rng(1))
 
 
 def assert_normal(scores, inputs):
@@ -108,11 +107,11 @@ def test_the_chance_of_few_events_is_the_sum_over_every_case(chances, count):
 @given(st.integers(0, 1000), st.sampled_from([0.0, 0.3, 100.0]), st.booleans())
 def test_whitening_inverts_the_covariance(seed, width, dense):
     rng = np.random.default_rng(seed)
-    lever, codes = rng.uniform(0.5, 5, 12), rng.integers(4, size=12)
+    weight, codes = rng.uniform(0.5, 5, 12), rng.integers(4, size=12)
     between, rows = width**2 * (codes == codes[:, None]), np.arange(12) != 3
     shared = (None, between) if dense else ((codes, np.full(4, width)), None)
-    white = Noise(np.zeros((12, 1)), lever, *shared).whiten(np.eye(12), rows)[0][:, rows]
-    cov = (np.diag(lever**-2) + between)[rows][:, rows]
+    white = Whitening(np.zeros((12, 1)), weight, *shared)(np.eye(12), rows)[0][:, rows]
+    cov = (np.diag(weight**-2) + between)[rows][:, rows]
     np.testing.assert_allclose(white @ cov @ white.T, np.eye(11), atol=1e-7)
 
 
@@ -130,5 +129,5 @@ def test_p_values_keep_their_level_whatever_a_fit_absorbs(absorbed):
     rng = np.random.default_rng(0)
     sigmas = rng.normal(0, np.sqrt(1 - absorbed), (20_000, 1))
     sigmas = rng.normal(sigmas, np.sqrt(absorbed), (20_000, 100))
-    rate = np.mean(chance_beyond(sigmas) < 0.05)
+    rate = np.mean(p_beyond(sigmas) < 0.05)
     assert (0.03 if absorbed < 0.75 else 0) <= rate < 0.055

@@ -7,12 +7,11 @@ import pytest
 from astropy.modeling.models import Linear1D, Planar2D
 
 from astropy_tcup import DataWarning, NcupFitter, TcupFitter
-from benchmarks.real_data import DATA, real_data
+from benchmarks.real_data import real_data
 from benchmarks.recipes import long_tailed
 
-from ..helpers import rough_fit
+from ..helpers import needs_data, rough_fit
 
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs TCUP_REFERENCE_DATA")
 pytestmark = pytest.mark.filterwarnings("ignore::astropy_tcup.PriorWarning")
 
 

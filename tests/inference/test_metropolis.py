@@ -2,6 +2,7 @@
 
 import warnings
 
+import asdf
 import numpy as np
 import pytest
 from astropy.modeling.models import Linear1D
@@ -55,12 +56,32 @@ def test_it_agrees_with_nuts():
     assert_same_posterior(*fits)
 
 
-@pytest.mark.lengthy
-def test_tilted_proposals_agree_with_nuts_on_a_skewed_posterior():
-    model, data, _ = noisy_fluxes(np.random.default_rng(0), 4)
-    fits = [NcupFitter(sampler=sampler)(model, **data) for sampler in ("auto", "nuts")]
-    assert [fit.posterior.fit_info["sampler"] for fit in fits] == ["metropolis", "nuts"]
-    assert_same_posterior(*fits)
+def test_it_says_that_it_is_approximate(large_fit):
+    assert "cubic approximation" in large_fit.posterior.fit_info["sampler_reason"]
+    assert "approximate sampler" in repr(large_fit.posterior)
+    stats = large_fit.posterior.to_arviz(thin=250)["sample_stats"]
+    assert "approximate_lp" in stats
+    assert "lp" not in stats
+
+
+def test_an_older_files_log_densities_are_renamed(large_fit):
+    save(large_fit, "fit.asdf")
+    with asdf.open("fit.asdf") as file:
+        tree = file["astropy_tcup"]
+        tree["format_version"] = 5
+        tree["sample_stats"]["lp"] = values = np.array(
+            tree["sample_stats"].pop("approximate_lp")
+        )
+        del tree["parts"]
+        file.write_to("older.asdf")
+    stats = load("older.asdf").posterior.to_arviz(thin=250)["sample_stats"]
+    assert "lp" not in stats
+    np.testing.assert_array_equal(stats["approximate_lp"], values[:, ::250])
+
+
+def test_a_small_sample_has_an_exact_sampler_however_costly():
+    model, data, _ = noisy_fluxes(np.random.default_rng(0), 4, size=100)
+    assert NcupFitter()(model, **data).posterior.fit_info["sampler"] == "nuts"
 
 
 @pytest.mark.lengthy

@@ -4,23 +4,23 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
-from functools import partial
-from pathlib import Path
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..._model.trees import register_trees
+from .cache_folder import cache_folder
 from .jax_internals import as_one_function, from_bytes, to_bytes
 from .numpyro_internals import isolated
 from .shield import float64
 from .store import Store, program_name
 from .threads import in_thread
 
-__all__ = ["Compiled", "on_device"]
+__all__ = ["Compiled", "on_device", "shapes_of"]
 
-_CACHE_SIZE = 48
+_CACHE_SIZE = 128
 _cache: OrderedDict[Hashable, Future[Any]] = OrderedDict()
 # NumPyro's stack of handlers is shared by all threads, so only one may trace.
 _tracing = threading.RLock()
@@ -42,6 +42,23 @@ def on_device(arrays: Any) -> Any:
         return jax.device_put(jax.tree.map(np.asarray, arrays))
 
 
+def shapes_of(function: Callable[..., Any], *args: Any) -> Any:
+    """The shapes of what a function returns. It is traced once for each kind of call."""
+    register_trees()
+    leaves, tree = jax.tree.flatten(args)
+    return _shapes_of(
+        function, tree, tuple((np.shape(a), np.result_type(a)) for a in leaves)
+    )
+
+
+@lru_cache(_CACHE_SIZE)
+def _shapes_of(function: Callable[..., Any], tree: Any, types: tuple[Any, ...]) -> Any:
+    with float64(), _tracing, isolated():
+        return jax.eval_shape(
+            function, *tree.unflatten(jax.ShapeDtypeStruct(*t) for t in types)
+        )
+
+
 class _Stored(Future[Any]):
     """A program that was read from disk."""
 
@@ -50,20 +67,17 @@ class Compiled:
     """``function(*args)``, compiled in the background for these shapes.
 
     What the arguments have `compiled_in` is part of their tree, and so of the key. The
-    program is kept in memory, and in the folder ``cache`` for later processes. Only
-    one with ``loops`` gains from being made a single function.
+    program is kept in memory, and on disk for later processes. Only one with ``loops``
+    gains from being made a single function.
     """
 
     def __init__(
-        self,
-        function: Callable[..., Any],
-        *args: Any,
-        cache: Path | None = None,
-        loops: bool = True,
+        self, function: Callable[..., Any], *args: Any, loops: bool = True
     ) -> None:
+        register_trees()
         leaves, tree = jax.tree.flatten(args)
         key = (function, tree, tuple(np.shape(leaf) for leaf in leaves))
-        self._key, self._recipe = key, (function, tree, cache, loops)
+        self._key, self._recipe = key, (function, tree, loops)
         with float64(), _tracing:
             if key not in _cache:
                 _cache[key] = _start(leaves, *self._recipe)
@@ -104,12 +118,12 @@ def _start(
     leaves: list[Any],
     function: Callable[..., Any],
     tree: Any,
-    cache: Path | None,
     loops: bool,
     use_stored: bool = True,
 ) -> Future[Any]:
     """The program takes the leaves alone, so that it can be stored without our classes."""
     types = [(np.shape(leaf), str(np.asarray(leaf).dtype)) for leaf in leaves]
+    cache = cache_folder()
     name = cache and program_name(function, tree, types)
     store = Store(cache, name) if cache and name else None
     program = store.read() if store and use_stored else None

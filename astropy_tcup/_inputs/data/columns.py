@@ -11,7 +11,7 @@ from astropy.nddata import InverseVariance, NDData, NDUncertainty, StdDevUncerta
 from astropy.time import TimeDelta
 from astropy.utils.masked import Masked
 
-from ..._model.data import Array
+from ..._model.arrays import Array
 from .not_numbers import explain, refuse_time
 
 __all__ = [

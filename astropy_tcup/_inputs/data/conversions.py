@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-from ..._model.data import Array
+from ..._model.arrays import Array
 from .columns import Column
 
 __all__ = [

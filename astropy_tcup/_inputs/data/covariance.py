@@ -7,8 +7,9 @@ from astropy import units as u
 from astropy.modeling.fitting import NonFiniteValueError
 from astropy.nddata import NDUncertainty
 
-from ..._model.data import Array, Covariance
-from ..._model.shared.covariance import correlations
+from ..._model.arrays import Array
+from ..._model.data import Covariance
+from ..._model.shared.matrices import correlations
 from .columns import Column, first_rows, read_column, refuse_rows
 from .conversions import difference_factor
 

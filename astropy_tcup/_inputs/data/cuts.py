@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-from ..._model.data import Array, Cuts, robust_spread
+from ..._model.arrays import Array
+from ..._model.data import Cuts, robust_spread
 from .arguments import Signature, by_axis
 from .columns import Column, read_column, refuse_rows
 from .conversions import error_factor, is_logarithmic, is_rescaling, plain_unit

@@ -8,7 +8,7 @@ import numpy as np
 from astropy import units as u
 from astropy.nddata import NDData
 
-from ..._model.data import Array
+from ..._model.arrays import Array
 from ..._model.measurement.split_normal import MAX_RATIO
 from ...uncertainty import AsymmetricError
 from .columns import MAX_VALUES, Column, check_shape, read_column, refuse_rows

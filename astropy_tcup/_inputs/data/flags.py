@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.data import Array
+from ..._model.arrays import Array
 from .arguments import Signature, by_axis
 from .columns import Column, refuse_rows, unwrap
 

@@ -7,7 +7,7 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling.fitting import NonFiniteValueError
 
-from ..._model.data import Array
+from ..._model.arrays import Array
 from ..._warn import warn
 from ...exceptions import DataWarning
 from .columns import Column, first_rows

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from astropy.utils.masked import Masked
 
-from ..._model.data import Array, Groups
+from ..._model.arrays import Array
+from ..._model.data import Groups
 from ..._warn import warn
 from ...exceptions import DataWarning
 from .columns import Column, read_column, refuse_rows

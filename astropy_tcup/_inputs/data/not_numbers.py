@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.time import Time
 
-from ..._model.data import Array
+from ..._model.arrays import Array
 
 __all__ = ["explain", "refuse_time"]
 

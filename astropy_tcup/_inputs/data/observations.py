@@ -10,7 +10,8 @@ from astropy import units as u
 from astropy.coordinates import SpectralQuantity
 from astropy.time import TimeDelta
 
-from ..._model.data import Array, Covariance, Data, Groups
+from ..._model.arrays import Array
+from ..._model.data import Covariance, Data, Groups
 from .arguments import Signature, bind
 from .columns import read_column, refuse_rows
 from .conversions import convert_input, is_rescaling
@@ -22,9 +23,10 @@ from .fluxes import check_positive, error_unit, exact_where_possible, log_scale
 from .groups import by_label, read_groups
 from .rows import check_indexes, finite_rows, usable_rows
 
-__all__ = ["Observations", "read_axes", "read_observations"]
+__all__ = ["OPTIONS", "Observations", "read_axes", "read_observations"]
 
-_OPTIONS = (
+#: The keywords of a fit that describe the data.
+OPTIONS = (
     "weights",
     "corr",
     "cov_x",
@@ -37,7 +39,6 @@ _OPTIONS = (
     "cov_y",
     "filter_non_finite",
     "equivalencies",
-    "inplace",
 )
 
 
@@ -87,7 +88,7 @@ def read_observations(
     model: Signature, positional: Sequence[Any], keywords: dict[str, Any]
 ) -> Observations:
     """The data of a fit."""
-    given = bind(model.axes, positional, keywords, _OPTIONS)
+    given = bind(model.axes, positional, keywords, (*OPTIONS, "inplace"))
     return read_axes(model, given, model.axes, [*model.input_units, None])
 
 

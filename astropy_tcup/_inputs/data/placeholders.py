@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..._model.data import Array, robust_spread
+from ..._model.arrays import Array
+from ..._model.data import robust_spread
 
 __all__ = ["find_blanks", "find_placeholders"]
 

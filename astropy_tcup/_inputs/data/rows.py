@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.modeling.fitting import NonFiniteValueError
 
-from ..._model.data import Array
+from ..._model.arrays import Array
 from ..._warn import warn
 from ...exceptions import DataWarning
 from ...uncertainty import AsymmetricError

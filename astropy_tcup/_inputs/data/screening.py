@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from astropy import units as u
 
-from ..._model.data import Array, Scaling, robust_spread
-from ..._model.measurement.flux import as_normal
+from ..._model.arrays import Array
+from ..._model.data import robust_spread
 from ...exceptions import DataWarning
 from .columns import MAX_VALUES, first_rows, refuse_rows
 from .conversions import is_rescaling
@@ -106,22 +106,10 @@ def check_inputs(observations: Observations, slopes: Array) -> None:
         )
 
 
-def suspicions(
-    observations: Observations, scaling: Scaling, is_plane: bool
-) -> list[DataWarning]:
+def suspicions(observations: Observations) -> list[DataWarning]:
     """Legal data that are probably not what the caller meant."""
     data, output = observations.data, observations.names[-1]
-    scaled = as_normal(scaling.apply(data)).values
     messages = [*_wrapped_angles(observations), *_placeholders(observations)]
-    if is_plane and not messages and (bad := _leverage(scaled, data.limits)).any():
-        far = np.abs(scaled[:-1, bad]).max(axis=1).argmax()
-        messages.append(
-            f"{observations.names[far]} is an outlier, far out and off the trend of the "
-            f"rest, in {first_rows(observations.rows(bad))}. Such leverage can pull the "
-            f"slope, and sets the scale of its prior: heavy tails guard only against "
-            f"outliers in {output}. Check the value. If it may be another kind of object, "
-            "use background=True."
-        )
     if np.ptp(data.output) == 0:
         messages.append(
             f"{output} is constant, so its spread cannot set the scale of the priors. "
@@ -177,19 +165,3 @@ def _placeholders(observations: Observations) -> Iterator[str]:
                 f"{first_rows(observations.rows(bad), _LISTED)}. That looks like a "
                 "placeholder, which distorts the priors and the scatter. If so, mask it."
             )
-
-
-def _leverage(scaled: Array, limits: Array) -> Array:
-    """The few points that dominate an input's variance and defy the others' trend."""
-    inputs, output = scaled[:-1], scaled[-1]
-    far = (np.abs(inputs) > 8).any(axis=0) & ~limits[:-1].any()
-    dominant = (inputs[:, far] ** 2).sum(axis=1) > (inputs[:, ~far] ** 2).sum(axis=1)
-    if not dominant.any() or far.mean() > 0.2 or np.sum(~far) < len(scaled) + 2:
-        return np.zeros_like(far)
-    design = np.vstack([np.ones(len(output)), inputs]).T
-    inverse = np.linalg.pinv(design[~far])
-    residual = output - design @ (inverse @ output[~far])
-    spread = np.sqrt(1 + np.einsum("ni,ij,nj->n", design, inverse @ inverse.T, design))
-    # Noise in the inputs flattens the trend, so a true point may lie above it.
-    allowed = 5 * residual[~far].std() * spread + 0.3 * np.abs(output)
-    return far & (np.abs(residual) > allowed)

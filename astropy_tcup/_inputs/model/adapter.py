@@ -16,7 +16,7 @@ from astropy import units as u
 from astropy.coordinates import SpectralQuantity
 from astropy.modeling import CompoundModel, Model
 
-from ..._model.data import Array
+from ..._model.arrays import Array
 from ..data.columns import from_time_delta
 from ..data.conversions import is_logarithmic, is_rescaling, plain_unit
 from .astropy_internals import (

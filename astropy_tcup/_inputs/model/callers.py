@@ -16,7 +16,7 @@ from astropy import units as u
 from astropy.modeling import CompoundModel, Model
 from astropy.modeling.fitting import ModelsError
 
-from ..._model.data import Array
+from ..._model.arrays import Array
 from ..data.conversions import is_rescaling, plain_unit
 from .adapter import attach_unit, submodels
 from .function import same_values

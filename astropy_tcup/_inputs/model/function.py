@@ -8,7 +8,7 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling import Model
 
-from ..._model.data import Array
+from ..._model.arrays import Array
 from ..._model.relation.formula import MISMATCH, Formula, UntraceableError
 from .adapter import attach_unit, evaluate, parameter_units
 from .parameters import nudged

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._model.data import Array, Data, Scaling
+from ..._model.arrays import Array
+from ..._model.data import Data, Scaling
 from ..._model.relation.linear import Evaluate, design, plane_probes
 
 __all__ = ["is_linear", "is_plane"]

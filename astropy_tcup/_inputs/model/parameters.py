@@ -8,7 +8,7 @@ from astropy import units as u
 from astropy.modeling import CompoundModel, Model, Parameter, models
 from astropy.modeling.polynomial import PolynomialBase
 
-from ..._model.data import Array
+from ..._model.arrays import Array
 from ..._model.relation.parameters import Parameters
 from ..data.conversions import is_logarithmic, is_rescaling, plain_unit
 from .astropy_internals import claimed_units, set_parameter

@@ -6,7 +6,6 @@ from typing import Any
 from astropy.modeling import Model
 from astropy.modeling.fitting import ModelsError, UnsupportedConstraintError
 
-from ..._model.scatter import FAMILIES
 from ...models import Hyperplane
 from ..data.arguments import Signature
 from .adapter import own_equivalencies
@@ -57,8 +56,7 @@ def _check(model: Any) -> None:
             raise UnsupportedConstraintError(
                 f"model: {constraint} is not supported. Use fixed, bounds or tied."
             )
-    declared = (d.name for family in FAMILIES.values() for d in family().declarations())
-    refuse_reserved((*declared, "posterior"), model.param_names)
+    refuse_reserved(("sigma_68", "nu", "outlier_fraction", "posterior"), model.param_names)
 
 
 def refuse_reserved(names: Iterable[str], parameters: tuple[str, ...]) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 from astropy.modeling import CompoundModel, Model
 from astropy.modeling.fitting import ModelsError
 
-from ..._model.data import Array, Scaling
+from ..._model.arrays import Array
+from ..._model.data import Scaling
 from ..._model.relation import Curve, Linear, Relation
 from ..._model.relation.linear import basis, plane
 from ..data.observations import Observations

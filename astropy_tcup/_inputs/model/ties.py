@@ -8,7 +8,7 @@ from astropy import units as u
 from astropy.modeling import Model
 from astropy.modeling.fitting import ModelsError
 
-from ..._model.data import Array
+from ..._model.arrays import Array
 from .adapter import native_copy
 from .astropy_internals import set_parameter
 from .parameters import nudged

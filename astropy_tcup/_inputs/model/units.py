@@ -7,7 +7,7 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling import CompoundModel, Model, models
 
-from ..._model.data import Array
+from ..._model.arrays import Array
 from ..data.conversions import is_logarithmic, is_rescaling, plain_unit
 from .adapter import (
     ARITHMETIC,

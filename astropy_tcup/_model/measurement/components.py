@@ -1,69 +1,80 @@
-"""An object is a few weighted Gaussian components."""
+"""What is known of each object's true values, as a few weighted Gaussian components.
+
+Ordinary errors need one component. An asymmetric error, a limit on an input or a population
+with several Gaussians each multiply their number.
+"""
 
 from dataclasses import replace
-from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
-from ..data import AnyArray, Array, Data
+from ..arrays import IMPOSSIBLE, AnyArray, Array, namespace
+from ..data import Data
 from .flux import as_normal
 from .split_normal import split_normal_mixture, split_normal_moments
 
 __all__ = [
-    "IMPOSSIBLE",
     "Components",
-    "Lines",
-    "Offsets",
-    "log_sum",
-    "matched_components",
+    "Linearisation",
+    "compacted",
     "measured_components",
-    "offsets",
+    "single_gaussians",
 ]
-
-#: The log of zero, kept finite so that gradients are too.
-IMPOSSIBLE = -1e300
 
 
 class Components(NamedTuple):
-    """What is known of N objects' true values, before the relation is applied.
+    """C components for each of N objects. One that an object does not need has no weight.
 
-    The relation is linear in F features. The last K of them are the noisy inputs;
-    K is 0 when every input is exact.
+    The relation is linear in F features, such as 1 and x for a line. The last K of them are
+    the inputs, if any input has errors. Otherwise K is 0.
     """
 
     log_weight: AnyArray  # (C, N)
     values: AnyArray  # (F + 1, C, N), the features and then the output
     cov: AnyArray  # (K + 1, K + 1, C, N), of the last K + 1 values
 
-    def normalised(self) -> "Components":
-        total = logsumexp(self.log_weight, axis=0)
-        return self._replace(log_weight=self.log_weight - total)
+    @property
+    def exact(self) -> bool:
+        """Whether the inputs are known exactly."""
+        return len(self.cov) == 1
+
+    @property
+    def inputs(self) -> AnyArray:
+        """(K, C, N)."""
+        return self.values[-len(self.cov) : -1]
 
 
-class Lines(NamedTuple):
+class Linearisation(NamedTuple):
     """The relation near each component. Every field broadcasts against (C, N)."""
 
     coefficients: AnyArray  # (F, C, N)
-    variance: AnyArray = 0.0  # added by curvature within the component
+    variance: AnyArray = 0.0  # added by any curvature within the component
     log_weight: AnyArray = 0.0  # IMPOSSIBLE where the relation is undefined
 
-
-class Offsets(NamedTuple):
-    """Each component's distance from the relation. Every field is (C, N)."""
-
-    log_weight: AnyArray
-    residual: AnyArray
-    variance: AnyArray  # of the residual, without the intrinsic scatter
+    def repeated(self, times: int) -> "Linearisation":
+        """For components that have each been split into this many."""
+        if self.coefficients.shape[-2] == 1:
+            return self
+        return Linearisation(*(namespace(a).tile(a, (times, 1)) for a in self))
 
 
-def log_sum(terms: AnyArray, xp: ModuleType = np) -> AnyArray:
-    """log(sum(exp(terms))) over the first axis."""
-    if len(terms) == 1:
-        return terms[0]
-    peak = terms.max(axis=0)
-    return peak + xp.log(xp.exp(terms - peak).sum(axis=0))
+def compacted(mixture: Any) -> Any:
+    """Components of any kind, with the heaviest first and no more than any object needs.
+
+    An object that needs fewer repeats its first with no weight, which is sure to be
+    harmless.
+    """
+    needed = mixture.log_weight > IMPOSSIBLE / 2
+    order = np.argsort(-mixture.log_weight, axis=0, kind="stable")[
+        : needed.sum(axis=0).max()
+    ]
+    objects = np.arange(order.shape[1])
+    needed = needed[order, objects]
+    kept = mixture._make(
+        a[..., np.where(needed, order, order[0]), objects] for a in mixture
+    )
+    return kept._replace(log_weight=np.where(needed, kept.log_weight, IMPOSSIBLE))
 
 
 def measured_components(data: Data, features: Array, noisy: bool) -> Components:
@@ -74,9 +85,9 @@ def measured_components(data: Data, features: Array, noisy: bool) -> Components:
     shift, width = np.zeros_like(plus)[:, None], plus[:, None]
     for row in np.flatnonzero((minus != plus).any(axis=1)):
         log_share, row_shift, row_width = split_normal_mixture(minus[row], plus[row])
-        before, parts = len(log_weight), len(log_share)
+        before, count = len(log_weight), len(log_share)
         log_weight = (log_share[:, None] + log_weight).reshape(-1, data.size)
-        shift, width = np.tile(shift, (parts, 1)), np.tile(width, (parts, 1))
+        shift, width = np.tile(shift, (count, 1)), np.tile(width, (count, 1))
         shift[row] = row_shift.repeat(before, axis=0)
         width[row] = row_width.repeat(before, axis=0)
 
@@ -89,21 +100,9 @@ def measured_components(data: Data, features: Array, noisy: bool) -> Components:
     return Components(np.maximum(log_weight, IMPOSSIBLE), values, cov)
 
 
-def matched_components(data: Data) -> Components:
-    """One Gaussian in all axes for each object, with a lopsided error's moments."""
+def single_gaussians(data: Data) -> Components:
+    """One Gaussian in all of the axes for each object, with the moments of its errors."""
     data = as_normal(data)
     shift, width = split_normal_moments(data.minus, data.plus)
-    matched = replace(data, values=data.values + shift, minus=width, plus=width)
-    return measured_components(matched, matched.inputs, noisy=True)
-
-
-def offsets(components: Components, lines: Lines, xp: ModuleType = np) -> Offsets:
-    """Apply the relation to the components."""
-    values, cov = components.values, components.cov
-    residual = values[-1] - (lines.coefficients * values[:-1]).sum(axis=0)
-    variance = cov[-1, -1] + lines.variance
-    if n_noisy := len(cov) - 1:
-        slopes = lines.coefficients[-n_noisy:]
-        lever = (cov[:-1, :-1] * slopes).sum(axis=1) - 2 * cov[:-1, -1]
-        variance = xp.maximum(variance + (slopes * lever).sum(axis=0), 0.0)
-    return Offsets(components.log_weight + lines.log_weight, residual, variance)
+    data = replace(data, values=data.values + shift, minus=width, plus=width)
+    return measured_components(data, np.vstack([np.ones(data.size), data.inputs]), True)

@@ -5,11 +5,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_ndtr, logsumexp
 
-from ..data import Array, Data
+from ..arrays import Array
+from ..data import Data
 from .flux_shapes import Detail, flux_shapes
-from .ranges import Parts
+from .ranges import AxisComponents
 
-__all__ = ["as_normal", "flux_detection", "flux_threshold", "ratio_at"]
+__all__ = ["MAX_EXPONENT", "as_normal", "flux_detection", "flux_threshold", "ratio_at"]
+
+#: The log of a ratio of fluxes is held below this, to avoid an overflow.
+MAX_EXPONENT = 99
 
 
 def as_normal(data: Data) -> Data:
@@ -31,7 +35,7 @@ def ratio_at(distance: Array | float, error: Array, log_scale: Array) -> Array:
     return np.exp(np.clip(log_ratio, -300, 300))
 
 
-def flux_detection(error: Array, log_scale: Array, detail: Detail) -> Parts:
+def flux_detection(error: Array, log_scale: Array, detail: Detail) -> AxisComponents:
     """The density of the measured value, with shifts from that value.
 
     The last part is the plateau. It is a distribution function, of a true value fainter
@@ -40,12 +44,12 @@ def flux_detection(error: Array, log_scale: Array, detail: Detail) -> Parts:
     ratio = ratio_at(0.0, error, log_scale)
     log_height, centre, width = flux_shapes(ratio, detail)
     area = np.vstack([width[:-1], np.abs(log_scale) / np.sqrt(2 * np.pi)])
-    return Parts(
+    return AxisComponents(
         log_height + np.log(ratio * area), centre / log_scale, (width / log_scale) ** 2
     )
 
 
-def flux_threshold(ratio: Array, log_scale: Array, detail: Detail) -> Parts:
+def flux_threshold(ratio: Array, log_scale: Array, detail: Detail) -> AxisComponents:
     """The true value at which a measurement would just reach a limit, less that limit.
 
     This is the logarithm of the limit less the noise. Its weights leave out the chance
@@ -60,4 +64,4 @@ def flux_threshold(ratio: Array, log_scale: Array, detail: Detail) -> Parts:
     centre[-1] -= 1.0
     variance[-1] += 0.5
     log_weight += log_ndtr(ratio) - logsumexp(log_weight, axis=0)
-    return Parts(log_weight, centre / log_scale, variance / log_scale**2)
+    return AxisComponents(log_weight, centre / log_scale, variance / log_scale**2)

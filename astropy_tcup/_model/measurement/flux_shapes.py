@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
-from ..data import Array
+from ..arrays import Array
 
 __all__ = ["Detail", "Shapes", "flux_shapes"]
 

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data import Array, Data
-from .components import IMPOSSIBLE, Components, measured_components
+from ..arrays import Array
+from ..data import Data
+from .components import Components, compacted, measured_components
 from .flux import as_normal, flux_detection, ratio_at
-from .ranges import Parts, even_range, flux_range, half_line, interval, stack
+from .ranges import AxisComponents, even_range, flux_range, half_line, interval, stack
 
 __all__ = ["all_components", "passing_components", "sliced_objects"]
 
@@ -86,7 +87,7 @@ def _within(
     return components
 
 
-def _parts(axis: _Axis) -> Parts:
+def _parts(axis: _Axis) -> AxisComponents:
     """Shifts are from the listed value, and variances include ``error``."""
     detected, flux = np.isnan(axis.low), axis.log_scale != 0
     ends = np.isfinite(axis.low).astype(int) + np.isfinite(axis.high)
@@ -107,15 +108,17 @@ def _parts(axis: _Axis) -> Parts:
     return stack(len(detected), pieces)
 
 
-def _plain(axis: _Axis) -> Parts:
-    return Parts(0 * axis.error[None], 0 * axis.error[None], axis.error[None] ** 2)
+def _plain(axis: _Axis) -> AxisComponents:
+    return AxisComponents(0 * axis.error[None], 0 * axis.error[None], axis.error[None] ** 2)
 
 
-def _flux(axis: _Axis) -> Parts:
-    return Parts(*(a[:-1] for a in flux_detection(axis.error, axis.log_scale, "input")))
+def _flux(axis: _Axis) -> AxisComponents:
+    return AxisComponents(
+        *(a[:-1] for a in flux_detection(axis.error, axis.log_scale, "input"))
+    )
 
 
-def _plateau(axis: _Axis) -> Parts:
+def _plateau(axis: _Axis) -> AxisComponents:
     shape = flux_detection(axis.error, axis.log_scale, "input")
     log_weight, edge, variance = (a[-1] for a in shape)
     parts = _beyond(edge, -np.sign(axis.log_scale), np.sqrt(variance), axis.extent)
@@ -128,23 +131,23 @@ def _edge(axis: _Axis) -> tuple[Array, Array]:
     return np.where(rising, axis.low, axis.high), np.where(rising, 1.0, -1.0)
 
 
-def _limit(axis: _Axis) -> Parts:
+def _limit(axis: _Axis) -> AxisComponents:
     return _beyond(*_edge(axis), axis.error, axis.extent)
 
 
-def _beyond(edge: Array, direction: Array, error: Array, extent: Array) -> Parts:
+def _beyond(edge: Array, direction: Array, error: Array, extent: Array) -> AxisComponents:
     reach = np.maximum((direction * (extent - edge)).max(axis=0), 1.0)
     parts = half_line(error, reach)
     return parts._replace(shift=edge + direction * parts.shift)
 
 
-def _flux_limit(axis: _Axis) -> Parts:
+def _flux_limit(axis: _Axis) -> AxisComponents:
     (edge, direction), scale = _edge(axis), axis.log_scale
     ends = np.sort(scale * (axis.extent - edge), axis=0)
     reach = np.maximum(ends * [[-1], [1]], np.abs(scale))
     ratio = ratio_at(edge, axis.error, scale)
     log_weight, shift, variance = flux_range(ratio, direction * scale < 0, reach)
-    return Parts(
+    return AxisComponents(
         log_weight - np.log(np.abs(scale)), edge + shift / scale, variance / scale**2
     )
 
@@ -158,37 +161,39 @@ def _error_within(axis: _Axis) -> Array:
     return np.minimum(axis.error * growth, 1 / (np.abs(axis.log_scale) + 1e-100))
 
 
-def _between(axis: _Axis) -> Parts:
+def _between(axis: _Axis) -> AxisComponents:
     parts = interval(_error_within(axis), axis.high - axis.low)
     return parts._replace(shift=axis.low + parts.shift)
 
 
-def _anywhere(axis: _Axis) -> Parts:
+def _anywhere(axis: _Axis) -> AxisComponents:
     """One Gaussian, so wide that it is flat."""
     width = np.hypot(1e3 * np.ptp(axis.extent, axis=0), axis.error)[None]
-    return Parts(
+    return AxisComponents(
         np.log(width * np.sqrt(2 * np.pi)), axis.extent.mean(axis=0)[None], width**2
     )
 
 
-def _even_parts(axis: _Axis) -> Parts:
+def _even_parts(axis: _Axis) -> AxisComponents:
     low, high = np.maximum(axis.low, axis.extent[0]), np.minimum(axis.high, axis.extent[1])
     parts = even_range(_error_within(axis), high - low, _EVEN_SLICES)
     return parts._replace(shift=low + parts.shift)
 
 
-def _multiply(components: Components, row: int, parts: Parts) -> Components:
+class _Pairs(NamedTuple):
+    log_weight: Array
+    number: Array
+
+
+def _multiply(components: Components, row: int, parts: AxisComponents) -> Components:
     """Give each component these parts along one input, and keep those that have weight."""
     log_weight = (parts.log_weight[:, None] + components.log_weight).reshape(
         -1, parts.shift.shape[1]
     )
-    empty = ~(log_weight > IMPOSSIBLE / 2)
-    kept = np.argsort(empty, axis=0, kind="stable")[: (~empty).sum(axis=0).max()]
+    pairs = compacted(_Pairs(log_weight, np.indices(log_weight.shape)[0]))
+    part, old = np.divmod(pairs.number, len(components.log_weight))
     objects = np.arange(log_weight.shape[1])
-    # An object that needs fewer repeats its first, which is sure to be harmless.
-    spare = empty[kept, objects]
-    part, old = np.divmod(np.where(spare, kept[0], kept), len(components.log_weight))
     values, cov = components.values[:, old, objects], components.cov[:, :, old, objects]
     values[row - len(cov)] += parts.shift[part, objects]
     cov[row, row] += parts.variance[part, objects]
-    return Components(np.where(spare, IMPOSSIBLE, log_weight[kept, objects]), values, cov)
+    return Components(pairs.log_weight, values, cov)

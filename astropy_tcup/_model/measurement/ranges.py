@@ -10,9 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from ..data import Array
+from ..arrays import Array
 
-__all__ = ["OVERLAP", "Parts", "even_range", "flux_range", "half_line", "interval", "stack"]
+__all__ = [
+    "OVERLAP",
+    "AxisComponents",
+    "even_range",
+    "flux_range",
+    "half_line",
+    "interval",
+    "stack",
+]
 
 OVERLAP = 0.65  # width over spacing; the sum of slices then ripples by 5e-4
 _GROWTH = 0.3  # of the log of the spacing, from one slice to the next
@@ -21,7 +29,7 @@ _FINEST = 0.01  # in scaled units: a sharper edge is given this error
 _RUNG = 0.02  # spacing in the log of a flux limit's signal-to-noise
 
 
-class Parts(NamedTuple):
+class AxisComponents(NamedTuple):
     """The likelihood of one axis's true value, as J weighted normal densities.
 
     Each field is (J, N). A part that an object does not need has no weight.
@@ -32,7 +40,7 @@ class Parts(NamedTuple):
     variance: Array  # all of it, the error's included
 
 
-def stack(size: int, pieces: list[tuple[Array, Parts]]) -> Parts:
+def stack(size: int, pieces: list[tuple[Array, AxisComponents]]) -> AxisComponents:
     """For N objects, from the parts of some rows at a time. A row may have several."""
     filled = np.zeros(size, int)
     for rows, parts in pieces:
@@ -42,7 +50,7 @@ def stack(size: int, pieces: list[tuple[Array, Parts]]) -> Parts:
     for rows, parts in pieces:
         table[:, filled[rows] + np.arange(len(parts.shift))[:, None], rows] = parts
         filled[rows] += len(parts.shift)
-    return Parts(*table)
+    return AxisComponents(*table)
 
 
 def _lattice(count: int) -> tuple[Array, Array]:
@@ -82,17 +90,17 @@ def _slices(count: int, closed: bool) -> Array:
     return np.stack([_weights(centre, width, places, level), centre, width])
 
 
-def half_line(error: Array, reach: Array) -> Parts:
+def half_line(error: Array, reach: Array) -> AxisComponents:
     """For a measurement above 0, and true values up to ``reach``."""
     spacing = np.maximum(error, _FINEST) / _EDGE
     count = np.minimum(_count(reach / spacing) + 2, 60)
     log_weight, centre, width = _slices(64, False)[:, : count.max(initial=1), None]
     needed = np.arange(len(centre))[:, None] < count
     log_weight = np.where(needed, log_weight + np.log(spacing), -np.inf)
-    return Parts(log_weight, centre * spacing, (width * spacing) ** 2)
+    return AxisComponents(log_weight, centre * spacing, (width * spacing) ** 2)
 
 
-def interval(error: Array, length: Array) -> Parts:
+def interval(error: Array, length: Array) -> AxisComponents:
     """For a measurement between 0 and ``length``."""
     counts = np.minimum(_count(length / 2 * _EDGE / np.maximum(error, _FINEST)), 40)
     pieces = []
@@ -103,20 +111,20 @@ def interval(error: Array, length: Array) -> Parts:
         rest = np.maximum(error[rows] ** 2 - (_EDGE * spacing) ** 2, 0)
         variance = (width * spacing) ** 2 + rest
         pieces.append(
-            (rows, Parts(log_weight + np.log(spacing), centre * spacing, variance))
+            (rows, AxisComponents(log_weight + np.log(spacing), centre * spacing, variance))
         )
     return stack(len(length), pieces)
 
 
-def even_range(error: Array, length: Array, count: int) -> Parts:
+def even_range(error: Array, length: Array, count: int) -> AxisComponents:
     """As `interval`, but with slices of one width, which blur the edges."""
     spacing = length / count
     variance = np.maximum(error**2 + spacing**2 / 12, (OVERLAP * spacing) ** 2)
     centre = (np.arange(count)[:, None] + 0.5) * spacing
-    return Parts(*np.broadcast_arrays(np.log(spacing), centre, variance))
+    return AxisComponents(*np.broadcast_arrays(np.log(spacing), centre, variance))
 
 
-def flux_range(ratio: Array, fainter: Array, reach: Array) -> Parts:
+def flux_range(ratio: Array, fainter: Array, reach: Array) -> AxisComponents:
     """For a flux that was measured ``fainter`` than a limit, or else brighter.
 
     The limit is ``ratio`` times the error. The parts are in ln(true flux / limit), and
@@ -133,7 +141,7 @@ def flux_range(ratio: Array, fainter: Array, reach: Array) -> Parts:
         ends = -reach[0, rows] - 3 * width, reach[1, rows] + 3 * width
         needed = (centre > ends[0]) & (centre < ends[1])
         parts = np.where(needed, log_weight, -np.inf), centre, width**2 + 0 * centre
-        pieces.append((rows, Parts(*parts)))
+        pieces.append((rows, AxisComponents(*parts)))
     return stack(len(ratio), pieces)
 
 

@@ -6,8 +6,8 @@ closed forms for lines and Gaussians apply to each slice.
 
 import numpy as np
 
-from ..data import Array
-from .components import IMPOSSIBLE, Components
+from ..arrays import IMPOSSIBLE, Array
+from .components import Components
 from .ranges import OVERLAP
 
 __all__ = ["REACH", "cut", "slice_evenly"]

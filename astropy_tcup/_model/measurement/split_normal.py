@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from ..data import Array
+from ..arrays import Array
 
 __all__ = ["MAX_RATIO", "split_normal_mixture", "split_normal_moments"]
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from ..data import Array
+from ..arrays import Array
 
 __all__ = ["draw_between", "log_between", "moments_between"]
 

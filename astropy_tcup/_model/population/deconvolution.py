@@ -5,18 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import log_softmax, softmax
 
-from ..data import Array, Data, Scaling
-from ..measurement.components import matched_components
-from .fixed import Population
-from .gaussians import Mixture, whiten
+from ..arrays import Array
+from ..data import Data, Scaling
+from ..measurement.components import single_gaussians
+from .gaussians import LEAST_STD, Mixture, unknown_extent, whiten
 from .pieces import Pieces, pieces_of
 
-__all__ = ["MAX_COMPONENTS", "deconvolve", "fit_population", "improve"]
+__all__ = ["MAX_COMPONENTS", "deconvolve", "fit_population", "improve_population"]
 
 MAX_COMPONENTS = 9
-# In units of the inputs' spread. Without it, a Gaussian can collapse onto one exact
-# point and win the BIC with an infinite likelihood.
-_MIN_VARIANCE = 1e-4
+_MIN_VARIANCE = LEAST_STD**2
 _PATIENCE = 2  # sizes to try past the best so far
 # See `_widened`. At three, an object that is alone in its Gaussian keeps 90 % of the
 # variance of its error. Five gave the same coverage, but more bias for real clumps.
@@ -26,9 +24,9 @@ _STANDARD_ERRORS = 3.0
 def fit_population(data: Data, scaling: Scaling, size: int | None) -> Mixture:
     """Extreme deconvolution of the inputs. Both ends are in the data's units."""
     data = scaling.apply(data)
-    _, values, cov = matched_components(data)
-    inputs, noise = values[:-1, 0], cov[:-1, :-1, 0]
-    pieces = pieces_of(data, Population().extent(data))
+    measured = single_gaussians(data)
+    inputs, noise = measured.inputs[:, 0], measured.cov[:-1, :-1, 0]
+    pieces = pieces_of(data, unknown_extent(data))
     if data.input_limit is not None:  # a start that is spread out behind the limits
         depth = np.random.default_rng(0).exponential(0.5, inputs.shape)
         inputs = inputs - data.input_limit * depth
@@ -106,7 +104,9 @@ def _distances(mixture: Mixture, inputs: Array, noise: Array) -> tuple[Array, Ar
     return (white[:, 0] ** 2).sum(axis=0), log_det
 
 
-def improve(mixture: Mixture, inputs: Array, noise: Array, weights: Array) -> Mixture:
+def improve_population(
+    mixture: Mixture, inputs: Array, noise: Array, weights: Array
+) -> Mixture:
     """One step towards the population of objects that count by these weights."""
     return _step(mixture, Pieces(inputs, noise), weights)[0]
 

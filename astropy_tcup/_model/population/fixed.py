@@ -1,26 +1,25 @@
-"""The population of true inputs, where it is deconvolved or known beforehand."""
+"""The population of true inputs, where it is deconvolved or known beforehand.
+
+It acts as the prior on each object's true inputs. Without it, errors on the inputs would
+bias a slope towards zero (Kelly 2007).
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..data import Array, Data
-from ..measurement.components import IMPOSSIBLE, Components, log_sum
-from ..part import Part, Values
+from ..arrays import IMPOSSIBLE, Array, log_sum
+from ..data import Data
+from ..measurement.components import Components, compacted
+from ..part import Part
 from ..trees import host_only
-from .gaussians import Mixture, condition
+from .gaussians import Mixture, condition, unknown_extent
 from .tabulated import Tabulated, slice_by_population
 
-__all__ = [
-    "TABULATED_SLICES",
-    "Distribution",
-    "Population",
-    "apply_population",
-    "apply_sparingly",
-]
+__all__ = ["TABULATED_SLICES", "Distribution", "Population", "apply_population"]
 
 Distribution = Mixture | Tabulated
-#: The fewest slices that follow a tabulated population.
+#: The fewest slices that follow a tabulated population to 1e-3 in the tests.
 TABULATED_SLICES = 16
 _NEGLIGIBLE = 1e-9  # the weight of a slice
 
@@ -29,65 +28,50 @@ _NEGLIGIBLE = 1e-9  # the weight of a slice
 class Population(Part):
     """With no distribution, the true inputs are known from their measurements alone."""
 
-    distribution: Distribution | None = host_only(default=None)
-    noisy: bool = host_only(default=False)  # whether any input has an error
+    distribution: Distribution | None = host_only(default=None)  # scaled
 
     @property
     def fixed(self) -> Distribution | None:
         """The distribution to apply once, before any sampling."""
         return self.distribution
 
-    def sampled(self, values: Values) -> Mixture | None:
-        """The distribution to apply at one point of the posterior."""
-        return None
-
-    def typical(self) -> Values:
-        """Values for `sampled`, before there are any draws."""
-        return {}
-
     def extent(self, data: Data) -> Array:
         """(2, K), the least and the greatest true inputs that could matter."""
-        if self.fixed is not None:
-            return np.asarray(self.fixed.extent())
-        room = 20 * np.maximum(data.inputs.std(axis=1), 1.0)
-        return np.stack([data.inputs.min(axis=1) - room, data.inputs.max(axis=1) + room])
+        return (
+            unknown_extent(data) if self.fixed is None else np.asarray(self.fixed.extent())
+        )
 
 
 def apply_population(
-    measured: Components, distribution: Distribution, slices: int = 0
+    measured: Components,
+    distribution: Distribution,
+    slices: int = 0,
+    merged: Array | None = None,
 ) -> Components:
-    """What is known of objects' true values, from their measurements and population."""
-    if isinstance(distribution, Tabulated):
-        count = max(slices, TABULATED_SLICES)
-        return slice_by_population(measured, distribution, count).normalised()
-    return condition(measured, distribution).normalised()
+    """What is known of objects' true values, from their measurements and population.
 
-
-def apply_sparingly(
-    measured: Components, distribution: Distribution, sliced: Array, slices: int = 0
-) -> Components:
-    """As `apply_population`, but the ``sliced`` objects gain no more components.
-
-    Their slices are narrow beside a population, so all that it makes of one is merged into
-    a Gaussian of the same moments.
+    The objects marked as ``merged`` gain no more components. Theirs are narrow beside the
+    population, so all that it makes of one is replaced by a Gaussian of the same moments.
     """
-    whole = apply_population(measured, distribution, slices)
-    if not sliced.any():
+    if isinstance(distribution, Tabulated):
+        whole = slice_by_population(measured, distribution, max(slices, TABULATED_SLICES))
+    else:
+        whole = condition(measured, distribution)
+    whole = whole._replace(log_weight=whole.log_weight - log_sum(whole.log_weight))
+    if merged is None or not merged.any():
         return whole
     count = len(measured.log_weight)
     log_weight, values, cov = (
-        a[..., sliced].reshape(*a.shape[:-2], -1, count, sliced.sum()) for a in whole
+        a[..., merged].reshape(*a.shape[:-2], -1, count, merged.sum()) for a in whole
     )
     total = log_sum(log_weight)
     share = np.exp(log_weight - log_weight.max(axis=0))
     share /= share.sum(axis=0)
     mean = values[:, 0] + (share * (values - values[:, :1])).sum(axis=1)
     spread = (values - mean[:, None])[-len(cov) :]
-    merged = (share * (cov + spread * spread[:, None])).sum(axis=2)
-    whole.log_weight[:, sliced] = IMPOSSIBLE
+    cov = (share * (cov + spread * spread[:, None])).sum(axis=2)
+    whole.log_weight[:, merged] = IMPOSSIBLE
     total = np.where(total > np.log(_NEGLIGIBLE), total, IMPOSSIBLE)
-    for field, own in zip(whole, (total, mean, merged), strict=True):
-        field[..., :count, sliced] = own
-    empty = whole.log_weight < IMPOSSIBLE / 2
-    kept = np.argsort(empty, axis=0, kind="stable")[: (~empty).sum(axis=0).max()]
-    return Components(*(a[..., kept, np.arange(len(sliced))] for a in whole))
+    for field, own in zip(whole, (total, mean, cov), strict=True):
+        field[..., :count, merged] = own
+    return compacted(whole)

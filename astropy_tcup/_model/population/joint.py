@@ -1,20 +1,38 @@
-"""A population of Gaussians that is sampled along with the relation."""
+"""A population of Gaussians that is sampled along with the relation (Kelly 2007).
 
-from dataclasses import dataclass
-from types import ModuleType
+In the paper's scaled units, each Gaussian's covariance has the Cholesky factor L, and::
 
+    weights              ~ Dirichlet(2)
+    means                ~ Normal(0, 2)
+    diagonal of L        ~ Gamma(shape 2, rate 1)
+    below that diagonal  ~ Normal(0, 1)
+
+The gamma prior has no density at a width of zero, where the slope would be undefined.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 
-from ..data import AnyArray, Array, Scaling
-from ..part import RoughFit, Unknown, Values
-from ..trees import compiled_in, host_only
+from ..arrays import AnyArray
+from ..data import Scaling
+from ..part import RoughFit, Values
+from ..trees import compiled_in
 from .fixed import Population
-from .gaussians import Mixture
+from .gaussians import Mixture, variance_floor
 
-__all__ = ["Gaussians", "JointPopulation", "mixture_in", "mixture_values"]
+__all__ = ["JointPopulation", "RigidPopulation", "mixture_in", "mixture_values"]
 
-# No parameter of a model can have a dot in its name.
+# No parameter of a user's model can have a dot in its name.
 _NAMES = tuple(f"population.{field}" for field in Mixture._fields)
+_SHARES, _CENTRES, _WIDTHS, _TILTS = (
+    f"population.standard_{name}" for name in ("weights", "means", "widths", "tilts")
+)
+_MARGIN = 0.01  # added to a starting weight or variance, so that none starts collapsed
 
 
 def mixture_values(mixture: Mixture) -> Values:
@@ -29,168 +47,112 @@ def mixture_in(values: Values) -> Mixture | None:
 
 @dataclass(frozen=True)
 class JointPopulation(Population):
-    """Its ``distribution`` is only where the sampler starts.
+    """Its ``distribution`` is only a first guess.
 
     Its draws are kept, but not reported or diagnosed: Gaussians swap labels harmlessly.
     """
 
-    #: Whether several Gaussians keep their shape, and are only moved and stretched.
-    rigid: bool = host_only(default=False)
+    n_free: int = compiled_in(default=1)  # Gaussians
+    held: Mixture | None = None  # further ones, which are not sampled
+    floor: AnyArray = 0.0  # added to every covariance; see `variance_floor`
 
     @property
     def fixed(self) -> None:
         return None
 
-    def sampled(self, values: Values) -> Mixture:
-        return Mixture(*(values[name] for name in _NAMES))
-
-    def typical(self) -> Values:
-        assert isinstance(self.distribution, Mixture)
-        return mixture_values(self.distribution)
-
-    def unknowns(self, rough: RoughFit) -> tuple[Unknown, ...]:
-        assert isinstance(self.distribution, Mixture)
-        mean, std = rough.scaling.mean[:-1, None], rough.scaling.std[:-1, None]
-        blur = rough.split and np.diag(rough.split.blur[:-1])[..., None]
-        count = len(self.distribution.weights)
-        if self.rigid and count > 1:
-            return (RigidMixture(self.distribution, mean, std, blur),)
+    def with_priors(self, rough: RoughFit) -> Population:
         # With few members, a Gaussian's posterior is a funnel with several modes, so it is
         # held where the deconvolution put it. Just over one member for each parameter still
         # left NUTS diverging, so we ask for over two.
-        n_parameters = (len(mean) + 1) * (len(mean) + 2) // 2
-        members = np.round(rough.size * self.distribution.weights)
-        n_free = max(1, int(np.sum(members > 2 * n_parameters)))
-        held = None
-        if n_free < count:
-            held = _by_weight(self.distribution, slice(n_free, None))
-        return (Gaussians(mean, std, blur, n_free, self.distribution, held),)
+        guess, n_inputs = self._guess(rough), len(rough.data.inputs)
+        members = np.round(rough.data.size * guess.weights)
+        n_free = max(1, int(np.sum(members > (n_inputs + 1) * (n_inputs + 2))))
+        held = _by_weight(guess, slice(n_free, None)) if n_free < len(members) else None
+        return replace(self._with_floor(rough), n_free=n_free, held=held)
 
-    def restore(self, values: Values, scaling: Scaling) -> Values:
-        return mixture_values(self.sampled(values).restored(scaling))
+    def _guess(self, rough: RoughFit) -> Mixture:
+        guess = rough.members.population if rough.members else self.distribution
+        assert isinstance(guess, Mixture)
+        return guess
 
-    def scale(self, draws: Values, scaling: Scaling) -> Values:
-        return mixture_values(self.sampled(draws).scaled(scaling))
+    def _with_floor(self, rough: RoughFit) -> Self:
+        if rough.members is None:  # the inputs' errors are floor enough
+            return self
+        return replace(self, floor=np.diag(variance_floor(rough.data)[:-1])[..., None])
 
+    def _centres_and_widths(self, scaling: Scaling) -> tuple[AnyArray, AnyArray]:
+        """Scaled, each (K, n_free)."""
+        mean, std = scaling.mean[:-1, None], scaling.std[:-1, None]
+        shape = len(mean), self.n_free
+        centres = numpyro.sample(_CENTRES, dist.Normal(0.0, 2.0).expand(shape).to_event())
+        widths = numpyro.sample(_WIDTHS, dist.Gamma(2.0, 1.0).expand(shape).to_event())
+        return mean + std * centres, std * widths
 
-@dataclass(frozen=True)
-class Gaussians(Unknown):
-    """Widths are the diagonal of each Cholesky factor; tilts lie below it."""
+    def sample(self, values: Values, scaling: Scaling) -> Values:
+        weights = np.ones(1)
+        if self.n_free > 1:
+            weights = numpyro.sample(_SHARES, dist.Dirichlet(np.full(self.n_free, 2.0)))
+        means, widths = self._centres_and_widths(scaling)
+        identity = np.eye(len(means))
+        factor = identity[..., None] * widths
+        if len(means) > 1:
+            rows, columns = np.tril_indices(len(means), -1)
+            prior = dist.Normal().expand((len(rows), self.n_free)).to_event()
+            places = identity[:, None, rows, None] * identity[:, columns, None]
+            tilts = (places * numpyro.sample(_TILTS, prior)).sum(axis=2)
+            factor += scaling.std[:-1, None, None] * tilts
+        mixture = Mixture(
+            weights, means, (factor[:, None] * factor).sum(axis=2) + self.floor
+        )
+        if self.held is not None:  # the others share the weight that these leave
+            mixture = mixture._replace(weights=weights * (1 - self.held.weights.sum()))
+            pairs = zip(mixture, self.held, strict=True)
+            mixture = Mixture(*(jnp.concatenate(pair, axis=-1) for pair in pairs))
+        return _recorded(mixture.restored(scaling))
 
-    mean: AnyArray  # (K, 1), of the inputs: the paper's origin
-    std: AnyArray  # (K, 1), the paper's units
-    blur: AnyArray | None  # (K, K, 1), added to every covariance
-    count: int = compiled_in()
-    guess: Mixture = host_only()
-    held: Mixture | None = None  # further Gaussians, which are not sampled
+    def start(self, rough: RoughFit) -> Values:
+        guess = _by_weight(self._guess(rough), slice(self.n_free))
+        return _as_sites(guess, rough.scaling)
 
-    diagnosed = ()
-
-    @property
-    def size(self) -> int:
-        n_inputs = len(self.mean)
-        return self.count * (n_inputs + 1) * (n_inputs + 2) // 2 - 1
-
-    def prior(self, values: Values) -> None:
-        """Weak, in the paper's units, and the same for every Gaussian."""
-        from numpyro import distributions as dist
-        from numpyro import sample
-
-        weights, means, _ = (values[name][..., : self.count] for name in _NAMES)
-        rows = np.tril_indices(len(self.mean), -1)[0]
-        widths, tilts = values["population.widths"], values["population.tilts"]
-        shares = weights / weights.sum()
-        sample("weights", dist.Dirichlet(np.full(self.count, 2.0)), obs=shares)
-        sample("means", dist.Normal(0.0, 2.0), obs=(means - self.mean) / self.std)
-        # This has no density at zero width, where the slope would be undefined.
-        sample("widths", dist.Gamma(2.0, rate=1.0), obs=widths / self.std)
-        sample("tilts", dist.Normal(0.0, 1.0), obs=tilts / self.std[rows])
-
-    def constrain(self, raw: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
-        count, n_inputs = self.count, len(self.mean)
-        odds = xp.exp(xp.concatenate([raw[..., : count - 1], 0 * raw[..., :1]], axis=-1))
-        weights = odds / odds.sum(axis=-1, keepdims=True)
-        table = raw[..., count - 1 :].reshape(*raw.shape[:-1], -1, count)
-        means, tilts = table[..., :n_inputs, :], table[..., 2 * n_inputs :, :]
-        log_widths = table[..., n_inputs : 2 * n_inputs, :]
-        widths = xp.exp(log_widths)
-
-        rows, columns = _triangle(n_inputs)
-        slots = np.zeros((n_inputs, n_inputs, len(rows), 1))
-        slots[rows, columns, np.arange(len(rows))] = 1
-        entries = xp.concatenate([widths, tilts], axis=-2)
-        factor = (slots * entries[..., None, None, :, :]).sum(axis=-2)
-        covs = (factor[..., :, None, :, :] * factor[..., None, :, :, :]).sum(axis=-2)
-        if self.blur is not None:
-            covs = covs + self.blur
-        mixture = Mixture(weights, means, covs)
-        if self.held is not None:
-            mixture = _joined(mixture, self.held, xp)
-        values = mixture_values(mixture)
-        values |= {"population.widths": widths, "population.tilts": tilts}
-        return values, xp.log(weights).sum() + log_widths.sum()
-
-    def start(self, rough: RoughFit) -> tuple[Array, Array]:
-        """Near the guess, with no Gaussian collapsed."""
-        n_inputs = len(self.mean)
-        guess = rough.split.population if rough.split else self.guess
-        guess = _by_weight(guess, slice(self.count))
-        factor = np.linalg.cholesky(guess.covs.T + 0.01 * np.eye(n_inputs))
-        entries = factor[:, *_triangle(n_inputs)].T
-        entries[:n_inputs] = np.log(entries[:n_inputs])
-        logits = np.log(guess.weights + 0.01)
-        position = np.concatenate([logits[:-1] - logits[-1], *guess.means, *entries])
-        return position, np.full(self.size, 2 / np.sqrt(rough.size))
+    def fill(self, ingredients: Any, values: Values, scaling: Scaling) -> Any:
+        mixture = mixture_in(values)
+        population = mixture.scaled(scaling) if mixture else self.distribution
+        assert isinstance(population, Mixture)
+        return ingredients._replace(population=population.for_all_objects())
 
 
 @dataclass(frozen=True)
-class RigidMixture(Unknown):
-    """A mixture whose mean and width are sampled along each input, with the same priors.
+class RigidPopulation(JointPopulation):
+    """A mixture of fixed shape, of which only the mean and width are sampled.
 
-    Free Gaussians trade places with one another, and with a background. That costs NUTS
-    ten times the steps, and tells nothing of the relation.
+    It serves the members in a fit with a background. Free Gaussians would trade places with
+    the background, which costs NUTS ten times the steps and tells nothing of the relation.
     """
 
-    shape: Mixture
-    mean: AnyArray  # each as in `Gaussians`
-    std: AnyArray
-    blur: AnyArray
+    def with_priors(self, rough: RoughFit) -> Population:
+        if len((guess := self._guess(rough)).weights) == 1:
+            return JointPopulation(guess).with_priors(rough)
+        return replace(self._with_floor(rough), held=guess)
 
-    diagnosed = ()
+    def sample(self, values: Values, scaling: Scaling) -> Values:
+        assert self.held is not None
+        centre, width = self._centres_and_widths(scaling)
+        (weights, means, covs), (mean, variance) = self.held, self.held.moments()
+        factor = width / jnp.sqrt(variance[:, None])
+        means = centre + factor * (means - mean[:, None])
+        mixture = Mixture(weights, means, factor[:, None] * factor * covs + self.floor)
+        return _recorded(mixture.restored(scaling))
 
-    @property
-    def size(self) -> int:
-        return 2 * len(self.mean)
+    def start(self, rough: RoughFit) -> Values:
+        mean, variance = self._guess(rough).moments()
+        whole = Mixture(np.ones(1), mean[:, None], np.diag(variance)[..., None])
+        return _as_sites(whole, rough.scaling)
 
-    def prior(self, values: Values) -> None:
-        from numpyro import distributions as dist
-        from numpyro import sample
 
-        centre, widths = values["population.centre"], values["population.widths"]
-        sample("means", dist.Normal(0.0, 2.0), obs=(centre - self.mean) / self.std)
-        sample("widths", dist.Gamma(2.0, rate=1.0), obs=widths / self.std)
-
-    def constrain(self, raw: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
-        centre, log_widths = (
-            raw[..., : len(self.mean), None],
-            raw[..., len(self.mean) :, None],
-        )
-        (weights, means, covs), widths = self.shape, xp.exp(log_widths)
-        mean, variance = (moment[:, None] for moment in self.shape.moments())
-        stretch = widths / xp.sqrt(variance)
-        mixture = Mixture(
-            xp.broadcast_to(weights, (*raw.shape[:-1], len(weights))),
-            centre + stretch * (means - mean),
-            stretch[..., None] * stretch[..., None, :, :] * covs + self.blur,
-        )
-        own = {"population.centre": centre, "population.widths": widths}
-        return mixture_values(mixture) | own, log_widths.sum()
-
-    def start(self, rough: RoughFit) -> tuple[Array, Array]:
-        assert rough.split is not None
-        mean, variance = rough.split.population.moments()
-        position = np.concatenate([mean, np.log(variance + 0.01) / 2])
-        return position, np.full(self.size, 1 / np.sqrt(rough.size))
+def _recorded(mixture: Mixture) -> Values:
+    return {
+        name: numpyro.deterministic(name, a) for name, a in mixture_values(mixture).items()
+    }
 
 
 def _by_weight(mixture: Mixture, ranks: slice) -> Mixture:
@@ -199,16 +161,12 @@ def _by_weight(mixture: Mixture, ranks: slice) -> Mixture:
     return Mixture(*(field[..., chosen] for field in mixture))
 
 
-def _joined(free: Mixture, held: Mixture, xp: ModuleType) -> Mixture:
-    """One mixture, in which the free Gaussians share the weight that the others leave."""
-    free = free._replace(weights=free.weights * (1 - held.weights.sum()))
-    fields = []
-    for first, second in zip(free, held, strict=True):
-        for_each_draw = xp.broadcast_to(second, (*first.shape[:-1], second.shape[-1]))
-        fields.append(xp.concatenate([first, for_each_draw], axis=-1))
-    return Mixture(*fields)
-
-
-def _triangle(size: int) -> tuple[Array, Array]:
-    rows, columns = np.tril_indices(size, -1)
-    return np.append(np.arange(size), rows), np.append(np.arange(size), columns)
+def _as_sites(mixture: Mixture, scaling: Scaling) -> Values:
+    mean, std, size = scaling.mean[:-1, None], scaling.std[:-1, None], len(mixture.means)
+    factor = np.linalg.cholesky(mixture.covs.T + _MARGIN * np.eye(size)) / std
+    return {
+        _SHARES: (mixture.weights + _MARGIN) / (mixture.weights + _MARGIN).sum(),
+        _CENTRES: (mixture.means - mean) / std,
+        _WIDTHS: np.einsum("mkk->km", factor),
+        _TILTS: factor[:, *np.tril_indices(size, -1)].T,
+    }

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import chdtr, chdtri
 
-from ..data import Array
+from ..arrays import Array
 
 __all__ = ["far_out"]
 

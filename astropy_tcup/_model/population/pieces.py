@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data import Array, Data
-from ..measurement.components import IMPOSSIBLE, Components
+from ..arrays import IMPOSSIBLE, Array
+from ..data import Data
+from ..measurement.components import Components
 from ..measurement.inputs import all_components, passing_components, sliced_objects
 from ..measurement.split_normal import split_normal_moments
 

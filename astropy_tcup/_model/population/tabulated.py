@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data import Array, Scaling
-from ..measurement.components import IMPOSSIBLE, Components
+from ..arrays import IMPOSSIBLE, Array
+from ..data import Scaling
+from ..measurement.components import Components
 from ..measurement.ranges import OVERLAP
 from ..measurement.slices import REACH, cut
 

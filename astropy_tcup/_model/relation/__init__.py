@@ -1,6 +1,7 @@
-"""The relation between the true inputs and the true output.
+"""The relation between the true inputs and the true output, and its priors.
 
-Each kind turns parameter values into lines through an object's components.
+A relation that is linear in its parameters is a `Linear`, and any other is a `Curve`. The
+likelihood asks only one thing of either: a straight line through each component.
 """
 
 from .curve import Curve

@@ -1,21 +1,21 @@
-"""A relation of any form, which is straight within each component of an object."""
+"""A relation of any form. The likelihood takes it as straight within each component."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from types import ModuleType
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..data import AnyArray, Array, Scaling
-from ..measurement.components import IMPOSSIBLE, Components, Lines
+from ..arrays import HUGE, IMPOSSIBLE, AnyArray, Array, namespace
+from ..data import Scaling
+from ..measurement.components import Components, Linearisation
 from .formula import Formula
 
-__all__ = ["Curve", "Function", "Traceable", "local_lines"]
+__all__ = ["Curve", "Function", "linearise"]
 
 
 class Function(Protocol):
-    """A model, on unit-free numbers."""
+    """The user's model, on unit-free numbers."""
 
     pointwise: bool  # whether each value depends on its own inputs alone
 
@@ -25,97 +25,116 @@ class Function(Protocol):
     def tie(self, parameters: Array) -> Array:
         """Parameters (S, P) with the tied ones filled in."""
 
-
-class Traceable(Function, Protocol):
-    """The user's own model."""
-
     def formula(self, parameters: Array, inputs: Array) -> Formula:
         """One that agrees at these parameters (S, P) and inputs, or `UntraceableError`."""
 
 
 @dataclass(frozen=True)
 class Curve:
-    """Any function, with at most one noisy input.
+    """Any function, with at most one noisy input. This class evaluates it in NumPy.
 
-    An object's features are its inputs: scaled if one is noisy, and otherwise as they
-    are. If the function is not pointwise, its one feature is its row.
+    An object's features are 1 and its inputs, which are scaled if one is noisy. A function
+    that is not pointwise, such as a convolution, always needs all of the inputs. The second
+    feature is then the object's row among them.
     """
 
-    function: Traceable
+    function: Function
     scaling: Scaling
     inputs: Array  # (K, N), in the data's units
-    noisy: int | None  # index of the noisy input
+    noisy: int | None  # the index of the noisy input
+    rows: Array | None = None  # if it is not pointwise, and only these objects are wanted
+
+    flat = False  # see `Linear`
+
+    @property
+    def pointwise(self) -> bool:
+        return self.function.pointwise
+
+    @property
+    def _rows(self) -> Array:
+        return np.arange(self.inputs.shape[1]) if self.rows is None else self.rows
 
     @property
     def features(self) -> Array:
-        size = self.inputs.shape[1]
-        if self.noisy is None:
-            own = self.inputs if self.function.pointwise else np.arange(size)
-            return np.vstack([np.ones(size), own])
-        return np.vstack([np.ones(size), self.scaling.scale_inputs(self.inputs)])
+        own = self.inputs if self.function.pointwise else self._rows[None]
+        own = own if self.noisy is None else self.scaling.scale_inputs(own)
+        return np.vstack([np.ones(own.shape[1]), own])
 
     def take(self, rows: Array | slice) -> "Curve":
-        """For some of the objects, if the function is pointwise."""
-        return replace(self, inputs=self.inputs[:, rows])
+        """For some of the objects."""
+        if self.function.pointwise:
+            return replace(self, inputs=self.inputs[:, rows])
+        return replace(self, rows=self._rows[rows])
+
+    def at(self, parameters: Array) -> "_CurveAt":
+        """The likelihood's ingredient, for one set of parameters (P,)."""
+        return _CurveAt(self, parameters)
 
     def at_data(self, parameters: Array) -> Array:
         """Scaled values (S, N) at the measured inputs; NaN where undefined."""
-        return self._evaluate(parameters, self.inputs)
+        values = self._evaluate(parameters, self.inputs)
+        return values if self.rows is None else values[:, self.rows]
 
     def _evaluate(self, parameters: Array, inputs: Array) -> Array:
         with np.errstate(all="ignore"):
             flat = inputs.reshape(len(inputs), -1)
             values = self.function(self.function.tie(parameters), flat)
             values = (values - self.scaling.centre[-1]) / self.scaling.spread[-1]
-        values[~(np.abs(values) < 1e100)] = np.nan
+        values[~(np.abs(values) < HUGE)] = np.nan
         return values.reshape(len(parameters), *inputs.shape[1:])
 
-    def lines(self, parameters: Array, components: Components) -> Lines:
-        """Lines for parameters (S, P), with S as a leading axis."""
+    def linearise(self, parameters: Array, components: Components) -> Linearisation:
+        """For many sets of parameters (S, P), with S as a leading axis."""
 
         def evaluate(inputs: list[Array]) -> Array:
             if not self.function.pointwise:
-                return self.at_data(parameters)[:, inputs[0].astype(int)]
-            probes = np.stack(np.broadcast_arrays(*inputs))
+                return self._evaluate(parameters, self.inputs)[:, inputs[0].astype(int)]
+            points = np.stack(np.broadcast_arrays(*inputs))
             if self.noisy is not None:
-                probes = self.scaling.restore_inputs(probes)
-            return self._evaluate(parameters, probes)
+                points = self.scaling.restore_inputs(points)
+            return self._evaluate(parameters, points)
 
-        return local_lines(evaluate, components, self.noisy, np)
+        return linearise(evaluate, components, () if self.noisy is None else (self.noisy,))
 
 
-def local_lines(
+class _CurveAt(NamedTuple):
+    curve: Curve
+    parameters: Array
+
+    def linearise(self, components: Components) -> Linearisation:
+        lines = self.curve.linearise(self.parameters[None], components)
+        return Linearisation(*(field[0] for field in lines))
+
+
+def linearise(
     evaluate: Callable[[list[AnyArray]], AnyArray],
     components: Components,
-    noisy: int | None,
-    xp: ModuleType,
-) -> Lines:
-    """The best line through each component, by three-point Gauss-Hermite quadrature.
+    noisy: tuple[int, ...],
+) -> Linearisation:
+    """The best straight line through each component, by Gauss-Hermite quadrature.
 
-    Its variance is what the bend adds. ``evaluate`` takes the features, and may add axes
-    in front of theirs.
+    Along each ``noisy`` input, the function is evaluated at the component's mean and
+    sqrt(3) sigma to either side. That gives its mean, its slope and the variance that its
+    curvature adds, all exactly if it is a parabola. ``evaluate`` takes the inputs, and may
+    add axes in front of theirs.
     """
-
-    def defined(values: AnyArray) -> tuple[AnyArray, AnyArray]:
-        finite = xp.abs(values) < 1e100
-        return xp.where(finite, values, 0.0), finite
-
     inputs = list(components.values[1:-1])
-    if noisy is None:
-        level, finite = defined(evaluate(inputs))
-        bend = slope = xp.zeros_like(level)
-    else:
-        step = xp.sqrt(3 * xp.maximum(components.cov[noisy, noisy], 0))
-        probes = inputs.copy()
-        probes[noisy] = inputs[noisy] + np.array([-1.0, 0, 1])[:, None, None] * step
-        values, finite = defined(evaluate(probes))
-        left, middle, right = (values[..., index, :, :] for index in range(3))
-        finite = finite[..., 0, :, :] & finite[..., 1, :, :] & finite[..., 2, :, :]
-        bend = finite * (left - 2 * middle + right) / 6
-        slope = finite * (right - left) / xp.where(step > 0, 2 * step, np.inf)
-        level = finite * middle + bend - slope * inputs[noisy]
-    slopes = (
-        slope if index == noisy else xp.zeros_like(level) for index in range(len(inputs))
-    )
-    coefficients = xp.stack([level, *slopes], axis=-3)
-    return Lines(coefficients, 2 * bend**2, xp.where(finite, 0.0, IMPOSSIBLE))
+    middle = evaluate(inputs)
+    xp = namespace(middle)
+    defined = xp.abs(middle) < HUGE
+    middle = xp.where(defined, middle, 0.0)
+    zeros = xp.zeros_like(middle)
+    height, slopes, variance = middle, [zeros] * len(inputs), zeros
+    for axis in noisy:
+        step = namespace(components.cov).sqrt(3 * abs(components.cov[axis, axis]))
+        points = inputs.copy()
+        points[axis] = inputs[axis] + np.array([-1, 1])[:, None, None] * step
+        left, right = xp.moveaxis(evaluate(points), -3, 0)
+        defined &= (xp.abs(left) < HUGE) & (xp.abs(right) < HUGE)
+        left, right = (xp.where(defined, side, middle) for side in (left, right))
+        bend = (left - 2 * middle + right) / 6
+        slopes[axis] = (right - left) / xp.where(step > 0, 2 * step, np.inf)
+        height = height + bend - slopes[axis] * inputs[axis]
+        variance = variance + 2 * bend**2
+    coefficients = xp.stack([height, *slopes], axis=-3)
+    return Linearisation(coefficients, variance, xp.where(defined, 0.0, IMPOSSIBLE))

@@ -1,66 +1,113 @@
-"""The prior on those of a relation's parameters that the user gave none."""
+"""The default priors of a linear relation, and what they share with those of a curve.
 
-from types import ModuleType
+docs/priors.rst describes them. They apply to the parameters that the user gave no prior.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import log_ndtr
 
-from ..data import AnyArray, Array, Data
-from .censoring import uncensored_rms
+from ..arrays import LOG_ROOT_2PI, Array
+from ..data import Data
+from .linear import Linear
+from .variables import Affine, Variables
 
-__all__ = ["STANDARD_WIDTH", "Affine", "Assumptions", "DefaultPrior", "output_reach"]
+__all__ = [
+    "Assumptions",
+    "NormalPrior",
+    "paper_prior",
+    "prior_scale",
+    "uncensored_rms",
+    "wide_prior",
+]
 
-#: The standard numbers are Normal(0, this).
-STANDARD_WIDTH = 2.0
-
-
-class Affine(NamedTuple):
-    """The map ``base + matrix @ variables``, for variables on the last axis."""
-
-    base: AnyArray
-    matrix: AnyArray
-
-    def __call__(self, variables: AnyArray) -> AnyArray:
-        return self.base + (self.matrix * variables[..., None, :]).sum(axis=-1)
+_PAPER_WIDTH = 2  # in standard deviations of the output
+_WIDE_WIDTH = 10  # in units of `prior_scale`, so that it pulls by under 1 % of an error
 
 
 class Assumptions(NamedTuple):
-    """What a relation's starts and priors need to know of the rest of the fit."""
+    """What a relation's rough fits and priors need to know of the rest of the model."""
 
-    std: float  # of the scaled output: the paper's unit
-    robust: bool  # whether the scatter has heavy tails
+    std: float  # of the scaled output
+    robust: bool  # whether outliers are expected
     scatter: float  # scaled, if it is fixed; otherwise 0
     wide: bool  # the wide priors, and not the paper's
     shared: float = 0.0  # scaled, a generous bound on how far shared errors move it all
 
 
-class DefaultPrior(NamedTuple):
-    """A normal distribution, which for a curve may lean to one side."""
+class NormalPrior(NamedTuple):
+    """A normal distribution of some of the D variables, given the rest."""
 
-    to_standard: Affine
-    lean: AnyArray | None = None  # (D,), the gradient of `log_lean` at zero
-
-    def log_lean(self, variables: AnyArray, xp: ModuleType = np) -> AnyArray:
-        """log(1 + t / sqrt(1 + t**2)): at most twice as likely, or falling as 1 / t**2."""
-        if self.lean is None:
-            return 0.0
-        tilt = (self.lean * variables).sum(axis=-1)
-        return xp.arcsinh(tilt) - xp.log1p(tilt**2) / 2
-
-    def log_density(self, variables: Array) -> Array:
-        """Up to a constant, for many draws (S, D)."""
-        base, matrix = self.to_standard
-        standard = (base + variables @ matrix.T) / STANDARD_WIDTH
-        return self.log_lean(variables) - (standard**2).sum(axis=-1) / 2
+    rows: Array  # the indices of those variables
+    to_standard: Affine  # from all the variables to unit normals; upper triangular
+    skew: Array | None = None  # (D,), see `curve_prior`
 
 
-def output_reach(data: Data, residuals: list[Array], assumed: Assumptions) -> float:
-    """The scale of the wide priors: how far the scaled output is from anything.
+def paper_prior(relation: Linear, variables: Variables, std: float) -> NormalPrior:
+    """Normal(0, 2) on the intercept and slopes, in standardised units."""
+    rows, (base, matrix) = _orthonormal(relation.metric, relation.origin, variables)
+    return NormalPrior(rows, Affine(*(a / (_PAPER_WIDTH * std) for a in (base, matrix))))
 
-    It may be far from its own mean, behind its limits, and far from a rough fit that is
-    held by a fixed term or a bound.
+
+def wide_prior(
+    relation: Linear, variables: Variables, fits: Array, scale: float
+) -> NormalPrior:
+    """A prior that is far wider than ``scale``, and than any of some rough fits (S, D).
+
+    Its terms are orthonormal over the data, so collinear inputs get the room that they
+    need.
+    """
+    rows, terms = _orthonormal(*relation.over_data(), variables)
+    width = _WIDE_WIDTH * np.abs(terms(fits)).max(initial=scale)
+    return NormalPrior(rows, Affine(terms.base / width, terms.matrix / width))
+
+
+def _orthonormal(
+    metric: Array, origin: Array, variables: Variables
+) -> tuple[Array, Affine]:
+    """The ways in which the variables with no prior of their own can move the relation."""
+    assert variables.to_coefficients is not None
+    (base, matrix), rows = variables.to_coefficients, np.flatnonzero(variables.default)
+    axes, triangle = np.linalg.qr(metric @ matrix)
+    return rows, Affine((axes.T @ (metric @ base - origin))[rows], triangle[rows])
+
+
+def prior_scale(data: Data, residuals: Array, assumed: Assumptions) -> float:
+    """The scale of the wide priors: how far the scaled output could be from anything.
+
+    It may be far from its own mean, once its limits are allowed for. It may also be far
+    from a rough fit that a fixed term or a bound holds back, so their residuals (S, N)
+    count too.
     """
     distances = (data.output - data.output.mean(), *np.nan_to_num(residuals))
     sizes = (uncensored_rms(values, data.limit) for values in distances)
     known = assumed.std, assumed.scatter, assumed.shared, np.median(data.errors[-1])
     return float(max(*sizes, *known))
+
+
+def uncensored_rms(residuals: Array, limit: Array) -> float:
+    """Their rms, or if it is larger, that of the normal which fits them as censored data.
+
+    This is Tobin's likelihood, which is concave in mean / sd and 1 / sd (Olsen 1978).
+    """
+    plain = float(np.sqrt(np.mean(residuals**2)))
+    censored = limit != 0
+    if not (plain and censored.any()):
+        return plain
+    from scipy.optimize import minimize
+
+    design = np.stack([-np.ones(len(residuals)), residuals / plain])
+    seen, hidden = design[:, ~censored], design[:, censored] * limit[censored]
+
+    def cost(point: Array) -> tuple[float, Array]:
+        sigmas, margin, count = point @ seen, point @ hidden, seen.shape[1]
+        log_chance = log_ndtr(margin)
+        hazard = np.exp(-(margin**2) / 2 - LOG_ROOT_2PI - log_chance)
+        value = sigmas @ sigmas / 2 - count * np.log(point[1]) - log_chance.sum()
+        return value, seen @ sigmas - [0, count / point[1]] - hidden @ hazard
+
+    most = 1000  # times the plain rms
+    bounds = (None, None), (1 / most, None)
+    mean, precision = minimize(cost, [0, 1], jac=True, bounds=bounds).x
+    return plain * float(np.clip(np.hypot(mean, 1) / precision, 1, most))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data import AnyArray, Array
+from ..arrays import AnyArray, Array, namespace
 from ..trees import Tree, compiled_in
 
 __all__ = [
@@ -86,30 +86,34 @@ class Formula(Tree):
 
     def run(
         self, parameters: Sequence[AnyArray], inputs: Sequence[AnyArray]
-    ) -> list[Array]:
-        """The value of every step, in NumPy. The arguments broadcast together."""
+    ) -> list[AnyArray]:
+        """The value of every step. The arguments broadcast together."""
         sources = dict(zip(SOURCES, (parameters, inputs, self.constants), strict=True))
-        values: list[Array] = []
+        xp, values = namespace(*parameters), []
         with np.errstate(all="ignore"):
             for name, at in self.steps:
                 if name in sources:
                     values.append(sources[name][at[0]])
                 else:
-                    values.append(operation(name, np)(*(values[i] for i in at)))
+                    values.append(operation(name, xp)(*(values[i] for i in at)))
         return values
 
     def __call__(self, parameters: Array, inputs: Array) -> Array:
         values = self.run(list(parameters.T[..., None]), list(inputs))[self.result]
         return np.broadcast_to(values, (len(parameters), inputs.shape[-1]))
 
-    def tie(self, parameters: Array) -> Array:
+    def with_ties(self, parameters: list[AnyArray]) -> list[AnyArray]:
+        """The P parameters, with the tied ones filled in."""
         if not self.ties:
             return parameters
-        count = sum(name == "input" for name, _ in self.steps)
-        values, result = self.run(list(parameters.T), [1.0] * count), parameters.copy()
-        for index, step in self.ties:
-            result[:, index] = values[step]
-        return result
+        values = self.run(
+            parameters, [1.0] * sum(name == "input" for name, _ in self.steps)
+        )
+        tied = {index: values[step] for index, step in self.ties}
+        return [tied.get(index, own) for index, own in enumerate(parameters)]
+
+    def tie(self, parameters: Array) -> Array:
+        return np.transpose(np.broadcast_arrays(*self.with_ties(list(parameters.T))))
 
     def varying(self) -> list[bool]:
         """Whether each step depends on a free parameter."""

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..data import Array, Data, Scaling
-from ..measurement.components import Components, Lines
+from ..arrays import AnyArray, Array
+from ..data import Data, Scaling
+from ..measurement.components import Components, Linearisation
 
 __all__ = [
+    "Coefficients",
     "Evaluate",
     "Linear",
     "Tie",
@@ -27,6 +30,16 @@ Tie = Callable[[Array], Array]
 _MAX_CONDITION = 1e13
 
 
+class Coefficients(NamedTuple):
+    """A linear relation as the likelihood takes it."""
+
+    coefficients: AnyArray  # (F, N), of the features
+
+    def linearise(self, components: Components) -> Linearisation:
+        """It is the same straight line for every component."""
+        return Linearisation(self.coefficients[:, None])
+
+
 @dataclass(frozen=True)
 class Linear:
     """The scaled output is ``(matrix @ parameters + base) @ features``."""
@@ -41,7 +54,9 @@ class Linear:
     flat: bool  # a line or a plane
     tie: Tie | None = None  # if the matrix already allows for tied parameters
 
-    def take(self, rows: Array) -> "Linear":
+    pointwise = True  # see `Curve`
+
+    def take(self, rows: Array | slice) -> "Linear":
         """For some of the objects."""
         return replace(self, features=self.features[:, rows])
 
@@ -62,11 +77,9 @@ class Linear:
         """Which of these parameters have terms that no data could tell apart."""
         return cancelling((self.metric @ self.matrix)[:, free], 1 / _MAX_CONDITION)
 
-    def lines(self, parameters: Array, components: Components) -> Lines:
-        """Lines for parameters (S, P), with S as a leading axis."""
-        coefficients = parameters @ self.matrix.T + self.base
-        zeros = np.zeros(len(parameters))
-        return Lines(coefficients[..., None, None], zeros, zeros)
+    def at(self, parameters: Array) -> Coefficients:
+        """The likelihood's ingredient, for one set of parameters (P,)."""
+        return Coefficients((self.matrix @ parameters + self.base)[:, None])
 
 
 def cancelling(effect: Array, tolerance: float) -> Array:

@@ -1,85 +1,216 @@
-"""A curve beside the data, as a function of its D free parameters."""
+"""A rough likelihood of a relation, for finding starting points and for sizing priors.
 
+It leaves out the errors on the inputs, and asks only of a limit that it be met. Each
+residual is normal or Student's t, with the variance of its error plus the scatter that fits
+best.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from ..data import Array, Data
+from ..arrays import TINY, Array
+from ..data import Data
 from .curve import Curve
 from .parameters import Parameters
+from .variables import Affine
 
-__all__ = ["Misfit"]
+__all__ = [
+    "UNDEFINED",
+    "CurveMisfit",
+    "LinearMisfit",
+    "Misfit",
+    "fit_scatter",
+    "sensitivity",
+]
 
-_NU = 3.0  # of a robust cost
 _LEAST_VARIANCE = 1e-12  # fits that are closer than this are equally good
+#: The residual where the relation is undefined. It is far smaller for a noisy input, which
+#: may well have been measured outside the curve's domain.
+UNDEFINED, _OUTSIDE = 1e30, 10
+
+
+def fit_scatter(
+    residuals: Array, known: Array, weights: Array, nu: float | None, start: Array
+) -> Array:
+    """The maximum-likelihood variance of the scatter, by Fisher scoring from a start.
+
+    The last axis runs over the objects, whose errors have the ``known`` variances.
+    """
+    squares, scatter = residuals**2, start
+    for _ in range(20):
+        variance = known + scatter + _LEAST_VARIANCE
+        expected = squares if nu is None else squares * (nu + 1) / (nu + squares / variance)
+        weight = weights * (variance.min(axis=-1, keepdims=True) / variance) ** 2 + TINY
+        excess = (weight * (expected - known)).sum(axis=-1, keepdims=True)
+        before = scatter
+        scatter = np.maximum(excess / weight.sum(axis=-1, keepdims=True), scatter / 10)
+        if (np.abs(scatter - before) < variance.min(axis=-1, keepdims=True) / 100).all():
+            break
+    return scatter
 
 
 @dataclass(frozen=True)
 class Misfit:
-    """Its methods take many sets of values (S, D), and give scaled numbers (S, N)."""
+    """Its methods take many points (S, D), and give scaled numbers (S, N)."""
 
-    curve: Curve
-    parameters: Parameters
     data: Data  # scaled
-    robust: bool
+    bounds: Array  # (2, D)
+    nu: float | None  # None is normal
 
-    @property
-    def bounds(self) -> Array:
-        return self.parameters.bounds[:, self.parameters.free]
+    def evaluate(self, points: Array) -> Array:
+        """The relation at the measured inputs, and NaN where it is undefined."""
+        raise NotImplementedError
 
     @property
     def weights(self) -> Array:
-        """Like 1 / error, but with no point far above the rest."""
+        """Like 1 / error, but with no object far above the rest."""
         errors = self.data.errors[-1]
-        return 1 / np.hypot(errors, np.median(errors) + 1e-3)
+        return 1 / np.hypot(errors, np.median(errors) or 1)
 
-    def take(self, rows: Array | slice) -> Self:
-        """For some of the objects, if the curve is pointwise."""
-        return replace(self, curve=self.curve.take(rows), data=self.data.take(rows))
-
-    def filled(self, free: Array) -> Array:
-        """All of the parameters (S, P)."""
-        values = np.tile(self.parameters.values, (len(free), 1))
-        values[:, self.parameters.free] = free
-        return values
-
-    def evaluate(self, free: Array) -> Array:
-        """NaN where the curve is undefined."""
-        return self.curve.at_data(self.filled(free))
-
-    def unscaled(self, free: Array) -> Array:
-        """In the data's units, where a term far smaller than the data keeps its digits."""
-        function = self.curve.function
-        return function(function.tie(self.filled(free)), self.curve.inputs)
-
-    def residuals(self, values: Array) -> Array:
-        """The output less some scaled values. A limit that is met leaves none."""
+    def unmet(self, values: Array) -> Array:
+        """The outputs less some values. A limit that is met leaves no residual."""
         residuals = self.data.output - values
         return np.where(self.data.limit * residuals > 0, 0.0, residuals)
 
-    def variances(self, residuals: Array) -> Array:
-        """Of the errors and the scatter that best explains these residuals."""
-        known = self.data.errors[-1] ** 2
-        counted = (self.data.limit == 0) | (residuals != 0)
-        typical = np.median if self.robust else np.mean
-        squares = residuals**2
-        scatter = typical(squares[:, self.data.limit == 0], axis=1, keepdims=True)
-        for _ in range(20):  # Fisher scoring
-            variance = known + scatter + _LEAST_VARIANCE
-            share = (_NU + 1) / (_NU + squares / variance) if self.robust else 1.0
-            weight = counted * (variance.min(axis=1, keepdims=True) / variance) ** 2
-            excess = np.average(share * squares - known, 1, weight + 1e-300, keepdims=True)
-            scatter = np.maximum(excess, scatter / 10)
-        return known + scatter + _LEAST_VARIANCE
+    def residuals(self, points: Array) -> Array:
+        return self.as_residuals(self.evaluate(points))
 
-    def costs(self, free: Array) -> Array:
-        """Roughly, minus each object's log likelihood."""
-        residuals = self.residuals(self.evaluate(free))
-        # Only an input that was measured with an error may lie outside the domain.
-        far = np.where(self.data.plus[:-1].any(axis=0), 10.0, 1e30)
-        residuals = np.where(np.isnan(residuals), far, residuals)
-        variance = self.variances(residuals)
-        squares = residuals**2 / variance
-        distance = (_NU + 1) * np.log1p(squares / _NU) if self.robust else squares
-        return (distance + np.log(variance) * (self.data.limit == 0)) / 2
+    def as_residuals(self, values: Array) -> Array:
+        """As `unmet`, but large where the values are undefined."""
+        residuals = self.unmet(values)
+        if not (undefined := np.isnan(residuals)).any():
+            return residuals
+        outside = np.where(self.data.plus[:-1].any(axis=0), _OUTSIDE, UNDEFINED)
+        return np.where(undefined, outside, residuals)
+
+    def variances(self, residuals: Array) -> Array:
+        """Of the errors and the scatter together."""
+        known, detected = self.data.errors[-1] ** 2, self.data.limit == 0
+        counted, squares = detected | (residuals != 0), residuals[:, detected] ** 2
+        start = squares.mean(axis=1, keepdims=True)
+        if self.nu is not None:
+            # A robust fit could pass through D objects and call the rest outliers.
+            ordered = np.sort(squares)[:, min(self.bounds.shape[1], squares.shape[1] - 1) :]
+            counted = counted & (residuals**2 >= ordered[:, :1])
+            start = ordered[:, ordered.shape[1] // 2, None]
+        return (
+            known + fit_scatter(residuals, known, counted, self.nu, start) + _LEAST_VARIANCE
+        )
+
+    def costs(self, points: Array) -> Array:
+        """Minus each object's log likelihood."""
+        residuals = self.residuals(points)
+        variances = self.variances(residuals)
+        squares, nu = residuals**2 / variances, self.nu
+        distances = squares if nu is None else (nu + 1) * np.log1p(squares / nu)
+        return (distances + np.log(variances) * (self.data.limit == 0)) / 2
+
+
+@dataclass(frozen=True)
+class LinearMisfit(Misfit):
+    """A point is the relation's variables."""
+
+    design: Affine  # to its values at the data
+    slopes: Affine | None = (
+        None  # in the data's units, if distances are to be perpendicular
+    )
+    unit: float = 1.0  # of such distances
+
+    def take(self, rows: Array) -> Self:
+        design = Affine(*(field[rows] for field in self.design))
+        return replace(self, data=self.data.take(rows), design=design)
+
+    def evaluate(self, points: Array) -> Array:
+        values = self.design.base + points @ self.design.matrix.T
+        if self.slopes is None:
+            return values
+        secant = np.sqrt(1 + (self.slopes(points) ** 2).sum(axis=1, keepdims=True))
+        return self.data.output + (values - self.data.output) / (secant * self.unit)
+
+
+@dataclass(frozen=True)
+class CurveMisfit(Misfit):
+    """A point is the curve's free parameters, in the data's units."""
+
+    curve: Curve
+    parameters: Parameters
+
+    def take(self, rows: Array) -> Self:
+        return replace(self, curve=self.curve.take(rows), data=self.data.take(rows))
+
+    def filled(self, points: Array) -> Array:
+        """All of the parameters (S, P)."""
+        values = np.tile(self.parameters.values, (len(points), 1))
+        values[:, self.parameters.free] = points
+        return values
+
+    def evaluate(self, points: Array) -> Array:
+        return self.curve.at_data(self.filled(points))
+
+    def unscaled(self, points: Array) -> Array:
+        """In the data's units, where a term far smaller than the data keeps its digits."""
+        function = self.curve.function
+        return function(function.tie(self.filled(points)), self.curve.inputs)
+
+    def amplitudes(self, guess: Array, places: Array | None = None) -> tuple[Array, Array]:
+        """Find the parameters in which the curve is linear.
+
+        It returns the guess with those as near zero as is allowed, and a step (L, D) in
+        each. They are tested at the guess, or else at other ``places`` (S, D), since an
+        amplitude does not show while its feature is off the data. Of two amplitudes that
+        multiply, only the first counts: at zero it silences the other.
+        """
+        low, high = self.bounds
+        zero = np.clip(0.0, low, high)
+        room = np.where(high > zero, high - zero, low - zero)
+        steps = np.where(guess != zero, guess - zero, np.clip(room / 2, -1, 1))
+        places, linear = (
+            guess[None] if places is None else places,
+            np.zeros(len(guess), bool),
+        )
+        # A small term may show only once a large one is out of the way, so we go round
+        # twice.
+        for index in [*range(len(guess))] * 2:
+            if linear[index]:
+                continue
+            probes = np.tile(np.where(linear, zero, places), (3, 1, 1))
+            probes[..., index] = (
+                zero[index] + steps[index] * np.array([[10], [7], [4]]) / 10
+            )
+            try:
+                values = np.nan_to_num(self.unscaled(np.concatenate(probes)))
+            except Exception:  # a model may refuse a wild value in any way
+                continue
+            far, middle, near = np.split(values, 3)
+            bend = np.abs(far - 2 * middle + near).max(axis=1)
+            allowed, rounding = 1e-7 * np.abs(far - near), 1e-13 * np.abs(far)
+            bent = bend > np.maximum(allowed, rounding).max(axis=1)
+            linear[index] = (bend < allowed.max(axis=1)).any() and not bent.any()
+        return np.where(linear, zero, guess), np.diag(steps)[linear]
+
+
+def sensitivity(
+    evaluate: Callable[[Array], Array], at: Array, bounds: Array
+) -> tuple[Array, Array]:
+    """The change in each parameter that moves a relation by 1 (rms), and the Jacobian.
+
+    Parameters may be of any size, so the steps of the finite differences are found by
+    trial. We want each to move the relation by about 1e-5.
+    """
+    natural = np.where(at != 0, np.abs(at), 1.0)
+    step, size = 1e-6 * natural, len(at)
+    for _ in range(25):
+        # A step goes at most half way to a bound, where a model may be singular.
+        ahead, behind = np.minimum(step, np.abs(bounds[::-1] - at) / 2)
+        values = evaluate(at + np.vstack([np.diag(ahead), -np.diag(behind), 0 * step]))
+        slope = np.nan_to_num(values[:size] - values[size:-1]) / (ahead + behind)[:, None]
+        height = np.sqrt(np.mean((slope * step[:, None]) ** 2, axis=1))
+        wanted = 1e-5 * np.sqrt(1 + np.nanmean(values[-1] ** 2) / 1e6)
+        if (found := (height > wanted / 30) & (height < wanted * 30)).all():
+            break
+        step = step * np.where(found, 1, np.clip(wanted / (height + TINY), 1 / 1000, 1000))
+    change = np.where(found, step / np.where(found, height, 1), natural)
+    return change, (slope * found[:, None]).T

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..data import Array
+from ..arrays import Array
 from ..user_prior import UserPrior
 
 __all__ = ["Parameters"]
@@ -17,8 +17,3 @@ class Parameters:
     free: Array  # (P,), neither fixed nor tied
     bounds: Array  # (2, P), infinite for none; within the support of any prior
     priors: tuple[UserPrior | None, ...]  # None for the default
-
-    @property
-    def user_priors(self) -> tuple[tuple[int, UserPrior], ...]:
-        """Each with the index of its parameter."""
-        return tuple((i, p) for i, p in enumerate(self.priors) if p is not None)

@@ -1,38 +1,46 @@
-"""A curve inside compiled code, with its gradient."""
+"""The formula of a curve evaluated in JAX, with its derivatives by the parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ..data import AnyArray
-from ..measurement.components import Components, Lines
+from ..arrays import AnyArray
+from ..measurement.components import Components, Linearisation
 from ..trees import Tree, compiled_in
-from .curve import local_lines
-from .formula import SOURCES, Formula, operation
+from .curve import Curve, linearise
+from .formula import Formula, operation
 
 __all__ = ["TracedCurve", "value_and_slopes"]
 
 
 @dataclass(frozen=True)
 class TracedCurve(Tree):
-    """As `Curve`, for the same components."""
+    """A `Curve` as an ingredient of the likelihood in JAX."""
 
     formula: Formula
-    centre: AnyArray  # (K + 1,), as in `Scaling`
+    centre: AnyArray  # (K + 1, 1), as in `Scaling`
     spread: AnyArray
-    noisy: int | None = compiled_in()
+    noisy: tuple[int, ...] = compiled_in()
+    parameters: AnyArray = None  # (P, N)
 
-    def lines(self, parameters: jax.Array, components: Components) -> Lines:
-        """For a copy of the parameters for each of the N objects: (P, N)."""
+    @classmethod
+    def of(cls, curve: Curve, formula: Formula) -> Self:
+        # Like every ingredient, these numbers get a last axis for the objects.
+        formula = replace(formula, constants=np.reshape(formula.constants, (-1, 1)))
+        centre, spread = curve.scaling.centre[:, None], curve.scaling.spread[:, None]
+        return cls(formula, centre, spread, () if curve.noisy is None else (curve.noisy,))
 
+    def linearise(self, components: Components) -> Linearisation:
         def evaluate(inputs: list[jax.Array]) -> jax.Array:
-            if self.noisy is not None:
+            if self.noisy:
                 inputs = [x * self.spread[i] + self.centre[i] for i, x in enumerate(inputs)]
-            values = _value(self.formula, list(parameters), inputs)
+            values = _value(self.formula, list(self.parameters), inputs)
             return (values - self.centre[-1]) / self.spread[-1]
 
-        return local_lines(evaluate, components, self.noisy, jnp)
+        return linearise(evaluate, components, self.noisy)
 
 
 def value_and_slopes(
@@ -44,14 +52,7 @@ def value_and_slopes(
     branch that was not taken, or from 0 * inf. Here such a term counts as zero.
     """
     shape = jnp.broadcast_shapes(*(jnp.shape(a) for a in (*parameters, *inputs)))
-    sources = dict(zip(SOURCES, (parameters, inputs, formula.constants), strict=True))
-    values: list[jax.Array] = []
-    for name, at in formula.steps:
-        if name in sources:
-            values.append(sources[name][at[0]])
-        else:
-            values.append(operation(name, jnp)(*(values[index] for index in at)))
-
+    values = formula.run(parameters, inputs)
     varying, by_step, slopes = formula.varying(), {formula.result: jnp.ones(shape)}, {}
     for step in range(formula.result, -1, -1):
         name, at = formula.steps[step]

@@ -1,31 +1,39 @@
-"""Normal scatter: n-cup."""
+"""Normal scatter, as in n-cup: true y ~ Normal(relation, sigma_68)."""
 
 from dataclasses import dataclass
-from types import ModuleType
-from typing import Any
 
 import numpy as np
 
-from ..data import AnyArray, Array
+from ..arrays import AnyArray, Array
 from ..part import Values
-from .base import Scatter
+from .base import Scatter, Shape, log_normal_term
 
-__all__ = ["Normal"]
+__all__ = ["Normal", "NormalScatter"]
 
 
 @dataclass(frozen=True)
-class Normal(Scatter):
-    """true y ~ Normal(relation, sigma_68)."""
+class Normal(Shape):
+    """Its variance simply adds to that of the errors."""
 
-    family = "normal"
+    def log_likelihood(
+        self, residual: AnyArray, variance: AnyArray, width: AnyArray, censored: bool
+    ) -> AnyArray:
+        return log_normal_term(residual, variance + width**2, censored)
+
+    def mixture(self, residual: Array, variance: Array, tail: bool) -> tuple[Array, Array]:
+        ones = np.ones((1, *residual.shape))
+        return 0 * ones, ones
+
+    def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> Array:
+        return rng.standard_normal(size)
+
+
+@dataclass(frozen=True)
+class NormalScatter(Scatter):
+    """It has no parameter of its own."""
+
+    kind = "normal"
     label = "n-cup"
 
-    def mixture(
-        self, shape: Any, residual: AnyArray, variance: AnyArray, tail: bool, xp: ModuleType
-    ) -> tuple[AnyArray, AnyArray]:
-        return 0.0, xp.reshape(self.width(shape) ** 2, (1, 1, -1))
-
-    def draw(
-        self, values: Values, size: tuple[int, ...], rng: np.random.Generator
-    ) -> Array:
-        return self.width(values) * rng.standard_normal(size)
+    def shape(self, values: Values) -> Normal:
+        return Normal()

@@ -1,58 +1,57 @@
 """Scatter at right angles to a line or plane (Robotham & Obreschkow 2015, PASA 32, 33).
 
-A distance along the output is the perpendicular one times the secant of the plane's tilt,
-sqrt(1 + |slopes|**2) in the data's units. So the likelihood is that of the output, with
-no population, times that secant.
+A distance along the output is the perpendicular one times the secant of the plane's tilt::
+
+    sigma_68 = sigma_orthogonal sqrt(1 + |slopes|**2)
+
+with the slopes in the data's units. So the density of the perpendicular distance is that of
+the output, times that secant. There is no population of true inputs.
 """
 
-from dataclasses import dataclass, replace
-from types import ModuleType
-from typing import Self
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
+import numpyro
 
-from ..data import AnyArray, Array, Scaling
-from ..part import Declaration, Values
-from ..trees import compiled_in, host_only
-from .form import Form
+from ..arrays import AnyArray, namespace
+from ..data import Scaling
+from ..part import Declaration, Part, Values
+from ..relation.prior import COEFFICIENTS
 from .sigma_68 import SIGMA_68
 
-__all__ = ["Orthogonal"]
+__all__ = ["SIGMA_ORTHOGONAL", "Orthogonal", "aspect", "secant"]
 
-_NAME = "sigma_orthogonal"
+SIGMA_ORTHOGONAL = Declaration(
+    "sigma_orthogonal", r"$\sigma_\perp$", output_power=1, all_axes=True
+)
+
+
+def aspect(scaling: Scaling) -> AnyArray:
+    """(K,): the factors that take scaled slopes to the data's units."""
+    return scaling.spread[-1] / scaling.spread[:-1]
+
+
+def secant(coefficients: AnyArray, scaling: Scaling) -> AnyArray:
+    """Of a plane's tilt, for its scaled height and slopes (K + 1,)."""
+    square = 1 + ((coefficients[1:] * aspect(scaling)) ** 2).sum()
+    return namespace(square).sqrt(square)
 
 
 @dataclass(frozen=True)
-class Orthogonal(Form):
-    """Its terms are a plane's scaled coefficients."""
-
-    aspect: AnyArray  # (K,), from scaled slopes to those in the data's units
-    #: Whether the perpendicular width is the one with a prior. The user's ``sigma_68``
-    #: and ``sigma_prior`` are along the output.
-    leads: bool = compiled_in()
-    vanishes: bool = host_only()  # whether the scatter is fixed at zero
-    log_reference: AnyArray = 0.0  # the secant at which the sampled width is sigma_68
-
-    turns = True
-
-    @property
-    def diagnosed(self) -> tuple[str, ...]:
-        return (_NAME,) if self.leads else ()
+class Orthogonal(Part):
+    """One of the two widths has been sampled or fixed, and it works out the other."""
 
     def declarations(self) -> tuple[Declaration, ...]:
-        return (Declaration(_NAME, r"$\sigma_\perp$", output_power=1, all_axes=True),)
+        return (SIGMA_ORTHOGONAL,)
 
-    def log_factor(self, terms: AnyArray, xp: ModuleType) -> AnyArray:
-        return xp.log1p(((terms[..., 1:] * self.aspect) ** 2).sum(axis=-1)) / 2
+    def sample(self, values: Values, scaling: Scaling) -> Values:
+        factor = secant(values[COEFFICIENTS], scaling)
+        if SIGMA_68.name in values:
+            name, width = SIGMA_ORTHOGONAL.name, values[SIGMA_68.name] / factor
+        else:
+            name, width = SIGMA_68.name, values[SIGMA_ORTHOGONAL.name] * factor
+        return {name: numpyro.deterministic(name, width)}
 
-    def placed(self, terms: Array) -> Self:
-        return replace(self, log_reference=self.log_factor(terms, np))
-
-    def finish(self, values: Values, terms: AnyArray, xp: ModuleType) -> Values:
-        log_secant, width = self.log_factor(terms, xp), values[SIGMA_68.name]
-        if self.leads:
-            width = width * xp.exp(log_secant - self.log_reference)
-        return values | {SIGMA_68.name: width, _NAME: width * xp.exp(-log_secant)}
-
-    def restore(self, values: Values, scaling: Scaling) -> Values:
-        return {_NAME: super().restore(values, scaling)[_NAME] * (not self.vanishes)}
+    def fill(self, ingredients: Any, values: Values, scaling: Scaling) -> Any:
+        factor = secant(ingredients.relation.coefficients[:, 0], scaling)
+        return ingredients.plus(log_factor=namespace(factor).log(factor)[None])

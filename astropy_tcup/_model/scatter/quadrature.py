@@ -1,124 +1,110 @@
-"""Student's t as a scale mixture of normals, and the rule that integrates over it.
+"""Student's t as a mixture of normals, and the nodes on which we sum that mixture.
 
-With tau ~ Gamma(nu / 2, rate nu / 2), a residual is normal with variance
-``variance + sigma**2 / tau``. We use the trapezoid rule in log tau. Its spacing
-depends on nu alone, and its lower end on the worst residual, so it covers both the
-peak near tau = 1 and an outlier's peak near (nu + 1) / (nu + residual**2 / sigma**2).
+A unit t variable is normal with variance 1 / tau, where tau ~ Gamma(nu / 2, rate nu / 2).
+We integrate over ln tau by the trapezoid rule, which converges very fast for so smooth an
+integrand. It has one peak near tau = 1. For an outlier with residual r it has another, near
+tau = (nu + 1) / (nu + r**2). So the nodes go down as far as the worst residual needs.
 """
 
-from types import ModuleType
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.special import erfcx, ndtr, stdtrit
 
-from ..data import AnyArray
-from .base import LOG_ROOT_2PI
+from ..arrays import LOG_ROOT_2PI, AnyArray, Array, namespace
 
 __all__ = [
     "MAX_NU",
     "MIN_NU",
     "STEP_OFFSET",
-    "Shape",
-    "lattice",
+    "log_gamma_peak",
     "log_s68",
+    "mills_ratio",
     "nodes",
-    "shape_of",
 ]
 
-MIN_NU = 0.1
-MAX_NU = 1e6
-_DEPTH = 10.0  # drop nodes that are this many e-folds below the peak
+MIN_NU, MAX_NU = 0.1, 1e6
+# The spacing is _STEP / sqrt(nu / 2 + STEP_OFFSET), and the nodes stop _DEPTH e-folds below
+# the peak. These are the coarsest that agree with scipy's quadrature to 1e-3 in the tests.
+_STEP, STEP_OFFSET, _DEPTH = 1.35, 2.6, 10
 _MAX_NODES = 2048
-#: The nodes' spacing goes as 1 / sqrt(nu / 2 + this).
-STEP_OFFSET = 2.6
-
-# nu * log s68 is smooth in 1 / (1 + sqrt(nu)), and JAX has no t quantile.
-_GRID = np.polynomial.chebyshev.chebpts1(64)
-_TOP = 1 / (1 + np.sqrt(MIN_NU))
-_NUS = (2 / (_TOP * (_GRID + 1)) - 1) ** 2
-_S68_SERIES = np.polyfit(_GRID, _NUS * np.log(stdtrit(_NUS, ndtr(1))), 22)
 
 
-def log_s68(nu: AnyArray, xp: ModuleType = np) -> AnyArray:
-    """Log of the half-width of a unit t's central 68.27 %, to 1e-6."""
-    position = 2 / (_TOP * (1 + xp.sqrt(nu))) - 1
-    total = 0.0
-    for term in _S68_SERIES:
-        total = total * position + term
-    return total / nu
+def _polynomial(
+    function: Callable[[Array], Array], degree: int
+) -> Callable[[AnyArray], AnyArray]:
+    """A stand-in for one of scipy's functions between 0 and 1, which JAX can evaluate."""
+    grid = np.polynomial.chebyshev.chebpts1(64)
+    terms = np.polyfit(grid, function((grid + 1) / 2), degree)
+
+    def evaluate(x: AnyArray) -> AnyArray:
+        total, place = terms[0], 2 * x - 1
+        for term in terms[1:]:
+            total = total * place + term
+        return total
+
+    return evaluate
 
 
-class Shape(NamedTuple):
-    """A t distribution, in the form that the rule needs."""
-
-    log_sigma: AnyArray
-    half_nu: AnyArray
-    log_norm: AnyArray  # of the gamma density of log tau, at tau = 1
+def _nu_log_s68(place: Array) -> Array:
+    nu = ((1 + np.sqrt(MIN_NU)) / place - 1) ** 2
+    return np.asarray(nu * np.log(stdtrit(nu, ndtr(1))))
 
 
-def shape_of(sigma_68: AnyArray, nu: AnyArray, xp: ModuleType = np) -> Shape:
-    """The t distribution whose central 68.27 % lies within ``sigma_68``."""
-    half = nu / 2
-    # Stirling's series at nu / 2 + 4, good to 1e-8. JAX's own log gamma is a library
-    # call, which would stop XLA from making one function of the sampler.
-    far = half + 4
-    series = (1 / 12 - (1 / 360 - 1 / (1260 * far**2)) / far**2) / far
-    steps = half * (half + 1) * (half + 2) * (half + 3)
-    log_gamma = (far - 0.5) * xp.log(far) - far + LOG_ROOT_2PI + series - xp.log(steps)
-    log_norm = half * (xp.log(half) - 1) - log_gamma
-    return Shape(xp.log(sigma_68) - log_s68(nu, xp), half, log_norm)
+_NU_LOG_S68 = _polynomial(_nu_log_s68, 22)
+_MILLS = _polynomial(lambda t: np.sqrt(np.pi / 2) * erfcx((4 / t - 4) / np.sqrt(2)) / t, 14)
 
 
-def lattice(
-    nu: AnyArray,
-    scatter: AnyArray,
-    square: AnyArray,
-    variance: AnyArray,
-    tail: bool,
-    xp: ModuleType = np,
-) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The first node, the spacing and the number of nodes, going down in log tau.
+def log_s68(nu: AnyArray) -> AnyArray:
+    """ln(sigma_68 / sigma): the log half-width of a unit t's central 68.27 %, to 1e-6."""
+    return _NU_LOG_S68((1 + np.sqrt(MIN_NU)) / (1 + namespace(nu).sqrt(nu))) / nu
 
-    ``scatter`` is sigma**2, and ``square`` the squared residuals. ``tail`` is for a
-    distribution function, whose integrand falls more slowly towards tau = 0 than a
-    density's.
+
+def mills_ratio(z: AnyArray) -> AnyArray:
+    """The normal tail beyond z over the density at z, for z >= 0, to 1e-9."""
+    t = 4 / (4 + z)
+    return t * _MILLS(t)
+
+
+def log_gamma_peak(half_nu: AnyArray) -> AnyArray:
+    """The log density of ln tau at tau = 1.
+
+    The gamma function is Stirling's series, good to 1e-8. JAX's own is a library call,
+    which would stop XLA from compiling the sampler into a single function.
     """
-    far = xp.max(square + variance) / scatter
-    surprise = xp.max(square / (variance + scatter))
-
-    def reach(depth: AnyArray) -> AnyArray:
-        # An upper bound on the u > 0 at which exp(-u) - 1 + u = depth.
-        return xp.where(depth < 2, xp.sqrt(2 * depth) + depth / 2, depth + 1)
-
-    shape = nu / 2
-    step = 1.35 / xp.sqrt(shape + STEP_OFFSET)
-    depth = _DEPTH / (shape + 0.5)
-    top = xp.log((1 + 0.5 / shape) * (1 + depth + xp.sqrt(2 * depth)))
-    # Either bound is safe: past the outlier's peak, or where the gamma weight alone
-    # is negligible beside the peak at tau = 1.
-    bottom = xp.maximum(
-        xp.log((nu + 1) / (nu + far)) - reach(_DEPTH / shape if tail else depth),
-        -reach((_DEPTH + surprise / 2) / shape),
-    )
-    step = xp.maximum(step, (top - bottom) / _MAX_NODES)
-    first = xp.ceil(top / step - 0.5)
-    return first * step, step, xp.ceil(first - bottom / step + 0.5)
+    xp, far = namespace(half_nu), half_nu + 4
+    series = (1 / 12 - (1 / 360 - 1 / (1260 * far**2)) / far**2) / far
+    steps = half_nu * (half_nu + 1) * (half_nu + 2) * (half_nu + 3)
+    log_gamma = (far - 0.5) * xp.log(far) - far + LOG_ROOT_2PI + series - xp.log(steps)
+    return half_nu * (xp.log(half_nu) - 1) - log_gamma
 
 
 def nodes(
-    shape: Shape,
-    residual: AnyArray,
-    variance: AnyArray,
-    tail: bool,
-    xp: ModuleType = np,
-    count: int | None = None,
-) -> tuple[AnyArray, AnyArray]:
-    """See `Scatter.mixture`. Unless it is given, their count depends on the residuals."""
-    nu, scatter = 2 * shape.half_nu, xp.exp(2 * shape.log_sigma)
-    first, step, needed = lattice(nu, scatter, residual**2, variance, tail, xp)
-    log_tau = first - step * xp.arange(count or needed)[:, None, None]
-    tau = xp.exp(log_tau)
-    return shape.half_nu * (log_tau - tau + 1) + shape.log_norm + xp.log(
-        step
-    ), scatter / tau
+    half_nu: AnyArray, residual: AnyArray, variance: AnyArray, tail: bool
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The first node, the spacing and the number of nodes, going down in ln tau.
+
+    They serve all of these residuals, which are in units of sigma. ``tail`` is for a
+    distribution function, whose integrand falls more slowly towards tau = 0.
+    """
+    xp, square = namespace(half_nu, residual), residual**2
+    furthest, chi_square = xp.max(square + variance), xp.max(square / (variance + 1))
+    least = xp.min(half_nu)
+
+    def fall(depth: AnyArray) -> AnyArray:
+        """An upper bound on the u > 0 at which exp(-u) - 1 + u = depth."""
+        return xp.where(depth < 2, xp.sqrt(2 * depth) + depth / 2, depth + 1)
+
+    depth = _DEPTH / (least + 0.5)
+    top = xp.log((1 + 0.5 / least) * (1 + depth + xp.sqrt(2 * depth)))
+    # Either bound is safe: past an outlier's peak, or where the gamma density alone is
+    # negligible beside the peak at tau = 1.
+    outlier = xp.log((2 * least + 1) / (2 * least + furthest))
+    bottom = xp.maximum(
+        outlier - fall(_DEPTH / least if tail else depth),
+        -fall((_DEPTH + chi_square / 2) / least),
+    )
+    step = _STEP / xp.sqrt(xp.max(half_nu) + STEP_OFFSET)
+    step = xp.maximum(step, (top - bottom) / _MAX_NODES)
+    first = xp.ceil(top / step - 0.5)
+    return first * step, step, xp.ceil(first - bottom / step + 0.5)

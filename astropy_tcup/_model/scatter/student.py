@@ -1,126 +1,126 @@
-"""Student-t scatter: t-cup (Martin & Mortlock 2025, sections 2.2 to 2.4)."""
+"""Student-t scatter, as in t-cup (Martin & Mortlock 2025, sections 2.2 to 2.4).
 
-from dataclasses import dataclass
-from types import ModuleType
-from typing import Any
+true y ~ StudentT(nu, relation, sigma), where sigma = sigma_68 / s68(nu). A small nu gives
+heavy tails, and a large one gives a normal distribution.
+"""
 
+from dataclasses import dataclass, replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.special import gammaincc, stdtr
+import numpyro
+import numpyro.distributions as dist
+from numpyro.distributions import transforms
+from scipy import special
 
-from ..data import AnyArray, Array
-from ..part import Constant, Declaration, RoughFit, Unknown, Values
-from ..transforms import confine, softplus
-from ..trees import compiled_in, host_only
+from ..arrays import AnyArray, Array, namespace
+from ..data import Scaling
+from ..part import Declaration, RoughFit, Values
+from ..sites import SoftClip, sample
+from ..trees import compiled_in
 from ..user_prior import UserPrior
-from .base import Scatter
-from .quadrature import MAX_NU, MIN_NU, Shape, log_s68, nodes, shape_of
+from .base import Scatter, Shape
+from .quadrature import MAX_NU, MIN_NU, log_gamma_peak, log_s68, nodes
+from .student_integral import log_integral
 
-__all__ = ["FixedNu", "Nu", "Student"]
+__all__ = ["NU_PRIOR", "StudentScatter", "StudentT"]
 
-_TYPICAL_NU = 4.0
-_NU_PRIOR = 4.0, 15.0  # the shape and the scale of an inverse gamma
+#: The shape and the scale of the paper's inverse gamma prior.
+NU_PRIOR = 4, 15
+_TYPICAL_NU = 4
 
 
 @dataclass(frozen=True)
-class Student(Scatter):
-    """true y ~ StudentT(nu, relation, sigma), where sigma = sigma_68 / s68(nu)."""
+class StudentT(Shape):
+    """Student's t, with all that depends on nu alone worked out beforehand."""
 
-    family = "student"
-    label = "t-cup"
-    heavy_tailed = True
-    weak = 0.5  # since the tails hold part of the scatter
+    half_nu: AnyArray
+    s68: AnyArray  # sigma_68 / sigma
+    log_peak: AnyArray  # see `log_gamma_peak`
 
-    nu: UserPrior | float | None = host_only(default=None)
+    @classmethod
+    def of(cls, nu: AnyArray) -> Self:
+        return cls(nu / 2, namespace(nu).exp(log_s68(nu)), log_gamma_peak(nu / 2))
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if isinstance(self.nu, UserPrior) and not np.ptp(self._nu_bounds()):
-            raise ValueError(f"The prior on nu must reach between {MIN_NU} and {MAX_NU:g}.")
-
-    def _nu_bounds(self) -> Array:
-        ends = self.nu.support if isinstance(self.nu, UserPrior) else (0, np.inf)
-        return np.clip(ends, MIN_NU, MAX_NU)
-
-    def declarations(self) -> tuple[Declaration, ...]:
-        fraction = Declaration("outlier_fraction", derived_from="nu")
-        return (*super().declarations(), Declaration("nu", r"$\nu$"), fraction)
-
-    def derive(self, name: str, draws: Values) -> Array:
-        """The share of objects more than 3 sigma from the relation."""
-        return 2 * stdtr(draws["nu"], -3)
-
-    def unknowns(self, rough: RoughFit) -> tuple[Unknown, ...]:
-        if self.nu is None or isinstance(self.nu, UserPrior):
-            return (*super().unknowns(rough), Nu(np.log(self._nu_bounds()), self.nu))
-        return (*super().unknowns(rough), FixedNu(float(self.nu)))
-
-    def outlier_threshold(self, values: Values) -> AnyArray:
-        return 3 * self.width(values) / np.exp(log_s68(values["nu"]))
-
-    def tail_chance(self, draws: Values) -> float | None:
-        shape, scale = _NU_PRIOR
-        return float(gammaincc(shape, scale / np.median(draws["nu"])))
-
-    def prepare(self, values: Values, xp: ModuleType = np) -> Shape:
-        return shape_of(self.width(values), values["nu"], xp)
-
-    def mixture(
-        self, shape: Any, residual: AnyArray, variance: AnyArray, tail: bool, xp: ModuleType
-    ) -> tuple[AnyArray, AnyArray]:
-        return nodes(shape, residual, variance, tail, xp)
+    @property
+    def scale(self) -> AnyArray:
+        return 1 / self.s68
 
     def log_likelihood(
-        self,
-        shape: Any,
-        residual: AnyArray,
-        variance: AnyArray,
-        censored: bool,
-        xp: ModuleType = np,
+        self, residual: AnyArray, variance: AnyArray, width: AnyArray, censored: bool
     ) -> AnyArray:
-        if xp is np:
-            return super().log_likelihood(shape, residual, variance, censored)
-        from .fused_student import log_likelihood
+        inverse = self.s68 / width  # 1 / sigma
+        standard = residual * inverse, variance * inverse**2
+        log_p = log_integral(censored, *standard, self.half_nu) + self.log_peak
+        if not censored:
+            return log_p + jnp.log(inverse)
+        # That was the nearer tail, which holds at most a half.
+        rest = jnp.log1p(-jnp.exp(jnp.minimum(log_p, -0.5)))
+        return jnp.where(residual > 0, rest, log_p)
 
-        return log_likelihood(shape, residual, variance, censored)
+    def mixture(self, residual: Array, variance: Array, tail: bool) -> tuple[Array, Array]:
+        standard = residual * self.s68, variance * self.s68**2
+        first, step, count = nodes(self.half_nu, *standard, tail)
+        log_tau = first - step * np.arange(count).reshape(-1, *[1] * residual.ndim)
+        tau = np.exp(log_tau)
+        log_weight = self.half_nu * (log_tau - tau + 1) + self.log_peak + np.log(step)
+        return log_weight, self.scale**2 / tau
 
-    def draw(
-        self, values: Values, size: tuple[int, ...], rng: np.random.Generator
-    ) -> Array:
-        nu = values["nu"]
-        return self.width(values) * np.exp(-log_s68(nu)) * rng.standard_t(nu, size)
-
-
-@dataclass(frozen=True)
-class Nu(Unknown):
-    """The cube root makes a gamma variable near normal (Wilson & Hilferty 1931)."""
-
-    log_bounds: AnyArray  # (2,)
-    user_prior: UserPrior | None = compiled_in()
-
-    diagnosed = ("nu",)
-
-    def prior(self, values: Values) -> None:
-        from numpyro import distributions as dist
-        from numpyro import sample
-
-        if self.user_prior is None:
-            sample("nu", dist.InverseGamma(*_NU_PRIOR), obs=values["nu"])
-        else:
-            sample("nu", self.user_prior.distribution, obs=values["nu"])
-
-    def constrain(self, raw: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
-        raw = raw[..., 0]
-        rise = softplus(raw, xp)
-        log_nu, slope = confine(-3 * xp.log(rise / 10), self.log_bounds, xp)
-        return {"nu": xp.exp(log_nu)}, slope + log_nu + raw - rise - xp.log(rise)
-
-    def start(self, rough: RoughFit) -> tuple[Array, Array]:
-        rise = 10 * np.exp(-np.clip(np.log(_TYPICAL_NU), *self.log_bounds) / 3)
-        return np.log(np.expm1([rise])), np.array([2 / np.sqrt(rough.size)])
+    def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> Array:
+        return self.scale * rng.standard_t(2 * self.half_nu, size)
 
 
 @dataclass(frozen=True)
-class FixedNu(Constant):
-    """The user's own value."""
+class StudentScatter(Scatter):
+    """nu is fixed, or has the user's prior, or else the paper's."""
 
-    name = "nu"
+    kind = "student"
+    label = "t-cup"
+    heavy_tailed = True
+
+    fixed: AnyArray = None
+    user_prior: UserPrior | None = compiled_in(default=None)
+    count: AnyArray = None  # of the objects
+
+    def declarations(self) -> tuple[Declaration, ...]:
+        return Declaration("nu", r"$\nu$"), Declaration(
+            "outlier_fraction", derived_from="nu"
+        )
+
+    def with_priors(self, rough: RoughFit) -> Self:
+        return replace(self, count=float(rough.data.size))
+
+    def sample(self, values: Values, scaling: Scaling) -> Values:
+        if self.fixed is not None:
+            return {"nu": numpyro.deterministic("nu", self.fixed)}
+        prior, bounds = dist.InverseGamma(*map(float, NU_PRIOR)), (MIN_NU, MAX_NU)
+        if self.user_prior is not None:
+            prior = self.user_prior.distribution
+            bounds = tuple(np.clip(self.user_prior.support, *bounds))
+        # 1 / nu has a gamma prior, so its cube root is near normal (Wilson & Hilferty
+        # 1931). We sample ten times that root, which is 6 for a typical nu.
+        guess = 10 / np.cbrt(np.clip(_TYPICAL_NU, *bounds))
+        coordinates = [
+            transforms.AffineTransform(guess, jnp.minimum(6 / jnp.sqrt(self.count), 1)),
+            transforms.SoftplusTransform(),
+            transforms.ExpTransform().inv,
+            transforms.AffineTransform(3 * np.log(10), -3),  # to ln nu
+            SoftClip(*np.log(bounds)),
+            transforms.ExpTransform(),
+        ]
+        return {"nu": sample("nu", prior, coordinates, bounds)}
+
+    def start(self, rough: RoughFit) -> Values:
+        return {"nu": np.float64(_TYPICAL_NU if self.fixed is None else self.fixed)}
+
+    def shape(self, values: Values) -> StudentT:
+        return StudentT.of(values["nu"][..., None])
+
+    def derive(self, name: str, values: Values) -> AnyArray:
+        """The share of objects that are more than 3 sigma from the relation."""
+        nu, betainc = values["nu"], special.betainc
+        if namespace(nu) is not np:
+            nu, betainc = jax.lax.stop_gradient(nu), jax.scipy.special.betainc
+        return betainc(nu / 2, 0.5, nu / (nu + 3**2))

@@ -1,29 +1,29 @@
-"""What every kind of shared error has: offsets, of which each object takes one."""
+"""Offsets in the output that several objects share.
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+Given these offsets the objects are independent again, so the usual likelihood applies. We
+therefore sample them, each as a unit normal times the width of its prior.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 
-from ..data import Array, Scaling
+from ..arrays import AnyArray, Array
+from ..data import Scaling
 from ..part import Part, Values
-from ..trees import host_only
+from ..products import gather
+from ..trees import compiled_in, host_only, per_object
 
-__all__ = ["OFFSETS", "Apart", "Directions", "Shared"]
+__all__ = ["OFFSETS", "STANDARD_OFFSETS", "Separated", "Shared"]
 
-#: The name of the offsets. No parameter of a model can have a dot in its name.
-OFFSETS = "shared.offsets"
-
-
-class Directions(NamedTuple):
-    """R ways in which the outputs move together, each by its own normal amount."""
-
-    matrix: Any  # (N, R), dense or sparse
-    widths: Array | None  # (R,), of those amounts; None if they are one sampled width
-    mixed: bool  # whether an object takes several; otherwise each amount is an offset
+# No parameter of a user's model can have a dot in its name.
+OFFSETS, STANDARD_OFFSETS = "shared.offsets", "shared.standard_offsets"
 
 
-class Apart(NamedTuple):
+class Separated(NamedTuple):
     """Some residuals, roughly split into what is shared and what is not."""
 
     residual: Array  # (N,), as if the objects were independent
@@ -33,42 +33,30 @@ class Apart(NamedTuple):
 
 @dataclass(frozen=True)
 class Shared(Part):
-    """The offsets are kept, but are not among the quantities that a summary lists."""
+    """The offsets are kept with the posterior, but a summary does not list them."""
 
-    index: Array = host_only()  # (N,), of each object's offset
+    index: AnyArray = per_object()  # (N,), of each object's offset
+    count: int = host_only()  # of the offsets
+    n_sampled: int = compiled_in(default=0, kw_only=True)  # unit normals, with any padding
 
-    @property
-    def count(self) -> int:
-        """The number of offsets."""
-        return int(self.index.max()) + 1
-
-    def take(self, rows: Array) -> Self:
-        """Enough to give the `shifts` of some of the objects."""
-        return replace(self, index=self.index[rows])
-
-    def shifts(self, values: Values, rows: slice = slice(None)) -> Array | float:
-        """What these values add to each output, if they have offsets."""
-        return values[OFFSETS][self.index[rows]] if OFFSETS in values else 0.0
-
-    def reach(self, output: Array) -> float:
-        """How far they could move the whole relation."""
-        return 0.0
-
-    def apart(self, residual: Array, variance: Array) -> Apart:
-        """For a start."""
-        return Apart(residual, variance, np.zeros(self.count))
-
-    def directions(self, weights: Array) -> Directions:
-        """Ones that are orthogonal under these weights of the objects."""
+    def typical_size(self, output: Array) -> float:
+        """How far the offsets could move the whole relation, in scaled units."""
         raise NotImplementedError
 
-    def restore(self, values: Values, scaling: Scaling) -> Values:
-        return super().restore(values, scaling) | self._offsets(values, scaling.spread[-1])
+    def separate(self, residual: Array, variance: Array) -> Separated:
+        """For a rough fit."""
+        return Separated(residual, variance, np.zeros(self.count))
 
-    def scale(self, draws: Values, scaling: Scaling) -> Values:
-        return super().scale(draws, scaling) | self._offsets(draws, 1 / scaling.spread[-1])
+    def standard_offsets(self) -> AnyArray:
+        """Sample the unit normals."""
+        with numpyro.plate("shared.plate", self.n_sampled):
+            return numpyro.sample(STANDARD_OFFSETS, dist.Normal())
 
-    def _offsets(self, values: Values, factor: float) -> Values:
-        if OFFSETS not in values:
-            return {}
-        return {OFFSETS: values[OFFSETS][..., : self.count] * factor}
+    def of_objects(self, values: Values, scaling: Scaling) -> AnyArray:
+        """(N,): each object's scaled offset."""
+        return gather(values[OFFSETS] / scaling.spread[-1], self.index)
+
+    def fill(self, ingredients: Any, values: Values, scaling: Scaling) -> Any:
+        if OFFSETS not in values:  # they are integrated out
+            return ingredients
+        return ingredients.plus(bias=self.of_objects(values, scaling))

@@ -1,83 +1,63 @@
-"""A covariance of the outputs' errors between objects."""
+"""Errors in the output that are correlated between objects, with a known covariance C.
 
-from dataclasses import dataclass
+In general we write C = diag(own errors**2) + L L^T, and sample the offsets L z, where z is
+a vector of unit normals. With normal scatter of one width and nothing else unknown, there
+is a quicker way: along the eigenvectors of C the residuals are independent already.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 
-from ..data import Array
-from ..trees import host_only
-from .base import Apart, Directions, Shared
+from ..arrays import AnyArray, Array
+from ..data import Scaling
+from ..measurement.components import Components
+from ..part import Part, RoughFit, Values
+from ..products import Product, gather
+from ..relation.linear import Coefficients
+from ..trees import host_only, per_object
+from .base import OFFSETS, Separated, Shared
+from .matrices import shared_factor
 
-__all__ = ["Correlated", "Integrated", "correlations", "own_errors"]
-
-_NEGLIGIBLE = 1e-9  # as a share of a variance
-
-
-def correlations(matrix: Array) -> tuple[Array, Array]:
-    """The errors, and their correlations. One that is zero is taken as independent."""
-    errors = np.sqrt(np.diag(matrix))
-    scale = 1 / np.where(errors > 0, errors, np.inf)
-    correlation = matrix * scale
-    correlation *= scale[:, None]
-    np.fill_diagonal(correlation, 1.0)
-    return errors, correlation
-
-
-def own_errors(matrix: Array) -> Array:
-    """As much of each error as can be called independent, and leave a covariance.
-
-    They are in proportion to what would be left of each if all the others were known. Any
-    such split gives the same posterior, and this one is quick to sample.
-    """
-    errors, correlation = correlations(matrix)
-    strengths, axes = np.linalg.eigh(correlation)
-    # Rounding may have left a singular matrix a little below zero.
-    ridge = _NEGLIGIBLE - 2 * min(strengths[0], 0.0)
-    root = np.sqrt(axes**2 @ (1 / (strengths + ridge)))
-    correlation[np.diag_indices(len(errors))] += ridge
-    share = np.linalg.eigvalsh(correlation * root * root[:, None])[0]
-    return np.asarray(errors * np.minimum(np.sqrt(max(share, 0.0)) / root, 1.0))
+__all__ = ["Correlated", "Diagonalised", "RotatedCurve"]
 
 
 @dataclass(frozen=True)
 class Correlated(Shared):
-    """Each object has an error of its own, and an offset that holds the rest."""
+    """Each object has an error of its own, and a sampled offset that holds the rest."""
 
     matrix: Array = host_only()  # (N, N), the whole covariance
     own: Array = host_only()  # (N,), see `own_errors`
+    mixing: Product | None = None  # L, or L times any rotation
 
     @cached_property
     def factor(self) -> Array:
-        """(N, R): the offsets are this times unit normals."""
-        errors, rest = correlations(self.matrix)
-        np.fill_diagonal(rest, (errors > 0) - (self.own / np.where(errors, errors, 1)) ** 2)
-        strengths, axes = np.linalg.eigh(rest)
-        first = min(np.searchsorted(strengths, 10 * _NEGLIGIBLE), len(errors) - 1)
-        return np.asarray(
-            errors[:, None] * axes[:, first:] * np.sqrt(np.abs(strengths[first:]))
-        )
+        """L, of shape (N, R)."""
+        return shared_factor(self.matrix, self.own)
 
-    def reach(self, output: Array) -> float:
+    def typical_size(self, output: Array) -> float:
         return float(np.sqrt(np.median(np.diag(self.matrix))))
 
-    def directions(self, weights: Array) -> Directions:
-        axes = np.linalg.eigh((self.factor.T * weights) @ self.factor)[1]
-        return Directions(self.factor @ axes, np.ones(len(axes)), mixed=True)
+    def with_priors(self, rough: RoughFit) -> Self:
+        return replace(self, n_sampled=self.factor.shape[1], mixing=Product.of(self.factor))
+
+    def sample(self, values: Values, scaling: Scaling) -> Values:
+        assert self.mixing is not None
+        return {OFFSETS: scaling.spread[-1] * self.mixing(self.standard_offsets())}
 
 
 @dataclass(frozen=True)
-class Integrated(Shared):
-    """With normal scatter of one width and nothing else unknown, no offset is sampled.
-
-    Along the covariance's own axes the residuals are independent, whatever that width.
-    """
+class Diagonalised(Shared):
+    """No offset is sampled: the data are rotated onto the eigenvectors instead."""
 
     matrix: Array = host_only()  # (N, N)
 
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:
-        """The variances (N,), and their axes as columns."""
+        """The eigenvalues (N,), and the eigenvectors as columns."""
         variances, axes = np.linalg.eigh(self.matrix)
         return np.maximum(variances, 0.0), axes
 
@@ -86,9 +66,26 @@ class Integrated(Shared):
         """As `Correlated.factor`, for the whole of each error."""
         return np.asarray(self.spectrum[1] * np.sqrt(self.spectrum[0]))
 
-    def reach(self, output: Array) -> float:
+    def typical_size(self, output: Array) -> float:
         return float(np.sqrt(np.median(np.diag(self.matrix))))
 
-    def apart(self, residual: Array, variance: Array) -> Apart:
+    def separate(self, residual: Array, variance: Array) -> Separated:
         variances, axes = self.spectrum
-        return Apart(residual @ axes, variances, np.zeros(self.count))
+        return Separated(residual @ axes, variances, np.zeros(self.count))
+
+
+@dataclass(frozen=True)
+class RotatedCurve(Part):
+    """For rotated data, it rotates a curve's values too. A plane needs that only once."""
+
+    components: Components  # of the objects before they were rotated
+    rotation: Product
+    index: AnyArray = per_object()  # (N,), of each eigenvector
+
+    def fill(self, ingredients: Any, values: Values, scaling: Scaling) -> Any:
+        line = ingredients.relation.linearise(self.components)
+        heights = gather(self.rotation(line.coefficients[0, 0]), self.index)
+        return ingredients._replace(
+            relation=Coefficients(jnp.stack([heights, jnp.zeros(len(heights))])),
+            log_factor=line.log_weight.min()[None],
+        )

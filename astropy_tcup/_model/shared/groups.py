@@ -1,100 +1,108 @@
-"""Groups of objects, each of which shares one normal offset in the output."""
+"""Groups of objects, each with a random intercept: a hierarchical model.
 
-from dataclasses import dataclass
-from types import ModuleType
+offset of a group ~ Normal(0, group_err if it is given, and otherwise sigma_group)
+true y            ~ relation(true x) + offset of its group + intrinsic scatter
+"""
 
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.distributions.transforms import ExpTransform
 
-from ..data import AnyArray, Array
-from ..part import Declaration, RoughFit, Unknown, Values
-from ..transforms import log_width
+from ..arrays import AnyArray, Array
+from ..data import Scaling
+from ..part import Declaration, Part, RoughFit, Values
+from ..sites import log_width, sample
 from ..trees import host_only
-from .base import Apart, Directions, Shared
+from .base import OFFSETS, Separated, Shared
 
-__all__ = ["SIGMA_GROUP", "Grouped"]
+__all__ = ["SIGMA_GROUP", "Grouped", "SigmaGroup"]
 
 SIGMA_GROUP = Declaration("sigma_group", r"$\sigma_\mathrm{group}$", output_power=1)
-# In units of the wide priors' scale. Three groups may lie close together by chance, and a
-# prior that ended near their spread would leave the intervals too narrow.
-_WIDE = 10.0
+# The scale of its prior, over that of the wide priors. Three groups may lie close together
+# by chance, and a prior that ended near their spread would leave the intervals too narrow.
+_GENEROSITY = 10
 
 
 @dataclass(frozen=True)
 class Grouped(Shared):
-    """offset ~ Normal(0, the group's own width, or else sigma_group)."""
+    """The random intercepts of G groups."""
 
-    widths: Array | None = host_only()  # (G,)
+    widths: AnyArray = None  # (G,), scaled, or None if they are sigma_group
 
-    @property
-    def sizes(self) -> Array:
-        return np.bincount(self.index)
+    def with_priors(self, rough: RoughFit) -> Self:
+        return replace(self, n_sampled=self.count)
 
-    def declarations(self) -> tuple[Declaration, ...]:
-        return (SIGMA_GROUP,) if self.widths is None else ()
+    def width(self, values: Values, scaling: Scaling) -> AnyArray:
+        """Of the prior on each scaled offset."""
+        if self.widths is None:
+            return values[SIGMA_GROUP.name] / scaling.spread[-1]
+        return self.widths
 
-    def unknowns(self, rough: RoughFit) -> tuple[Unknown, ...]:
-        if self.widths is not None:
-            return ()
-        knee = np.hypot(rough.scatter, rough.error) / np.sqrt(np.median(self.sizes))
-        return (SigmaGroup(knee, min(2 / np.sqrt(self.count), 0.5), _WIDE * rough.reach),)
+    def sample(self, values: Values, scaling: Scaling) -> Values:
+        offsets = scaling.spread[-1] * self.width(values, scaling) * self.standard_offsets()
+        return {OFFSETS: numpyro.deterministic(OFFSETS, offsets)}
+
+    def fill(self, ingredients: Any, values: Values, scaling: Scaling) -> Any:
+        return ingredients.plus(intercept=self.of_objects(values, scaling))
 
     def medians(self, values: Array) -> Array:
         """(G,), of a value for each object."""
-        ordered, sizes = values[np.lexsort((values, self.index))], self.sizes
+        ordered, sizes = values[np.lexsort((values, self.index))], np.bincount(self.index)
         first = sizes.cumsum() - sizes
-        return (
-            np.asarray(ordered[first + (sizes - 1) // 2] + ordered[first + sizes // 2]) / 2
-        )
+        return np.mean([ordered[first + (sizes - odd) // 2] for odd in (0, 1)], axis=0)
 
-    def reach(self, output: Array) -> float:
+    def typical_size(self, output: Array) -> float:
         if self.widths is None:
             return float(self.medians(output).std())
         return float(np.median(self.widths))
 
-    def apart(self, residual: Array, variance: Array) -> Apart:
-        offsets, sizes = self.medians(residual), self.sizes[self.index]
+    def separate(self, residual: Array, variance: Array) -> Separated:
+        offsets, sizes = self.medians(residual), np.bincount(self.index)[self.index]
         if len(self.index) - self.count < 3:  # the two cannot be told apart
-            return Apart(residual / np.sqrt(2), variance, offsets / 2)
+            return Separated(residual / np.sqrt(2), variance, offsets / 2)
         own = (residual - offsets[self.index]) * np.sqrt(sizes / np.maximum(sizes - 1, 1))
         # The middle object of an odd number says nothing, and nor does one that is alone.
         if own.any():
             own[own == 0] = np.resize(own[own != 0], np.sum(own == 0))
-        return Apart(own, variance, offsets)
-
-    def directions(self, weights: Array) -> Directions:
-        from scipy.sparse import csr_array
-
-        size = len(self.index)
-        members = csr_array((np.ones(size), (np.arange(size), self.index)))
-        return Directions(members, self.widths, mixed=False)
+        return Separated(own, variance, offsets)
 
 
 @dataclass(frozen=True)
-class SigmaGroup(Unknown):
-    """Its prior is flat below the knee, and flat in its logarithm from there to the reach.
+class SigmaGroup(Part):
+    """Its prior is a broad half-Cauchy, divided by sqrt(sigma_group**2 + error**2).
 
-    A prior that is flat throughout leaves a few groups a width with no useful bound.
+    The error is that of a typical group's offset. So the prior is flat in the logarithm
+    wherever the data could measure the width. One that was flat in the width itself would
+    leave a few groups with no useful upper bound.
     """
 
-    knee: AnyArray  # the typical error of one group's offset
-    rate: AnyArray  # see `log_width`
-    reach: AnyArray  # beyond which the prior falls faster
+    sizes: Array = host_only()  # (G,)
+    scale: AnyArray = None
+    rough: tuple[AnyArray, ...] = ()  # see `log_width`
 
-    diagnosed = (SIGMA_GROUP.name,)
+    def declarations(self) -> tuple[Declaration, ...]:
+        return (SIGMA_GROUP,)
 
-    def prior(self, values: Values) -> None:
-        from jax import numpy as jnp
-        from numpyro import factor
-
-        width = values[SIGMA_GROUP.name]
-        near, far = (jnp.log1p((width / scale) ** 2) for scale in (self.knee, self.reach))
-        factor(SIGMA_GROUP.name, -near / 2 - far)
-
-    def constrain(self, raw: AnyArray, xp: ModuleType) -> tuple[Values, AnyArray]:
-        log_sigma, log_jacobian = log_width(raw[..., 0], self.knee, self.rate, xp)
-        return {SIGMA_GROUP.name: xp.exp(log_sigma)}, log_jacobian + log_sigma
-
-    def start(self, rough: RoughFit) -> tuple[Array, Array]:
+    def with_priors(self, rough: RoughFit) -> Self:
         assert rough.offsets is not None
-        ratio = np.mean(rough.offsets**2) / self.knee**2
-        return np.array([np.log(max(ratio, 1.5)) / self.rate]), np.ones(1)
+        unit = rough.scaling.spread[-1]
+        error = np.hypot(rough.scatter, rough.error) / np.sqrt(np.median(self.sizes))
+        guess = np.sqrt(max(np.mean(rough.offsets**2) - error**2, error**2 / 2))
+        estimates = unit * guess, unit * error, float(len(self.sizes))
+        return replace(self, scale=unit * _GENEROSITY * rough.prior_scale, rough=estimates)
+
+    def sample(self, values: Values, scaling: Scaling) -> Values:
+        coordinates, error = [*log_width(*self.rough), ExpTransform()], self.rough[1]
+        width = sample(
+            SIGMA_GROUP.name, dist.HalfCauchy(self.scale), coordinates, (0, np.inf)
+        )
+        numpyro.factor("sigma_group.log_flat", -jnp.log1p((width / error) ** 2) / 2)
+        return {SIGMA_GROUP.name: width}
+
+    def start(self, rough: RoughFit) -> Values:
+        return {SIGMA_GROUP.name: self.rough[0]}

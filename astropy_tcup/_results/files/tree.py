@@ -11,6 +11,7 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling import CompoundModel, Model, models
 
+from ..._inference.metropolis import APPROXIMATE_LP
 from ..._inputs.data.observations import Observations
 from ..._inputs.model.adapter import adapter_of, native_copy, submodels
 from ..._inputs.model.astropy_internals import (
@@ -21,14 +22,13 @@ from ..._inputs.model.astropy_internals import (
 from ..._inputs.model.recipes import decode_prior, encode_prior
 from ..._inputs.model.template import Template
 from ..._model.data import Covariance, Cuts, Data, Groups
-from ..._model.part import Values
+from ..._model.part import KINDS, Values
 from ..._model.population.gaussians import Mixture
 from ..._model.population.joint import mixture_in, mixture_values
 from ..._model.population.tabulated import Tabulated
-from ..._model.scatter import FAMILIES, Scatter
+from ..._record.record import Record
 from ...models import Hyperplane
 from ..fitted import fitted_model
-from ..record import Record
 from .units import (
     adapt_as_version_1,
     decode_adapter,
@@ -39,7 +39,7 @@ from .units import (
 
 __all__ = ["FORMAT_VERSION", "decode", "encode"]
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 def encode(fitted: Model, record: Record) -> dict[str, Any]:
@@ -119,21 +119,23 @@ def decode(tree: dict[str, Any]) -> Model:
 
     if (population := tree["population"]) is not None:
         population = (Tabulated if "grid" in population else Mixture)(**population)
-    scatter, draws = _decode_draws(tree, model.param_names)
     settings = {name: _decode_setting(value) for name, value in tree["settings"].items()}
     info = dict(tree["fit_info"])
     if tree["format_version"] < 3:
         settings |= {"priors": "paper", "sigma_68": None}
         settings |= {"scatter": "constant", "background": False}
         info |= {"priors": "paper", "sampler_reason": "it was not recorded"}
+    stats = dict(tree["sample_stats"])
+    if tree["format_version"] < 6 and info["sampler"] == "metropolis":
+        stats[APPROXIMATE_LP] = stats.pop("lp")
     record = Record(
         Template(model, observations),
         settings,
-        scatter,
+        _decode_kinds(tree),
         population,
         tree["slices"],
-        draws,
-        dict(tree["sample_stats"]),
+        _decode_draws(tree, model.param_names),
+        stats,
         info,
     )
     fitted = fitted_model(record)
@@ -170,28 +172,28 @@ def _encode_draws(record: Record) -> dict[str, Any]:
         "nu": None,
         **{name: values for name, values in record.draws.items() if name not in apart},
     }
-    family = record.scatter.family
-    return {
-        "draws": draws,
-        **({} if family == _usual_family(draws) else {"scatter": family}),
-    }
+    return {"draws": draws, "parts": record.kinds}
 
 
-def _decode_draws(tree: dict[str, Any], names: tuple[str, ...]) -> tuple[Scatter, Values]:
-    family = tree.get("scatter") or _usual_family(tree["draws"])
+def _decode_draws(tree: dict[str, Any], names: tuple[str, ...]) -> Values:
     draws = {name: values for name, values in tree["draws"].items() if values is not None}
     parameters, population = draws.pop("parameters"), draws.pop("population", None)
     draws |= zip(names, parameters.T, strict=True)
     if population is not None:
         draws |= mixture_values(Mixture(**population))
-    if family not in FAMILIES:
-        raise ValueError(f"its scatter is of the kind {family!r}, which is not defined")
-    return FAMILIES[family](), draws
+    return draws
 
 
-def _usual_family(draws: dict[str, Any]) -> str:
-    """A file names its scatter only if it is not one of these two."""
-    return "normal" if draws["nu"] is None else "student"
+def _decode_kinds(tree: dict[str, Any]) -> tuple[str, ...]:
+    """Before version 6, a file named its scatter only if it was not one of these two."""
+    usual = "normal" if tree["draws"]["nu"] is None else "student"
+    kinds = tuple(tree.get("parts") or [tree.get("scatter") or usual])
+    for kind in kinds:
+        if kind not in KINDS:
+            raise ValueError(
+                f"its model has a part of the kind {kind!r}, which is not defined"
+            )
+    return kinds
 
 
 def _encode_submodel(part: Model) -> dict[str, Any]:

@@ -14,13 +14,13 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 
-from astropy_tcup._inference.gradients import _probe
+from astropy_tcup._inference.runtime import cache_folder as cache
 from astropy_tcup._inference.runtime import compilation, jax_internals, store
 from astropy_tcup._inference.runtime.compilation import Compiled, on_device
 from astropy_tcup._inference.runtime.store import Store, program_name
-from astropy_tcup._inputs import cache
+from astropy_tcup._inference.tracing import _probe
 from astropy_tcup._model.relation.formula import Formula
-from astropy_tcup._model.scatter.student import Nu
+from astropy_tcup._model.scatter.student import StudentScatter
 from astropy_tcup._model.user_prior import UserPrior
 
 STEPS = (("input", (0,)), ("parameter", (0,)), ("multiply", (0, 1)))
@@ -35,6 +35,7 @@ def folder(tmp_path):
 @pytest.fixture
 def compiles(monkeypatch, folder):
     """Runs a small program as a new process would, and says whether it had to compile."""
+    monkeypatch.setenv("ASTROPY_TCUP_CACHE", str(folder))
     traces, isolated = [], compilation.isolated
     monkeypatch.setattr(compilation, "isolated", lambda: traces.append(1) or isolated())
 
@@ -46,7 +47,7 @@ def compiles(monkeypatch, folder):
             np.array([3.0]),
             np.ones((1, 2)),
         )
-        result = Compiled(_probe, *arguments, cache=folder, loops=False)(*arguments)
+        result = Compiled(_probe, *arguments, loops=False)(*arguments)
         assert result.tolist() == [[3, 3], [1, 1]]
         return bool(traces)
 
@@ -128,7 +129,7 @@ def test_the_least_recently_used_make_room(folder, monkeypatch):
 
 def test_the_name_covers_all_that_a_program_depends_on(monkeypatch):
     def name(prior=None, types=()):
-        nu = on_device(Nu(np.ones(2), prior and UserPrior.of(prior, (0, 9))))
+        nu = on_device(StudentScatter(None, prior and UserPrior.of(prior, (0, 9))))
         monkeypatch.setattr(store, "_environment", unpatched.__wrapped__)
         return program_name(_probe, jax.tree.structure(nu), types)
 

@@ -12,7 +12,6 @@ from astropy.time import Time, TimeDelta
 
 from astropy_tcup import AsymmetricError, DataWarning, NcupFitter, TcupFitter
 from astropy_tcup._inputs.data.screening import suspicions
-from astropy_tcup._model.data import Scaling
 from benchmarks.real_data import DATA
 
 from ...helpers import line
@@ -134,7 +133,7 @@ def test_a_sign_means_the_same_in_either_argument():
 
 def doubts(*data, **keywords):
     observations = read(*data, **keywords)
-    return [str(w) for w in suspicions(observations, Scaling.of(observations.data), False)]
+    return [str(w) for w in suspicions(observations)]
 
 
 @pytest.mark.parametrize("axis", ["x", "y"])

@@ -140,7 +140,7 @@ def test_a_convolution_of_models():
 
 
 def test_a_model_that_changes_under_the_fit_is_an_error(monkeypatch):
-    from astropy_tcup._results import record
+    from astropy_tcup._record import record
 
     gain, make_record = [1.0], record.make_record
 

@@ -7,24 +7,25 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from astropy_tcup import DataWarning, NcupFitter, TcupFitter
-from astropy_tcup._inference.starts import set_up
+from astropy_tcup._inference.setup import set_up
 from astropy_tcup._inputs.call import read_call
 from astropy_tcup._inputs.settings import Settings
 from astropy_tcup._model.population.outskirts import far_out
-from benchmarks.real_data import DATA, real_data
+from benchmarks.real_data import real_data
 from benchmarks.recipes import interlopers
 
-from ...helpers import assert_recovers
-
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs TCUP_REFERENCE_DATA")
+from ...helpers import assert_recovers, needs_data
 
 
 def first_guess(model, family="normal", **data):
     call = read_call(model, (), data, Settings(family, background=True), None)
-    regression, ((start, _), *_), *_ = set_up(call.likelihood, call.parameters, True)
-    return {
-        k: v[0] for k, v in regression.draws(start[None], call.likelihood.scaling).items()
+    setup = set_up(call.regression, call.parameters, True)
+    best, unit = setup.fits[0], call.regression.scaling.spread[-1]
+    own = {
+        "sigma_68": best.scatter * unit,
+        "background_fraction": best.members.outliers.fraction,
     }
+    return setup.relation.variables.named(best.variables) | own
 
 
 @needs_data

@@ -1,15 +1,24 @@
 """The likelihood of a call at chosen values, and the same by direct quadrature."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 from scipy import stats
 
 from astropy_tcup import NcupFitter, TcupFitter
-from astropy_tcup._inference.runtime.compilation import on_device
+from astropy_tcup._inference.density import ModelDensity
+from astropy_tcup._inference.objects.evaluation import pointwise
+from astropy_tcup._inference.runtime.compilation import Compiled
 from astropy_tcup._inference.runtime.shield import float64
-from astropy_tcup._inference.starts import set_up
+from astropy_tcup._inference.setup import set_up
+from astropy_tcup._inference.tracing import Tracing
 from astropy_tcup._inputs.call import read_call
+from astropy_tcup._model.relation import Curve
+from astropy_tcup._model.relation.prior import VARIABLES
 from benchmarks.recipes import s68
+
+from .. import reference
 
 NU = 4.0
 FITTERS = [NcupFitter, TcupFitter]
@@ -19,44 +28,44 @@ def call_of(fitter, model, *data, **keywords):
     return read_call(model, data, keywords, fitter._settings(), None)
 
 
+@float64()
 def log_likelihoods(call, **values):
     """Of each object, in the data's units."""
-    likelihood, rows = call.likelihood, slice(None)
-    values["nu"] = NU
-    for part in likelihood.parts:
-        values |= part.scale(values, likelihood.scaling)
-    level = likelihood.log_likelihood(values, rows, likelihood.components())
-    return level - np.log(likelihood.scaling.spread[-1]) * (likelihood.data.limit == 0)
+    draw = {name: np.asarray(value, float) for name, value in values.items()}
+    return pointwise(call.regression, [draw | {"nu": np.float64(NU)}])[0]
 
 
+def _with_and_without_data(position, density):
+    """Their difference is the log likelihood."""
+    prior = replace(density, objects=None)
+    return jax.value_and_grad(lambda own: density(own) - prior(own))(position)
+
+
+@float64()
 def assert_compiled_agrees(call):
-    """The samplers' sum changes as the pointwise one does, and its gradient is right."""
-    from numpyro.handlers import trace
+    """The samplers' sum changes as the reference does, and its gradient is right."""
+    setup = set_up(call.regression, call.parameters, wide=False)
+    if isinstance(call.regression.relation, Curve):
+        setup = Tracing(setup).setup
+    density, (regression, objects) = ModelDensity.of(setup).with_sites(), setup.observed()
+    given = {
+        k: v for part in regression.parts.all for k, v in part.start(setup.fits[0]).items()
+    }
+    start, step = density.locate(setup.fits[0].variables, given), np.full(density.size, 0.1)
+    compiled = Compiled(_with_and_without_data, start, density).bound(density)
 
-    with float64():
-        setup = set_up(call.likelihood, call.parameters, wide=False)
-        regression, likelihood = setup.regression, setup.likelihood
-        on_device(regression)  # which tells JAX of its classes
-        start, widths = setup.starts[0]
+    def expected(position):
+        values = {name: own[0] for name, own in density.values(position[None]).items()}
+        ingredients = regression.ingredients(
+            values | setup.relation.variables.named(values[VARIABLES])
+        )
+        return reference.log_likelihoods(objects, ingredients, values.get("nu")).sum()
 
-        def compiled(position):
-            values = regression._constrain(position, jax.numpy)[0]
-            sites = trace(regression.model).get_trace(values, None)
-            return sum(s["fn"].log_factor for n, s in sites.items() if "measurements" in n)
-
-        def pointwise(position):
-            values = regression.values(position)
-            values |= regression.variables.restore(regression.values(position[None]))
-            values |= {name: values[name][0] for name in likelihood.names}
-            rows = slice(None)
-            return likelihood.log_likelihood(values, rows, likelihood.components()).sum()
-
-        both, step = jax.jit(jax.value_and_grad(compiled)), widths / 2
-        (first, _), (second, _), (_, slope) = map(both, (start - step, start + step, start))
-        change = pointwise(start + step) - pointwise(start - step)
-        np.testing.assert_allclose(second - first, change, atol=2e-3)
-        change = pointwise(start + step / 50) - pointwise(start - step / 50)
-        np.testing.assert_allclose(slope @ step, 25 * change, rtol=0.01, atol=0.01)
+    (first, _), (second, _), (_, slope) = map(compiled, (start - step, start + step, start))
+    change = expected(start + step) - expected(start - step)
+    np.testing.assert_allclose(second - first, change, atol=2e-3)
+    change = (compiled(start + step / 50)[0] - compiled(start - step / 50)[0]) * 25
+    np.testing.assert_allclose(slope @ step, change, rtol=0.01, atol=0.01)
 
 
 def scatter_of(fitter, sigma_68):

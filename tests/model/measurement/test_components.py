@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 from astropy_tcup._model.measurement.components import Components
 from astropy_tcup._model.measurement.slices import slice_evenly
@@ -18,7 +18,7 @@ def one_object(values, cov):
 
 
 def moments(parts):
-    weight, values = np.exp(parts.normalised().log_weight[:, 0]), parts.values[..., 0]
+    weight, values = special.softmax(parts.log_weight[:, 0]), parts.values[..., 0]
     spread = values - (mean := values @ weight)[:, None]
     return mean, (parts.cov[..., 0] + spread[:, None] * spread) @ weight
 
@@ -40,7 +40,7 @@ def test_conditioning_is_the_textbook_gaussian_update(seed, size):
     evidence = stats.multivariate_normal(mean, prior + noise[:-1, :-1]).logpdf(
         measured[:-1]
     )
-    assert parts.log_weight.item() - size * np.log(2 * np.pi) / 2 == pytest.approx(evidence)
+    assert parts.log_weight.item() == pytest.approx(evidence)
 
 
 def test_exact_inputs_stay_exact():

@@ -102,7 +102,7 @@ def test_the_population_is_that_of_a_censored_normal():
     x = np.random.default_rng(1).normal(3, 2, 400)
     limits = x < 3
     call = call_of(NcupFitter(), Linear1D(), np.maximum(x, 3), x, upper_limit={"x": limits})
-    mixture = fit_population(call.observations.data, call.likelihood.scaling, 1)
+    mixture = fit_population(call.observations.data, call.regression.scaling, 1)
     mean, width = stats.norm.fit(
         stats.CensoredData(x[~limits], left=np.full(limits.sum(), 3))
     )

@@ -135,6 +135,6 @@ def test_a_cut_on_an_input_gives_the_parents_population():
     x = np.random.default_rng(1).normal(3, 2, 4000)
     x = x[x > 2.5]
     call = call_of(NcupFitter(), Linear1D(), x, x, 0.5, selected_above={"x": 2.5})
-    mixture = fit_population(call.observations.data, call.likelihood.scaling, 1)
+    mixture = fit_population(call.observations.data, call.regression.scaling, 1)
     np.testing.assert_allclose(mixture.means.item(), 3, atol=0.4)
     np.testing.assert_allclose(mixture.covs.item() + 0.25, 4, rtol=0.2)

@@ -19,7 +19,8 @@ from astropy_tcup import (
     plot,
     save,
 )
-from astropy_tcup._inference import starts
+from astropy_tcup._inference import slices as slicing
+from astropy_tcup._inference.setup import set_up
 from astropy_tcup._inputs.call import read_call
 from astropy_tcup._inputs.model.function import ModelFunction
 from astropy_tcup._inputs.settings import Settings
@@ -208,16 +209,19 @@ def test_a_sharper_curve_gets_more_slices(x_prior):
     def slices(width):
         model = models.Gaussian1D(1, 0, width)
         data = (rng.normal(true, 0.5), rng.normal(model(true), 0.02), 0.5, 0.02)
-        call = read_call(model, data, {}, Settings("normal", x_prior=x_prior), None)
-        values = dict(zip(model.param_names, model.parameters, strict=True), sigma_68=0.01)
-        likelihood, resolved = call.likelihood.resolved(values)
-        return likelihood.slices if resolved else np.inf
+        call = read_call(
+            model, data, {}, Settings("normal", x_prior=x_prior, sigma_68=0.01), None
+        )
+        values = dict(zip(model.param_names, model.parameters, strict=True))
+        rough = set_up(call.regression, call.parameters, wide=True).fits[0]
+        count, resolved = slicing.enough_slices(call.regression, values, rough)
+        return count if resolved else np.inf
 
     assert slices(20) <= 16 < slices(0.5) < slices(0.02) == np.inf
 
 
 def test_the_size_limit_counts_the_slices(monkeypatch):
-    monkeypatch.setattr(starts, "_MAX_SLICES", 2000)
+    monkeypatch.setattr(slicing, "_MAX_SLICES", 2000)
     rng, narrow = np.random.default_rng(0), models.Gaussian1D(5, 0, 0.2)
     true = rng.normal(0, 1, 300)
     data = rng.normal(true, 0.2), rng.normal(narrow(true), 0.05), 0.2, 0.05

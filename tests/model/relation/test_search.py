@@ -8,26 +8,24 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from astropy_tcup import ConvergenceWarning, NcupFitter
-from astropy_tcup._inference.starts import set_up
+from astropy_tcup._inference.setup import set_up
 from astropy_tcup._inputs.call import read_call
 from astropy_tcup._inputs.settings import Settings
-from astropy_tcup._model.relation.censoring import uncensored_rms
+from astropy_tcup._model.relation.default_prior import uncensored_rms
 from benchmarks.nist import MODELS, read_nist
-from benchmarks.real_data import DATA
 
-from ...helpers import rough_fit
+from ...helpers import needs_data, rough_fit
 
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs TCUP_REFERENCE_DATA")
 WAVE = np.linspace(6500, 6600, 120)
 
 
 def searched(model, x, y, family="normal", **keywords):
-    """The best fit, and its prior's widths and lean, in the parameters' units."""
+    """The best fit, and its prior's widths and skew, in the parameters' units."""
     call = read_call(model, (x, y), keywords, Settings(family), None)
-    variables = set_up(call.likelihood, call.parameters, wide=True).regression.variables
-    (best, matrix), prior = variables.to_parameters, variables.default
+    rough = set_up(call.regression, call.parameters, wide=True).relation
+    (best, matrix), prior = rough.variables.to_parameters, rough.prior
     unit = matrix.sum(axis=0)
-    return best, 2 * unit / np.diag(prior.to_standard.matrix), prior.lean / unit
+    return best, unit / np.diag(prior.to_standard.matrix), prior.skew / unit
 
 
 @pytest.mark.parametrize("family", ["normal", "student"])
@@ -90,17 +88,17 @@ def test_the_papers_priors_keep_the_local_search():
     model = models.Gaussian1D(1, 6510, 2, bounds={"mean": (6500, 6600), "stddev": (1, 3)})
     call = read_call(model, (WAVE, y), {}, Settings("normal"), None)
     for wide, far in ((False, True), (True, False)):
-        variables = set_up(call.likelihood, call.parameters, wide).regression.variables
+        variables = set_up(call.regression, call.parameters, wide).relation.variables
         assert (abs(variables.to_parameters.base[1] - 6580) > 20) == far
 
 
-def test_the_lean_is_half_of_jeffreys_slope():
+def test_the_skew_is_half_of_jeffreys_slope():
     """For exp(-k x) on a long range, Jeffreys' prior is k**-1.5."""
     decay = models.custom_model(lambda x, rate=1.0: np.exp(-rate * x))
     x = np.linspace(0, 20, 400)
     y = np.random.default_rng(0).normal(np.exp(-2 * x), 0.01)
-    (rate,), _, (lean,) = searched(decay(), x, y, yerr=0.01)
-    assert lean == pytest.approx(-0.75 / rate, rel=0.01)
+    (rate,), _, (skew,) = searched(decay(), x, y, yerr=0.01)
+    assert skew == pytest.approx(-0.75 / rate, rel=0.01)
 
 
 @settings(max_examples=6)
@@ -113,8 +111,8 @@ def test_the_prior_follows_the_units_and_not_the_guess(up, across, miss):
         10.0 ** np.array([up, across]),
     )
     start = models.Exponential1D(1, -2 * miss * units[1])
-    best, widths, lean = searched(start, x * units[1], y * units[0])
-    np.testing.assert_allclose([best / units, widths / units, lean * units], expected, 2e-3)
+    best, widths, skew = searched(start, x * units[1], y * units[0])
+    np.testing.assert_allclose([best / units, widths / units, skew * units], expected, 2e-3)
 
 
 @needs_data

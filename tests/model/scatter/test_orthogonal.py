@@ -3,18 +3,14 @@
 import numpy as np
 import pytest
 from astropy.modeling.models import Linear1D, Planar2D
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 
 from astropy_tcup import DataWarning, NcupFitter, TcupFitter
-from astropy_tcup._model.relation.isotropy import Turning
-from benchmarks.real_data import DATA, real_data
+from benchmarks.real_data import real_data
 from benchmarks.recipes import perpendicular
 
-from ...helpers import assert_agree, assert_recovers, grid_quantiles
+from ...helpers import assert_agree, assert_recovers, grid_quantiles, needs_data
 
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs TCUP_REFERENCE_DATA")
 NORMAL = NcupFitter(scatter="orthogonal")
 
 
@@ -111,22 +107,3 @@ def test_the_bias_of_oblique_errors_is_as_large_as_the_warning_says():
     said = float(str(caught[0].message).split("about ")[1].split()[0])
     assert fitted.slope.value / fitted.slope.std == pytest.approx(said, abs=3)
     assert said > 6
-
-
-@given(st.integers(0, 2**32), st.integers(1, 3))
-def test_turning_has_an_inverse_and_the_right_jacobian(seed, size):
-    rng = np.random.default_rng(seed)
-    normal = rng.normal(size=(2, size + 1))
-    turning = Turning.about(rng.normal(size=size), rng.normal(size=(9, size + 1)), normal)
-    raw = rng.normal(0, 0.3 / (1 + np.abs(turning.angles).max()), size)
-
-    def excess(point):
-        steps = 1e-7 * np.eye(size)
-        ahead, behind = (turning.variables(point + s, np)[0] for s in (steps, -steps))
-        return (
-            np.linalg.slogdet((ahead - behind) / 2e-7)[1] - turning.variables(point, np)[1]
-        )
-
-    assert excess(raw) == pytest.approx(excess(0 * raw), abs=1e-4)
-    found = turning.coordinates(turning.variables(raw, np)[0])
-    np.testing.assert_allclose(found, raw, atol=1e-8)

@@ -1,4 +1,4 @@
-"""Both forms of the quadrature, plain and fused, against scipy and each other."""
+"""The integral over the scatter, and the mixture that is drawn from, against scipy."""
 
 import itertools
 from functools import partial
@@ -9,13 +9,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 from astropy_tcup._inference.runtime.shield import float64
-from astropy_tcup._model.scatter import Scatter
 from astropy_tcup._model.scatter.normal import Normal
-from astropy_tcup._model.scatter.quadrature import log_s68, shape_of
-from astropy_tcup._model.scatter.student import Student
+from astropy_tcup._model.scatter.quadrature import log_s68, mills_ratio
+from astropy_tcup._model.scatter.student import StudentScatter, StudentT
 from benchmarks.recipes import s68
 
 from ...helpers import quad_log_likelihood
@@ -23,18 +22,10 @@ from ...helpers import quad_log_likelihood
 NUS = [0.5, 1, 2.5, 6, 30, 1000]
 
 
-def evaluate(point, censored, xp, form, scatter):
-    residual, variance, sigma_68, nu = point
-    shape = scatter.prepare({"sigma_68": sigma_68, "nu": nu}, xp)
-    return form(scatter, shape, residual[None, None], variance[None, None], censored, xp)[
-        0, 0
-    ]
-
-
 @partial(jax.jit, static_argnums=1)
 @jax.value_and_grad
 def _in_jax(point, censored):
-    return evaluate(point, censored, jnp, Student.log_likelihood, Student())
+    return StudentT.of(point[3]).log_likelihood(*point[:3], censored)
 
 
 def in_jax(*point, censored=False):
@@ -44,9 +35,13 @@ def in_jax(*point, censored=False):
 
 
 def in_numpy(residual, variance, sigma_68, nu, censored=False):
-    scatter = Normal() if nu is None else Student()
-    point = np.array([residual, variance, sigma_68, nu], float)
-    return evaluate(point, censored, np, Scatter.log_likelihood, scatter)
+    shape = Normal() if nu is None else StudentT.of(np.float64(nu))
+    standard = np.array([[residual / sigma_68], [variance / sigma_68**2]])
+    log_weight, scatter = shape.mixture(*standard, censored)
+    normal = stats.norm(0, np.sqrt(variance + scatter * sigma_68**2))
+    return special.logsumexp(
+        log_weight + (normal.logcdf if censored else normal.logpdf)(residual)
+    )
 
 
 def cases(nu):
@@ -132,13 +127,10 @@ def test_the_two_forms_agree(residual, variance, sigma, nu):
     assert in_jax(*point, censored=True)[0] == limit
 
 
-@pytest.mark.parametrize("censored", [False, True])
-@pytest.mark.parametrize("scatter", [Normal(), Student()])
-def test_the_plain_form_runs_in_either_namespace(scatter, censored):
-    point, form = np.array([-3, 0.5, 0.7, 2.5]), Scatter.log_likelihood
-    with float64():
-        found = float(evaluate(jnp.array(point), censored, jnp, form, scatter))
-    assert found == pytest.approx(evaluate(point, censored, np, form, scatter), abs=1e-10)
+@given(st.floats(0, 1e8))
+def test_the_mills_ratio_is_scipys(z):
+    expected = np.sqrt(np.pi / 2) * special.erfcx(z / np.sqrt(2))
+    assert mills_ratio(z) == pytest.approx(expected, rel=1e-9, abs=0)
 
 
 @given(st.floats(np.log(0.1), np.log(1e6)))
@@ -151,7 +143,7 @@ def test_published_constants():
         np.exp(log_s68(np.array([3, 1]))), [1.1969, 1.8373], atol=1e-4
     )
     np.testing.assert_allclose(
-        Student().derive("outlier_fraction", {"nu": np.array([3, 1e6])}),
+        StudentScatter().derive("outlier_fraction", {"nu": np.array([3, 1e6])}),
         [0.058, 0.0027],
         rtol=0.01,
     )
@@ -168,9 +160,12 @@ def test_a_large_samples_gradient_in_nu_is_that_of_its_value(nu, censored):
     residual = np.random.default_rng(0).normal(0, 0.4, (1, 160))
 
     def mean(log_nu):
-        shape = shape_of(0.4, jnp.exp(log_nu), jnp)
         variance = jnp.full((1, 160), 0.01)
-        return Student().log_likelihood(shape, residual, variance, censored, jnp).mean()
+        return (
+            StudentT.of(jnp.exp(log_nu))
+            .log_likelihood(residual, variance, 0.4, censored)
+            .mean()
+        )
 
     with float64():
         both, at = jax.jit(jax.value_and_grad(mean)), np.log(nu)

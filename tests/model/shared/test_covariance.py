@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.optimize import curve_fit
 
 from astropy_tcup import NcupFitter, TcupFitter
-from astropy_tcup._model.shared.covariance import Correlated, own_errors
+from astropy_tcup._model.shared.matrices import own_errors, shared_factor
 from benchmarks.shared import correlated
 
 from ...helpers import assert_agree, assert_same_posterior, grid_quantiles
@@ -30,7 +30,7 @@ def test_the_two_shares_add_up_to_any_covariance(size, rank, seed):
     factor = scales[:, None] * rng.normal(size=(size, rank))
     matrix = factor @ factor.T
     own = own_errors(matrix)
-    rest = Correlated(np.arange(size), matrix, own).directions(np.ones(size)).matrix
+    rest = shared_factor(matrix, own)
     errors = np.sqrt(np.diag(matrix))
     miss = np.diag(own**2) + rest @ rest.T - matrix
     assert (np.abs(miss) <= 1e-6 * np.outer(errors, errors)).all()

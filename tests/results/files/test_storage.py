@@ -82,7 +82,7 @@ def test_the_file_records_settings_seed_and_versions(unit_fit):
     save(unit_fit, "fit.asdf")
     with asdf.open("fit.asdf") as file:
         tree = file["astropy_tcup"]
-        assert tree["format_version"] == 5
+        assert tree["format_version"] == 6
         assert tree["versions"]["numpy"] == np.__version__
         assert (tree["settings"]["seed"], tree["settings"]["draws"]) == (0, 1000)
     assert b"pickle" not in Path("fit.asdf").read_bytes()
@@ -164,6 +164,14 @@ def test_version_5_still_opens_with_a_checksum():
     """y = 2 x, with a wiggle."""
     fitted = load(VERSION_1.with_name("version5_checksum.asdf"))
     assert u.isclose(fitted.slope.quantity, 2 * u.km * littleh / u.Mpc, rtol=0.02)
+
+
+def test_version_6_still_opens():
+    """y = 2 x in three groups, with a scatter that varies."""
+    posterior = load(VERSION_1.with_name("version6.asdf")).posterior
+    assert u.isclose(np.median(posterior["slope"]), 2 * u.m / u.s, rtol=0.05)
+    assert {"nu", "sigma_slope", "sigma_group"} < set(posterior)
+    assert len(posterior.objects(draws=5)) == 24
 
 
 def test_overwriting_needs_permission(unit_fit, plain_fit):

@@ -12,7 +12,7 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling import CompoundModel, Model
 
-from ...._model.data import Array
+from ...._model.arrays import Array
 from ...._model.relation.formula import MISMATCH, Formula, UntraceableError
 from ...data.conversions import is_logarithmic, is_rescaling, plain_unit
 from ..adapter import ARITHMETIC, attach_unit, evaluate, parameter_units

@@ -1,0 +1,79 @@
+"""The inputs are so noisy that the fitted population cannot be treated as exact.
+
+The noise share is the larger of two measures of how much the fit leans on that population.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._inputs.settings import is_fitted_here
+from ..._model.measurement.flux import as_normal
+from ..._model.part import Values
+from ..._model.population.fixed import Population
+from ..._model.regression import Regression
+from ...exceptions import NoisyInputWarning
+from ..finding import Finding, Fit
+
+__all__ = ["warning"]
+
+_MAX_SHARE = 0.1  # beyond which coverage fell in docs/population.rst
+
+
+def warning(fit: Fit) -> Finding | None:
+    regression, data = fit.regression.without_options(), fit.regression.data
+    if regression.parts.population.fixed is None or not is_fitted_here(
+        fit.record.settings["x_prior"]
+    ):
+        return None
+    if not getattr(regression.relation, "matrix", np.ones((2, 1)))[1:].any():  # it is level
+        return None
+    if data.input_limit is not None or data.log_scale is not None:
+        # Only the detections count. The depths look after the rest.
+        regression = replace(regression, data=replace(as_normal(data), input_limit=None))
+        regression = regression.take(np.flatnonzero(~data.limits[:-1].any(axis=0)))
+    if regression.data.size < 2:
+        return None
+    if (
+        not (share := max(_unknown(regression), _explained(regression, fit.central)))
+        > _MAX_SHARE
+    ):
+        return None
+    return Finding(
+        f"The errors in {', '.join(fit.record.observations.names[:-1])} are large beside "
+        f"the spread of the true values, or of their clumps (noise share {share:.0%}). "
+        "The default treats the fitted population as exact, which makes the intervals too "
+        "narrow "
+        'at this level. Use x_prior="joint".',
+        NoisyInputWarning,
+    )
+
+
+def _unknown(regression: Regression) -> float:
+    """The share of the true inputs' variance that the measurements leave unknown.
+
+    With several inputs, it is for the direction in which that share is largest.
+    """
+    means, within = [], np.zeros(())
+    for chunk in regression.chunks():
+        components, weight = chunk.components, np.exp(chunk.components.log_weight)
+        means.append((weight * components.inputs).sum(axis=1))
+        spread = components.inputs - means[-1][:, None]
+        own = weight * (components.cov[:-1, :-1] + spread[:, None] * spread)
+        within = within + own.sum(axis=(2, 3)) / regression.data.size
+    total = within + np.cov(np.hstack(means), bias=True)
+    return float(np.linalg.eigvals(np.linalg.pinv(total) @ within).real.max())
+
+
+def _explained(regression: Regression, values: Values) -> float:
+    """The share of a residual's variance that trusting the population takes away.
+
+    This is large for clumps that are narrower than the errors, however far apart they are.
+    """
+    untrusting = replace(
+        regression, parts=regression.parts._replace(population=Population())
+    )
+    less, more = (own.moments(values) for own in (regression, untrusting))
+    return float(
+        np.mean(1 - (less.variance + less.scatter) / (more.variance + more.scatter))
+    )

@@ -1,0 +1,155 @@
+"""Run the likelihood on NumPy's arrays, outside a sampler.
+
+`pointwise` compiles the whole likelihood for one fit. The other functions compile only its
+last step, which is the same for every fit, and so serve where many variations are needed.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._model.arrays import IMPOSSIBLE, Array, log_sum
+from ..._model.likelihood import (
+    Objects,
+    Residuals,
+    log_input_density,
+    log_likelihood,
+    log_term,
+    signed_log_sum,
+)
+from ..._model.measurement.outputs import OutputComponents
+from ..._model.part import Values
+from ..._model.regression import Prediction, Regression
+from ..._model.trees import register_trees
+from ..runtime.compilation import Compiled
+
+__all__ = [
+    "log_odds_of_outlier",
+    "log_outputs",
+    "log_probability",
+    "log_terms",
+    "pointwise",
+]
+
+_FEW_TERMS, _MANY_TERMS = 256, 4096  # in one call of the compiled code
+_DRAWS = 16  # likewise
+_PLAIN = OutputComponents(*np.eye(5)[-1, :, None, None])  # one component, with a sign of 1
+
+
+def pointwise(regression: Regression, draws: Sequence[Values]) -> Array:
+    """(S, N): the log likelihood of each output given its inputs, in the data's units.
+
+    With a background it is of all the axes, and with orthogonal scatter it is of the
+    perpendicular distance.
+    """
+    register_trees()
+    size = regression.data.size
+    length = 2 ** max(6, int(np.ceil(np.log2(size))))  # so that few lengths are compiled
+    regression = regression.take(np.minimum(np.arange(length), size - 1))
+    objects, results = regression.objects(), []
+
+    def prepared(values: Values) -> Any:
+        ingredients = regression.ingredients(values)
+        line = ingredients.relation.linearise(regression.components)
+        return ingredients._replace(relation=None), line
+
+    for first in range(0, len(draws), _DRAWS):
+        some = list(map(prepared, draws[first : first + _DRAWS]))
+        stacked = jax.tree.map(
+            lambda *own: np.array(own), *some, *some[:1] * (_DRAWS - len(some))
+        )
+        results.append(Compiled(_for_draws, objects, stacked)(objects, stacked))
+    return np.concatenate(results)[: len(draws), :size]
+
+
+def _for_draws(objects: Objects, draws: Any) -> jax.Array:
+    def for_draw(draw: Any) -> jax.Array:
+        ingredients, line = draw
+        own = objects.measurement._replace(line=line)
+        passing = objects.passing and objects.passing._replace(line=line)
+        log_p = log_likelihood(
+            objects._replace(measurement=own, passing=passing), ingredients
+        )
+        # A sampled population adds the density of the inputs, unless the cuts' chance has
+        # divided it out already.
+        if ingredients.population and not (passing or ingredients.outliers):
+            log_p -= log_sum(log_input_density(own.components, ingredients))
+        return log_p
+
+    return jax.lax.map(for_draw, draws)
+
+
+def _log_density(residuals: Residuals, scatter: Any, output: OutputComponents) -> jax.Array:
+    return log_term(residuals, scatter, output, censored=False)
+
+
+def _log_tail(residuals: Residuals, scatter: Any, output: OutputComponents) -> jax.Array:
+    return log_term(residuals, scatter, output, censored=True)
+
+
+def log_terms(residuals: Residuals, scatter: Any, output: OutputComponents | None) -> Array:
+    """(J, C, N): `log_term` for each component of the output and each of the inputs."""
+    register_trees()
+    own = OutputComponents(*(field[:, None] for field in output or _PLAIN))
+    leaves, tree = jax.tree.flatten((residuals, scatter, own))
+    needed = own.log_weight + residuals.log_weight > IMPOSSIBLE / 2
+    terms, arrays = np.full(needed.shape, IMPOSSIBLE), np.broadcast_arrays(*leaves)
+    for function, rows in ((_log_density, own.side == 0), (_log_tail, own.side != 0)):
+        if count := int((rows := needed & rows).sum()):
+            length = _FEW_TERMS if count <= 4 * _FEW_TERMS else _MANY_TERMS
+            table = np.empty((len(leaves), count + -count % length))
+            table[:, :count] = [array[rows] for array in arrays]
+            table[:, count:] = table[:, count - 1 : count]
+            pieces = [
+                jax.tree.unflatten(tree, a)
+                for a in np.hsplit(table, table.shape[1] // length)
+            ]
+            run = Compiled(function, *pieces[0])
+            terms[rows] = np.concatenate([run(*piece) for piece in pieces])[:count]
+    return terms
+
+
+def log_probability(
+    residuals: Residuals, scatter: Any, output: OutputComponents | None
+) -> Array:
+    """(N,): the log of the sum of those terms."""
+    return signed_log_sum(
+        log_terms(residuals, scatter, output), (output or _PLAIN).sign[:, None]
+    )
+
+
+def log_outputs(
+    regression: Regression, prediction: Prediction, shift: Array | float = 0
+) -> Array:
+    """(N,): each member's log likelihood up to a constant, for a shifted relation."""
+    residuals, scatter = prediction.residuals, prediction.ingredients.scatter
+    residuals = residuals._replace(residual=residuals.residual - shift)
+    log_p = log_probability(residuals, scatter, regression.output)
+    if regression.passing is None:
+        return log_p
+    return np.asarray(log_p - log_probability(residuals, scatter, regression.passing))
+
+
+def log_odds_of_outlier(
+    regression: Regression, prediction: Prediction, given_output: bool
+) -> Array:
+    """(N,): of coming from the background, given the inputs and perhaps the output."""
+    ingredients, (measured, limits) = prediction.ingredients, regression.all_axes
+    outlier = Prediction.of(measured, ingredients.outliers)
+    log_odds = np.log(ingredients.outlier_fraction) - np.log1p(
+        -ingredients.outlier_fraction
+    )
+    if prediction.components.exact:
+        log_odds = log_odds - log_sum(log_input_density(measured, ingredients))
+    if not given_output:
+        return (
+            log_odds
+            + outlier.residuals.log_weight[0]
+            - log_sum(prediction.residuals.log_weight)
+        )
+    log_odds = log_odds + log_probability(
+        outlier.residuals, outlier.ingredients.scatter, limits
+    )
+    return np.asarray(log_odds - log_outputs(regression, prediction))

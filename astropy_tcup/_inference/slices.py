@@ -1,0 +1,70 @@
+"""Choose how finely to integrate over the true inputs of a curve.
+
+Each object's range of true inputs is cut into slices, within which the curve is straight.
+We add slices until doubling their number changes the log likelihood by less than 0.003 for
+each object, on average. That moved no posterior in the tests by a measurable amount.
+"""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from .._model.arrays import Array
+from .._model.part import RoughFit, Values
+from .._model.population.fixed import TABULATED_SLICES
+from .._model.population.tabulated import Tabulated
+from .._model.regression import Regression
+from .._model.relation import Curve
+from .._model.scatter.sigma_68 import SIGMA_68
+from .objects.evaluation import log_outputs
+
+__all__ = ["enough_slices"]
+
+# Each number of slices, and the finer one that it is judged by. With 0, none are cut.
+_SLICES = {0: 16, 8: 16, 12: 24, 16: 32, 24: 48, 32: 64, 64: 128, 128: 256}
+_TOLERANCE = 0.003
+_OBJECTS = 300  # that are looked at
+_MAX_SLICES = 10_000_000  # of all the objects together, which take about 2 GB
+
+
+def enough_slices(
+    regression: Regression, parameters: Values, rough: RoughFit
+) -> tuple[int, bool]:
+    """The number for a curve near these parameters, and whether any number was enough."""
+    if not (isinstance(regression.relation, Curve) and regression.noisy.size):
+        return 0, True
+    parts, data = regression.parts, regression.data
+    if rough.offsets is not None:
+        data = data.with_output(data.output - rough.offsets[regression.shared.index])
+    rows = np.flatnonzero(rough.members.rows) if rough.members else np.arange(data.size)
+    some = (
+        replace(regression, data=data)
+        .without_options()
+        .take(rows[:: max(1, len(rows) // _OBJECTS)])
+    )
+    # The narrower the scatter, the more the slices matter, so we try one that is narrow.
+    narrow = np.float64(rough.scatter * parts.scaling.spread[-1] / 4)
+    width = narrow if parts.sigma_68.fixed is None else parts.sigma_68.fixed
+    values = parameters | parts.scatter.start(rough) | {SIGMA_68.name: width}
+
+    @cache
+    def log_likelihoods(slices: int) -> Array:
+        sliced = replace(some, slices=slices)
+        return log_outputs(sliced, sliced.predict(values))
+
+    def suffices(slices: int) -> bool:
+        change = np.abs(log_likelihoods(_SLICES[slices]) - log_likelihoods(slices))
+        return bool(np.minimum(change, 1).mean() < _TOLERANCE)
+
+    least = TABULATED_SLICES if isinstance(parts.population.fixed, Tabulated) else 0
+    found = next((count for count in _SLICES if count >= least and suffices(count)), None)
+    slices = max(_SLICES.values()) if found is None else found
+    terms = replace(regression, slices=slices).n_terms
+    if slices and data.size * terms > _MAX_SLICES:
+        raise ValueError(
+            f"There are {data.size:,} points, and the limit for this model is "
+            f"{_MAX_SLICES // terms:,}: it bends so sharply within the error bars of its "
+            f"input that each point needs {terms:,} slices. Fit a random subset."
+        )
+    return slices, found is not None

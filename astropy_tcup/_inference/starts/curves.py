@@ -1,0 +1,304 @@
+"""Rough fits of a curve, near the user's guess and far from it.
+
+The far candidates are random leaps in the non-linear parameters, ranked once their
+amplitudes have been solved for. Each round leaps from the guess and from the best fits so
+far.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..._model.arrays import HUGE, TINY, Array
+from ..._model.data import Data
+from ..._model.relation.curve import Curve, Function
+from ..._model.relation.curve_prior import (
+    TOLERANCE,
+    CurvePrior,
+    paper_curve_prior,
+    wide_curve_prior,
+)
+from ..._model.relation.default_prior import Assumptions, NormalPrior, prior_scale
+from ..._model.relation.linear import cancelling
+from ..._model.relation.misfit import CurveMisfit, sensitivity
+from ..._model.relation.parameters import Parameters
+from ..._model.relation.variables import Affine, Variables
+from .rough import RoughRelation
+from .search import DISTINCT, MAX_ROWS, best_fits, improve, search
+
+__all__ = ["rough_curve"]
+
+# These find the best fit from every start in the tests, and from both of NIST's.
+_ROUNDS, _LEAPS, _DESCENTS, _DESCENT_STEPS, _STEPS = 3, 400, 8, 20, 300
+# Of a robust fit. Heavier tails would write off a narrow feature as outliers.
+_NU = 3
+# Differences in log likelihood: neither fit is better; the worse one may still hold a mode.
+_TIE, _RIVAL = 1, 6
+_TOO_LARGE = 30  # a guess that exceeds the data by this factor says nothing
+
+
+def rough_curve(
+    curve: Curve, parameters: Parameters, data: Data, assumed: Assumptions
+) -> RoughRelation:
+    """Rough fits, and the default priors. ``data`` is scaled."""
+    owners = np.flatnonzero(parameters.free)
+    bounds = parameters.bounds[:, owners]
+    misfit = CurveMisfit(data, bounds, _NU if assumed.robust else None, curve, parameters)
+    guesses, passed_over = _guesses(misfit), None
+    if assumed.wide:
+        fits, passed_over = _near_and_far(misfit, guesses)
+    else:  # the paper's prior is placed by a local fit that takes the limits as values
+        fits = _near(replace(misfit, data=replace(data, limit=0 * data.limit)), guesses)
+
+    best, default = fits[0], np.array([parameters.priors[i] is None for i in owners], bool)
+    normal = default & ~np.isfinite(bounds).all(axis=0)
+    wide = wide_curve_prior(misfit, fits, normal, assumed)
+    # Each variable is one parameter less its best value, in units of about four errors.
+    change, jacobian = sensitivity(misfit.evaluate, best, bounds)
+    residuals = data.output - misfit.evaluate(best[None])
+    noise = (
+        4 * np.nanmedian(np.hypot(residuals, data.errors[-1])) + curve.scaling.resolution
+    )
+    units = np.minimum(change * noise / np.sqrt(data.size), np.ptp(bounds, axis=0) / 4)
+    units = np.minimum(units, wide.width) if assumed.wide else units
+    matrix = np.eye(len(parameters.values))[:, owners] * units
+    to_parameters = Affine(misfit.filled(best[None])[0], matrix)
+
+    def on_variables(prior: CurvePrior) -> NormalPrior:
+        standard = (best - prior.centre) / prior.width, np.diag(units / prior.width)
+        rows = np.flatnonzero(normal)
+        return NormalPrior(rows, Affine(*(a[rows] for a in standard)), prior.skew * units)
+
+    paper = (
+        None if assumed.wide else paper_curve_prior(misfit, guesses[0], best, assumed.std)
+    )
+    sloped = default & jacobian.any(axis=0)  # one with no slope may still move a step
+    names = np.array(parameters.names)[owners[sloped]]
+    return RoughRelation(
+        Variables(
+            parameters,
+            owners,
+            to_parameters,
+            None,
+            (bounds - best) / units,
+            curve.function.tie,
+        ),
+        [(fit - best) / units for fit in fits],
+        np.full(len(owners), 1 / noise),
+        prior_scale(data, residuals, assumed),
+        on_variables(wide),
+        paper and on_variables(paper),
+        passed_over=None if passed_over is None else (passed_over - best) / units,
+        degenerate=tuple(names[cancelling(jacobian[:, sloped], TOLERANCE)].tolist()),
+    )
+
+
+def _guesses(misfit: CurveMisfit) -> list[Array]:
+    """The user's guess, and the same with its amplitudes fitted to the data.
+
+    An amplitude is often left at its default, which may be 1e26 times too large. From there
+    a search would sooner move the feature off the data than shrink it, so that guess is
+    dropped.
+    """
+    parameters, data = misfit.parameters, misfit.data
+    guesses = [np.clip(parameters.values[parameters.free], *misfit.bounds)]
+    with np.errstate(all="ignore"):
+        origin, directions = misfit.amplitudes(guesses[0])
+        guessed = misfit.unscaled(guesses[0][None])[0]
+        if len(directions) and (defined := np.isfinite(guessed)).any():
+            wild = (
+                np.abs(guessed[defined]).max() > _TOO_LARGE * np.abs(_output(misfit)).max()
+            )
+            guesses = [*guesses[: not wild], *_solved(misfit, origin[None], directions)[0]]
+    undefined = np.isnan(misfit.evaluate(guesses[0][None])[0])
+    # A noisy input may have been measured outside the curve's domain.
+    if undefined.all() or (undefined & ~data.plus[:-1].any(axis=0)).any():
+        raise ValueError(
+            f"The model is not finite at {undefined.sum()} of the inputs with its "
+            "present parameter values, which are the starting guess."
+        )
+    return guesses
+
+
+def _output(misfit: CurveMisfit) -> Array:
+    scaling = misfit.curve.scaling
+    return misfit.data.output * scaling.spread[-1] + scaling.centre[-1]
+
+
+def _solved(misfit: CurveMisfit, starts: Array, directions: Array) -> tuple[Array, Array]:
+    """Fit the amplitudes of each start (S, D). It also gives the scaled curves (S, N)."""
+    probes = starts[:, None] + np.vstack([directions, np.zeros(starts.shape[1])])
+    values = misfit.unscaled(np.concatenate(probes)).reshape(*probes.shape[:2], -1)
+    base, terms = values[:, -1], values[:, :-1] - values[:, -1:]
+    weights = misfit.weights * np.isfinite(values).all(axis=1)
+    designs = np.nan_to_num(terms * weights[:, None])
+    targets = np.nan_to_num((_output(misfit) - base) * weights)
+    sizes = np.abs(designs).max(axis=2) + TINY**2
+    amounts = [
+        np.linalg.lstsq(design.T / size, target)[0] / size
+        for design, size, target in zip(designs, sizes, targets, strict=True)
+    ]
+    solved = np.clip(starts + np.nan_to_num(amounts) @ directions, *misfit.bounds)
+    steps, linear = directions.sum(axis=1), directions.any(axis=0)
+    curves = base + np.einsum("sl,sln->sn", (solved - starts)[:, linear] / steps, terms)
+    scaling = misfit.curve.scaling
+    return solved, (curves - scaling.centre[-1]) / scaling.spread[-1]
+
+
+def _near(misfit: CurveMisfit, guesses: list[Array]) -> list[Array]:
+    """Local fits from whichever guess leads to the best. The first guess wins a tie."""
+    best: list[Array] = []
+    for guess in guesses:
+        fits = search(replace(misfit, nu=None), [guess], _STEPS)
+        if misfit.nu is not None:
+            fits = best_fits(misfit, search(misfit, [guess, *fits], _STEPS), _RIVAL)
+        if not best or _gains(misfit, np.array(fits[:1]), best[0])[0] > _TIE:
+            best = fits
+    return best
+
+
+def _near_and_far(misfit: CurveMisfit, guesses: list[Array]) -> tuple[list[Array], Any]:
+    """The best fits, unless the guess points to a real feature that is not the best.
+
+    In that case the better fit is the second result, which is otherwise None.
+    """
+    near = _near(misfit, guesses)
+    # A convolution's time and memory grow with its width, so it is given no wild values.
+    if not (misfit.bounds.size and misfit.curve.function.pointwise):
+        return near, None
+    guarded: Any = _Guarded(misfit.curve.function)
+    misfit = replace(misfit, curve=replace(misfit.curve, function=guarded))
+    with np.errstate(all="ignore"):
+        found = _explore(_without_spikes(misfit), guesses[0], near[0])
+        gains = _gains(misfit, found, near[0])
+        if not gains.max() > _TIE:
+            return near, None
+        # Of equivalent fits, such as a sine's with another phase, take the nearest.
+        ties = found[gains > gains.max() - _TIE / 10]
+        leaps = np.arcsinh(ties / (np.abs(guesses[0]) + TINY)) - np.sign(guesses[0])
+        best = _near(misfit, [ties[np.abs(leaps).sum(axis=1).argmin()]])[0]
+
+        strength = _own_feature(misfit, guesses[-1], near[0], best)
+        # Among N places, noise alone gains about ln N at one of them.
+        if strength and gains.max() < 2 + np.log(misfit.data.size):
+            return near, None
+        if strength > DISTINCT:
+            return near, best
+        return [best, *best_fits(misfit, [best, *found, near[0]], _RIVAL)[1:]], None
+
+
+class _Guarded:
+    """A function that is undefined wherever the user's model raises an error."""
+
+    pointwise = True
+
+    def __init__(self, function: Function) -> None:
+        self._function = function
+
+    def __call__(self, parameters: Array, inputs: Array) -> Array:
+        return self._each(self._function, parameters, inputs.shape[-1], inputs)
+
+    def tie(self, parameters: Array) -> Array:
+        return self._each(self._function.tie, parameters, parameters.shape[1])
+
+    def _each(self, method: Any, parameters: Array, width: int, *rest: Array) -> Array:
+        try:
+            return np.asarray(method(parameters, *rest))
+        except Exception:  # a model may refuse a wild value in any way
+            if len(parameters) <= 1:
+                return np.full((len(parameters), width), np.nan)
+        halves = np.array_split(parameters, 2)
+        return np.vstack([self._each(method, half, width, *rest) for half in halves])
+
+
+def _without_spikes(misfit: CurveMisfit) -> CurveMisfit:
+    """For plain least squares, on data that are thinned and cleared of lone outliers."""
+    data = misfit.data
+    keep = np.random.default_rng(0).permutation(data.size) < MAX_ROWS
+    detected = np.flatnonzero(data.limit == 0)
+    keep[detected[:: 1 + len(detected) // 100]] = True
+    if misfit.nu is not None:
+        order = detected[np.lexsort(data.inputs[:, detected])]
+        windows = sliding_window_view(np.pad(data.output[order], 2, "reflect"), 5)
+        jumps = np.abs(windows[:, 2] - np.median(windows[:, [0, 1, 3, 4]], axis=1))
+        keep[order[jumps > max(10 * np.median(jumps), np.percentile(jumps, 90))]] = False
+    return replace(misfit.take(keep), nu=None)
+
+
+def _explore(misfit: CurveMisfit, guess: Array, fit: Array) -> Array:
+    """Local fits (S, D) from many leaps."""
+    rng, parents, found = np.random.default_rng(0), np.tile(guess, (_LEAPS, 1)), fit[None]
+    origin, directions = misfit.amplitudes(guess, _leap(misfit, parents[:30], fit, rng))
+    linear = directions.any(axis=0)
+    for _ in range(0 if linear.all() else _ROUNDS):
+        trials = np.where(linear, origin, _leap(misfit, parents, found[0], rng))
+        trials, curves = _solved(misfit, trials, directions)
+        squares = np.fmin((misfit.as_residuals(curves) * misfit.weights) ** 2, HUGE).sum(
+            axis=1
+        )
+        best = trials[np.argsort(squares)[:_DESCENTS]]
+        found = np.vstack([found, *(improve(misfit, one, _DESCENT_STEPS) for one in best)])
+        found = found[np.argsort(misfit.costs(found).sum(axis=1), kind="stable")]
+        parents = rng.choice(np.vstack([guess, found[:3]]), _LEAPS)
+    return found
+
+
+def _leap(
+    misfit: CurveMisfit, parents: Array, best: Array, rng: np.random.Generator
+) -> Array:
+    """Give some parameters a value of a kind that a curve's parameter often is."""
+    shape, inputs, (low, high) = parents.shape, misfit.curve.inputs, misfit.bounds
+    axis = rng.integers(len(inputs), size=shape)
+    # A missing feature is most likely where the best fit so far is worst.
+    height = np.abs(misfit.residuals(best[None])[0]) * misfit.weights
+    chance = (height / (height.max() or 1)) ** 4 + TINY
+    position = inputs[
+        axis, rng.choice(len(chance), (len(parents), 1), p=chance / chance.sum())
+    ]
+    length = np.ptp(inputs, axis=1)[axis] * 3 * (6 * len(chance)) ** -rng.random(shape)
+    nudged = parents + length * rng.normal(
+        0, 1 / 3, shape
+    )  # for a step, which has no slope
+    rate, number = 3 / length, 10 ** rng.uniform(-1, 1, shape)
+    multiple = parents * 30 ** rng.normal(size=shape)
+    sign = rng.choice([-1, 1, 1, 1, 1], shape)
+    kinds = (position, nudged, *(sign * size for size in (length, rate, number, multiple)))
+    values = np.choose(rng.integers(len(kinds), size=shape), kinds)
+
+    # Change about one parameter, half of them or all. Sometimes rescale them all together.
+    share = rng.choice([1 / shape[1], 0.5, 1.0], (len(parents), 1))
+    values = np.where(rng.random(shape) < share, values, parents)
+    values[::8] = parents[::8] * 10 ** rng.uniform(-3, 3, (len(values[::8]), 1))
+    anywhere = low + (high - low) * rng.random(shape)
+    inside = (values > low) & (values < high)
+    return np.where(inside, values, np.where(np.isfinite(anywhere), anywhere, parents))
+
+
+def _gains(misfit: CurveMisfit, fits: Array, reference: Array) -> Array:
+    """In log likelihood. With heavy tails, to pass through one more object is no gain."""
+    base, robust = misfit.costs(reference[None])[0], misfit.nu is not None
+    gains = (base - misfit.costs(fit[None])[0] for fit in fits)
+    return np.array([gain.sum() - robust * max(gain.max(), 0) for gain in gains])
+
+
+def _own_feature(misfit: CurveMisfit, guess: Array, near: Array, best: Array) -> float:
+    """The significance of what the guess points to, in the residuals of the best fit.
+
+    It is zero unless the near fit is shaped like the guess, and what it adds to the best
+    fit is still to be seen there, as a spectrum's second line would be.
+    """
+    curves = np.nan_to_num(misfit.evaluate(np.array([guess, near, best])))
+    residuals = misfit.unmet(curves[-1])
+    noise = np.sqrt(misfit.variances(residuals[None])[0])
+    tangent = sensitivity(misfit.evaluate, best, misfit.bounds)[1] / noise[:, None]
+    tangent /= np.linalg.norm(tangent, axis=0) + TINY
+    shapes = (curves[:2] / noise).T
+    meant, feature = (shapes - tangent @ np.linalg.lstsq(tangent, shapes, TOLERANCE)[0]).T
+    size, residuals = np.linalg.norm(feature), residuals / noise
+    alike = abs(meant @ feature) > size * np.linalg.norm(meant) / 2
+    # An outlier must not pass for it.
+    weighted = feature / (1 + residuals**2 / (misfit.nu or np.inf))
+    seen = weighted @ residuals > weighted @ feature / 2
+    return float(max(feature @ residuals, 0) / size) if alike and seen and size > 1 else 0.0

@@ -1,0 +1,79 @@
+"""Take candidates downhill with scipy's least squares, and keep the best that differ."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import least_squares, leastsq
+
+from ..._model.arrays import Array
+from ..._model.relation.misfit import Misfit, sensitivity
+
+__all__ = ["DISTINCT", "MAX_ROWS", "best_fits", "improve", "search"]
+
+#: Two relations are distinct if their chi-square apart is this many sigmas.
+DISTINCT = 5
+#: A search looks at no more objects than this.
+MAX_ROWS = 2000
+_MAX_FITS = 3
+_STEP = 1e-7  # of a finite difference, as the change in the scaled relation
+
+
+def search(misfit: Misfit, candidates: Iterable[Array], steps: int) -> list[Array]:
+    """The best fits that these lead to. The scatter is estimated afresh half way."""
+    fits = [improve(misfit, improve(misfit, start, steps), steps) for start in candidates]
+    return best_fits(misfit, fits)
+
+
+def improve(misfit: Misfit, start: Array, steps: int) -> Array:
+    """The nearest minimum of the rough likelihood, with the scatter held as it starts."""
+    if not (size := len(start)):
+        return start
+    bounds, nu = misfit.bounds, misfit.nu
+    unit = sensitivity(misfit.evaluate, start, bounds)[0]
+    noise = np.sqrt(misfit.variances(misfit.residuals(start[None])))
+    low, high = (bounds - start) / unit
+
+    def sigmas(changes: Array) -> Array:
+        own = misfit.residuals(np.clip(start + unit * changes, *bounds)) / noise
+        if nu is not None:  # so that the sum of their squares is that of Student's t
+            own = np.sign(own) * np.sqrt((nu + 1) * np.log1p(own**2 / nu))
+        # MINPACK wants no fewer residuals than parameters.
+        return own if own.shape[1] >= size else np.tile(own, size)
+
+    def residuals(change: Array) -> Array:
+        return sigmas(change[None])[0]
+
+    def jacobian(change: Array) -> Array:
+        step = np.where(change + _STEP < high, _STEP, -_STEP)
+        values = sigmas(change + np.eye(size + 1, size) * step)
+        return np.asarray((values[:-1] - values[-1]).T / step)
+
+    fit: Any
+    with np.errstate(all="ignore"):
+        if np.isfinite(bounds).any():
+            fit = least_squares(
+                residuals, 0 * start, jacobian, (low, high), max_nfev=steps
+            ).x
+        else:  # MINPACK, which is several times quicker to call
+            options = {"maxfev": steps, "factor": 1, "diag": np.ones(size), "ftol": 1e-6}
+            fit = leastsq(residuals, 0 * start, (), jacobian, full_output=True, **options)[
+                0
+            ]
+    return np.clip(start + unit * np.nan_to_num(fit), *bounds)
+
+
+def best_fits(misfit: Misfit, fits: list[Array], margin: float = np.inf) -> list[Array]:
+    """The best few that are `DISTINCT`, and within a margin of the best log likelihood."""
+    points = np.array(fits)
+    costs, residuals = misfit.costs(points).sum(axis=1), misfit.residuals(points)
+    best, *others = np.argsort(costs, kind="stable")
+    sigmas, kept = residuals / np.sqrt(misfit.variances(residuals[best, None])), [best]
+    for index in others:
+        # A perpendicular distance changes its sign as a line passes through the vertical.
+        apart = (
+            np.linalg.norm(sigmas[kept] - sign * sigmas[index], axis=1) for sign in (1, -1)
+        )
+        if min(map(min, apart)) > DISTINCT and not costs[index] > costs[best] + margin:
+            kept.append(index)
+    return list(points[kept[:_MAX_FITS]])

@@ -1,0 +1,121 @@
+"""Choose the parts of the model that the settings ask for. This imports NumPyro."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._model.background import Background
+from .._model.data import Covariance, Groups, Scaling
+from .._model.model import Parts
+from .._model.part import KINDS, Part
+from .._model.population.depths import Depths
+from .._model.population.fixed import Distribution, Population
+from .._model.population.joint import JointPopulation, RigidPopulation
+from .._model.regression import Regression
+from .._model.scatter.normal import NormalScatter  # noqa: F401  (it enters itself in KINDS)
+from .._model.scatter.orthogonal import SIGMA_ORTHOGONAL, Orthogonal
+from .._model.scatter.quadrature import MAX_NU, MIN_NU
+from .._model.scatter.sigma_68 import SIGMA_68, Sigma68
+from .._model.scatter.student import StudentScatter
+from .._model.scatter.varying import Varying
+from .._model.shared.covariance import Correlated, Diagonalised
+from .._model.shared.groups import Grouped, SigmaGroup
+from .model.priors import read_prior
+from .model.template import Template
+from .settings import Settings, is_distribution
+
+__all__ = ["make_regression", "with_settings"]
+
+
+def make_regression(
+    template: Template,
+    settings: dict[str, Any],
+    kinds: tuple[str, ...],
+    population: Distribution | None,
+    inferred: bool,
+    slices: int = 0,
+) -> Regression:
+    """For a new fit, or for one that was kept.
+
+    ``kinds`` names the scatter and then any further parts. A population that is
+    ``inferred`` comes from these data, and was not known beforehand.
+    """
+    scaling, shared = template.scaling, template.observations.shared
+    data, joint = scaling.apply(template.observations.data), settings["x_prior"] == "joint"
+    scaled = population and population.scaled(scaling)
+    kind = (
+        JointPopulation
+        if joint
+        else RigidPopulation
+        if settings["background"]
+        else Population
+    )
+    true_inputs = kind(scaled) if scaled else Population()
+
+    extensions: list[Part] = []
+    if settings["scatter"] != "constant":
+        extensions.append(
+            Varying.of(data) if settings["scatter"] == "varying" else Orthogonal()
+        )
+    if settings["background"]:
+        extensions.append(Background())
+    # The chance of passing a cut is for a sampled parent that is not stretched.
+    if inferred and data.input_limit is not None and not (joint and data.selected):
+        extensions.append(Depths.of(data))
+    extensions += _shared(shared, scaling)
+    scatter, *more = (KINDS[name].of(data) for name in kinds)
+
+    hyperpriors: tuple[Part, ...] = ()
+    if isinstance(shared, Groups) and shared.errors is None:
+        hyperpriors = (SigmaGroup(np.bincount(shared.codes)),)
+    if isinstance(shared, Covariance) and shared.own is not None:
+        data = data.with_output_errors(shared.own / scaling.spread[-1])
+    parts = Parts(
+        scaling, Sigma68(), scatter, true_inputs, (*extensions, *more), hyperpriors
+    )
+    names, extent = tuple(template.model.param_names), true_inputs.extent(data)
+    return Regression(
+        data, names, template.relation, parts, data.noisy_inputs, extent, slices
+    )
+
+
+def _shared(shared: Groups | Covariance | None, scaling: Scaling) -> Iterator[Part]:
+    unit = scaling.spread[-1]
+    if isinstance(shared, Groups):
+        widths = None if shared.errors is None else shared.errors / unit
+        yield Grouped(shared.codes, len(shared.labels), widths=widths)
+    elif shared is not None:
+        own = np.arange(len(shared.matrix)), len(shared.matrix), shared.matrix / unit**2
+        yield (
+            Diagonalised(*own)
+            if shared.own is None
+            else Correlated(*own, shared.own / unit)
+        )
+
+
+def with_settings(
+    regression: Regression, settings: Settings, fixed: float | None
+) -> Regression:
+    """With the user's fixed values and priors, which only a new fit needs."""
+    parts, prior = regression.parts, settings.sigma_prior
+    if prior is not None and (prior := read_prior("sigma_prior", prior)).support[1] <= 0:
+        raise ValueError("sigma_prior allows no positive scatter.")
+    # The user's sigma_68 and sigma_prior are along the output, whatever the scatter.
+    perpendicular = settings.scatter == "orthogonal" and fixed is None and prior is None
+    site = (SIGMA_ORTHOGONAL if perpendicular else SIGMA_68).name
+    parts = parts._replace(
+        sigma_68=Sigma68(fixed if fixed is None else np.float64(fixed), prior, site)
+    )
+    if is_distribution(settings.nu):
+        prior = read_prior("nu", settings.nu)
+        if not np.ptp(np.clip(prior.support, MIN_NU, MAX_NU)):
+            raise ValueError(f"The prior on nu must reach between {MIN_NU} and {MAX_NU:g}.")
+        parts = parts._replace(scatter=StudentScatter(user_prior=prior))
+    elif settings.nu is not None:
+        parts = parts._replace(scatter=StudentScatter(np.float64(settings.nu)))
+    if settings.background:
+        own = Background(settings.n_gaussians)
+        parts = parts.map(lambda part: own if isinstance(part, Background) else part)
+    return replace(regression, parts=parts)

@@ -1,1 +1,0 @@
-"""Objects that do not belong to the relation."""

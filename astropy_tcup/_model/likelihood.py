@@ -1,0 +1,240 @@
+"""The likelihood of each object, with its true values integrated out.
+
+Given its measurement, an object's true inputs are a weighted sum of a few Gaussians, which
+we call its components. The relation is straight within each. So for component c, the
+measured output misses the relation by a normal amount, plus the intrinsic scatter::
+
+    p(measured y | measured x) = sum_c  weight_c  p(residual_c | variance_c, sigma_68, nu)
+
+Here p is the scatter convolved with a normal of that variance, which holds the errors on
+every axis. For a censored object, the distribution function replaces the density.
+
+Every ingredient may differ from object to object. So an option needs no likelihood of its
+own: it only fills in some of the `Ingredients`. Everything here is in scaled units.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .arrays import AnyArray, log_sum, namespace
+from .measurement.components import Components, Linearisation
+from .measurement.outputs import LEAST_DIFFERENCE, OutputComponents
+from .population.gaussians import Mixture, condition
+
+__all__ = [
+    "Ingredients",
+    "Measurement",
+    "Objects",
+    "Residuals",
+    "log_input_density",
+    "log_likelihood",
+    "log_term",
+    "residuals_of",
+    "signed_log_sum",
+    "true_inputs",
+    "width_factor",
+]
+
+_MAX_LOG_FACTOR = 60.0  # of a varying scatter, beyond which its square could overflow
+
+
+class Ingredients(NamedTuple):
+    """What the model says of N objects, for one set of values of its parameters.
+
+    The last axis of every array runs over the objects. It has a length of 1 if they all
+    have the same value. An ingredient that a fit does not use is None.
+    """
+
+    relation: Any  # it can ``linearise`` itself about some components
+    sigma_68: AnyArray = None  # (N,), the width of the intrinsic scatter
+    scatter: Any = None  # the shape of that scatter: normal, or Student's t
+    population: Mixture | None = None  # of the true inputs, if it is not yet applied
+    sigma_slopes: AnyArray = None  # (K, N), of ln sigma_68 against the true inputs
+    censored_inputs: Any = None  # how far they lie beyond their limits
+    intercept: AnyArray = None  # (N,), added to the true output
+    bias: AnyArray = None  # (N,), added to the measured output alone
+    log_factor: AnyArray = None  # (N,), added to the log likelihood
+    outlier_fraction: AnyArray = None  # (N,), the chance of coming from a background
+    outliers: Any = None  # the Ingredients of an object that does
+
+    def plus(self, **terms: AnyArray) -> "Ingredients":
+        """With these added to an intercept, a bias or a log factor."""
+        own = {name: getattr(self, name) for name in terms}
+        return self._replace(
+            **{k: a if own[k] is None else own[k] + a for k, a in terms.items()}
+        )
+
+
+class Residuals(NamedTuple):
+    """Each component's distance from the relation. Every field broadcasts to (C, N)."""
+
+    log_weight: AnyArray
+    residual: AnyArray  # the measured output, less what the relation expects
+    variance: AnyArray  # of the residual, without the intrinsic scatter
+    width: AnyArray  # of the intrinsic scatter, as sigma_68
+
+
+def log_likelihood(objects: "Objects", ingredients: Ingredients) -> jax.Array:
+    """(N,): the log probability of each object's measurements.
+
+    With a fixed population it is that of the output, given the measured inputs. With one
+    that is sampled, it is that of all the axes together.
+    """
+    log_p = objects.measurement.sum(_log_component, ingredients)
+
+    # Selection: divide by the chance of passing the cuts (Kelly 2007, section 5.1).
+    if objects.passing is not None:
+        parent = ingredients
+        if ingredients.population is not None:  # it stands for any object, censored or not
+            parent = ingredients._replace(censored_inputs=None)
+        log_p -= objects.passing_power * objects.passing.sum(_log_component, parent)
+
+    # A background: the object is a member of the relation, or else an outlier.
+    if ingredients.outliers is not None:
+        assert objects.all_axes is not None
+        if objects.measurement.components.exact:  # they carry no density of the inputs
+            inputs = objects.all_axes._replace(densities=None, tails=None)
+            log_p += inputs.sum(log_input_density, ingredients)
+        outlier = objects.all_axes.sum(_log_component, ingredients.outliers)
+        fraction = ingredients.outlier_fraction
+        log_p = jnp.logaddexp(jnp.log1p(-fraction) + log_p, jnp.log(fraction) + outlier)
+
+    extras = (ingredients.log_factor, objects.log_constant)
+    return sum((term for term in extras if term is not None), log_p)
+
+
+def _log_component(
+    components: Components,
+    ingredients: Ingredients,
+    line: Linearisation | None,
+    output: OutputComponents | None,
+    censored: bool,
+) -> jax.Array:
+    line = line or ingredients.relation.linearise(components)
+    residuals = residuals_of(*true_inputs(components, line, ingredients), ingredients)
+    return log_term(residuals, ingredients.scatter, output, censored)
+
+
+def log_input_density(components: Components, ingredients: Ingredients, *_: Any) -> Any:
+    """Terms (C, N) that sum to the density of the measured inputs in the population."""
+    assert ingredients.population is not None
+    return condition(components, ingredients.population).log_weight
+
+
+def true_inputs(
+    components: Components, line: Linearisation, ingredients: Ingredients
+) -> tuple[Components, Linearisation]:
+    """Step 1: what is known of the true inputs, from the measurement and the population.
+
+    A population that is fixed has been applied already, since that need be done only once.
+    """
+    if ingredients.population is not None and not components.exact:
+        components = condition(components, ingredients.population)
+        line = line.repeated(len(ingredients.population.weights))
+    if ingredients.censored_inputs is not None:
+        components = ingredients.censored_inputs.apply(components)
+    return components, line
+
+
+def residuals_of(
+    components: Components, line: Linearisation, ingredients: Ingredients
+) -> Residuals:
+    """Step 2: compare each component with the relation.
+
+    For slopes b, the residual y - b . x has the variance
+    var(y) + b . cov(x) . b - 2 b . cov(x, y).
+    """
+    values, cov = components.values, components.cov
+    residual = values[-1] - (line.coefficients * values[:-1]).sum(axis=0)
+    for offset in (ingredients.intercept, ingredients.bias):
+        residual = residual if offset is None else residual - offset
+    variance, width = cov[-1, -1] + line.variance, ingredients.sigma_68
+    if not components.exact:
+        slopes, cov_x = line.coefficients[1 - len(cov) :], cov[:-1, :-1]
+        variance += (slopes * ((cov_x * slopes).sum(axis=1) - 2 * cov[:-1, -1])).sum(axis=0)
+        variance = namespace(variance).maximum(variance, 0.0)
+    if ingredients.sigma_slopes is not None:
+        slopes = ingredients.sigma_slopes[:, None]
+        width = width * width_factor(slopes, components.inputs, cov[:-1, :-1])
+    return Residuals(components.log_weight + line.log_weight, residual, variance, width)
+
+
+def width_factor(slopes: AnyArray, inputs: AnyArray, cov: AnyArray = None) -> AnyArray:
+    """exp(slopes . inputs), or its root mean square for inputs with a covariance."""
+    log_factor = (slopes * (inputs if cov is None else inputs + (cov * slopes).sum(1))).sum(
+        0
+    )
+    xp = namespace(log_factor)
+    return xp.exp(xp.clip(log_factor, -_MAX_LOG_FACTOR, _MAX_LOG_FACTOR))
+
+
+def log_term(
+    residuals: Residuals, scatter: Any, output: OutputComponents | None, censored: bool
+) -> jax.Array:
+    """Step 3: add the intrinsic scatter, to give the log of each term of the sum.
+
+    An output that is not one plain value has components of its own, and each moves the
+    residual. If it is ``censored``, the term is the chance of lying beyond a limit.
+    """
+    log_weight, residual, variance, width = residuals
+    if output is not None:
+        log_weight, residual = log_weight + output.log_weight, residual + output.shift
+        variance = jnp.maximum(variance + output.variance, 0.0)
+        residual = residual * output.side if censored else residual
+    return log_weight + scatter.log_likelihood(residual, variance, width, censored)
+
+
+class Measurement(NamedTuple):
+    """What was measured of N objects. A plain output has no components of its own."""
+
+    components: Components
+    densities: OutputComponents | None = None
+    tails: OutputComponents | None = None  # those that are censored
+    line: Linearisation | None = None  # of a relation that was evaluated outside JAX
+
+    @classmethod
+    def of(cls, components: Components, output: OutputComponents | None) -> "Measurement":
+        densities, tails = output.split() if output else (None, None)
+        return cls(components, densities, tails)
+
+    def sum(self, term: Callable[..., jax.Array], ingredients: Ingredients) -> jax.Array:
+        """(N,): the log of the sum of exp(term) over each object's components."""
+        if self.densities is None and self.tails is None:
+            return log_sum(term(self.components, ingredients, self.line, None, False))
+        terms, signs = [], []
+        for output, censored in ((self.densities, False), (self.tails, True)):
+            if output is not None:
+                output = OutputComponents(*(field[:, None] for field in output))
+                terms.append(
+                    term(self.components, ingredients, self.line, output, censored)
+                )
+                signs.append(output.sign)
+        return signed_log_sum(jnp.concatenate(terms), jnp.concatenate(signs))
+
+
+def signed_log_sum(terms: AnyArray, signs: AnyArray) -> AnyArray:
+    """log(sum(signs exp(terms))) over all but the last axis of (J, C, N)."""
+    xp, peak = namespace(terms), terms.max(axis=(0, 1))
+    total = (signs * xp.exp(terms - peak)).sum(axis=(0, 1))
+    return peak + xp.log(xp.maximum(total, LEAST_DIFFERENCE))
+
+
+class Objects(NamedTuple):
+    """The data, in the form that the likelihood takes."""
+
+    measurement: Measurement
+    passing: Measurement | None = None  # "the object passed the cuts", if there are any
+    passing_power: AnyArray = None  # (N,), to which that chance is raised
+    all_axes: Measurement | None = None  # as one Gaussian each, for a background
+    log_constant: AnyArray = None  # (N,), all that depends on no parameter
+
+    @property
+    def size(self) -> int:
+        return int(self.measurement.components.values.shape[-1])
+
+    def apply(self, function: Callable[..., jax.Array], ingredients: Ingredients) -> Any:
+        """Evaluate a function of objects and ingredients. A sampler does so in batches."""
+        return function(self, ingredients)

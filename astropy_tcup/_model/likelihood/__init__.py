@@ -1,1 +1,0 @@
-"""The likelihood, with each object's true values integrated out."""

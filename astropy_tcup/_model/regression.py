@@ -1,0 +1,197 @@
+"""A data set together with the model for it: all that a fit needs, or a saved fit knows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.special import softmax
+
+from .arrays import IMPOSSIBLE, Array
+from .background import Background
+from .data import Data, Scaling
+from .likelihood import (
+    Ingredients,
+    Measurement,
+    Objects,
+    Residuals,
+    residuals_of,
+    true_inputs,
+)
+from .measurement.components import Components, Linearisation, single_gaussians
+from .measurement.flux import as_normal
+from .measurement.flux_shapes import Detail
+from .measurement.inputs import all_components, sliced_objects
+from .measurement.outputs import OutputComponents, output_components, passing_output
+from .measurement.slices import slice_evenly
+from .model import Parts
+from .part import Values
+from .population.fixed import apply_population
+from .population.tabulated import Tabulated
+from .relation import Relation
+from .selection import log_kept
+from .shared.base import Shared
+
+__all__ = ["Moments", "Prediction", "Regression"]
+
+_CHUNK = 20_000  # components in memory at a time, after a fit
+
+
+class Moments(NamedTuple):
+    """Averages over each object's components. The last axis of each is (N,)."""
+
+    residual: Array
+    variance: Array  # of the residual, without the intrinsic scatter
+    scatter: Array  # the square of that scatter's width
+    features: Array  # (F, N)
+    defined: Array  # whether the relation has a value anywhere near the object
+
+
+class Prediction(NamedTuple):
+    """The first two steps of the likelihood, for one set of values of the parameters."""
+
+    ingredients: Ingredients
+    components: Components
+    line: Linearisation
+    residuals: Residuals
+
+    @classmethod
+    def of(cls, components: Components, ingredients: Ingredients) -> Self:
+        line = ingredients.relation.linearise(components)
+        components, line = true_inputs(components, line, ingredients)
+        residuals = np.broadcast_arrays(*residuals_of(components, line, ingredients))
+        return cls(ingredients, components, line, Residuals(*residuals))
+
+    @property
+    def weights(self) -> Array:
+        """(C, N), of the components. Each object's sum to 1."""
+        return np.asarray(softmax(self.residuals.log_weight, axis=0))
+
+    def moments(self) -> Moments:
+        weights, (log_weight, residual, variance, width) = self.weights, self.residuals
+        mean = (weights * residual).sum(axis=0)
+        variance = (weights * (variance + (residual - mean) ** 2)).sum(axis=0)
+        features = (weights * self.components.values[:-1]).sum(axis=1)
+        defined = log_weight.max(axis=0) > IMPOSSIBLE / 2
+        return Moments(mean, variance, (weights * width**2).sum(axis=0), features, defined)
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The data are scaled. With shared errors, theirs are only each object's own."""
+
+    data: Data
+    names: tuple[str, ...]  # of the relation's parameters
+    relation: Relation
+    parts: Parts
+    noisy: Array  # the indices of the inputs that have errors
+    extent: Array  # see `Population.extent`
+    slices: int = 0  # into which a curve's noisy input is cut
+
+    @property
+    def scaling(self) -> Scaling:
+        return self.parts.scaling
+
+    @property
+    def shared(self) -> Any:
+        """The part for errors that objects share, or None."""
+        return self.parts.find(Shared)
+
+    @property
+    def detail(self) -> Detail:
+        """How closely the likelihood of a flux has to be followed."""
+        return "heavy tails" if self.parts.scatter.heavy_tailed else "normal"
+
+    @cached_property
+    def components(self) -> Components:
+        """As far as they depend on no parameter."""
+        data, fixed = self.data, self.parts.population.fixed
+        own = all_components(data, self.relation.features, self.noisy.size > 0, self.extent)
+        # A tabulated population cuts an input into slices itself, which a curve can use.
+        sliced = isinstance(fixed, Tabulated) and self.slices > 0
+        if fixed is not None:
+            own = apply_population(
+                own, fixed, self.slices, sliced_objects(data) & (not sliced)
+            )
+        return (
+            slice_evenly(own, self.noisy[0], self.slices)
+            if self.slices and not sliced
+            else own
+        )
+
+    @cached_property
+    def output(self) -> OutputComponents | None:
+        """The components of the outputs, unless all are plain detections."""
+        return output_components(self.data, self.detail)
+
+    @cached_property
+    def passing(self) -> OutputComponents | None:
+        """The same for "the output passed its cuts", if it has any."""
+        return passing_output(self.data, self.detail) if self.data.selected else None
+
+    @cached_property
+    def all_axes(self) -> tuple[Components, OutputComponents | None]:
+        """Each object as one Gaussian, and its limit if it is one, for a background."""
+        return single_gaussians(self.data), output_components(
+            as_normal(self.data), self.detail
+        )
+
+    @cached_property
+    def n_terms(self) -> int:
+        """About the most terms that the likelihood of any one object has."""
+        data, rows = self.data, np.zeros(1, int)
+        if (sliced := sliced_objects(data)).any():  # limits and faint fluxes need the most
+            faintness = np.minimum(np.abs(data.log_scales * data.plus), 0.5)
+            order = np.argsort((np.abs(data.limits) + faintness)[:-1].sum(axis=0))
+            rows = np.append(order[-5:], np.argmin(sliced))
+        outputs = (len(own.shift) for own in (self.output, self.passing) if own is not None)
+        return len(self.take(rows).components.log_weight) * max(outputs, default=1)
+
+    def take(self, rows: Array | slice) -> Self:
+        """For some of the objects."""
+        parts = self.parts.map(lambda part: part.take(rows))
+        return replace(
+            self, data=self.data.take(rows), relation=self.relation.take(rows), parts=parts
+        )
+
+    def chunks(self, most: int = _CHUNK) -> Iterator[Self]:
+        """For a few objects at a time, to save memory."""
+        length = max(1, min(most, _CHUNK // self.n_terms))
+        if length >= self.data.size:
+            yield self
+            return
+        for start in range(0, self.data.size, length):
+            yield self.take(slice(start, start + length))
+
+    def without_options(self) -> Self:
+        """With the paper's parts alone, for a rough fit that has no values for the rest."""
+        return replace(self, parts=self.parts._replace(extensions=(), hyperpriors=()))
+
+    def objects(self) -> Objects:
+        """For the likelihood in the data's units, with any cuts judged object by object."""
+        data, spread = self.data, self.scaling.spread
+        background = self.parts.find(Background) is not None
+        # A density has a unit, but the probability of a limit has none.
+        constant = log_kept(data) - np.log(spread[-1]) * (data.limit == 0)
+        return Objects(
+            Measurement.of(self.components, self.output),
+            self.passing and Measurement.of(self.components, self.passing),
+            self.passing and np.ones(data.size),
+            Measurement.of(*self.all_axes) if background else None,
+            constant - background * np.log(spread[:-1]).sum(),
+        )
+
+    def ingredients(self, values: Values) -> Ingredients:
+        """For one draw, in NumPy."""
+        parameters = np.array([values[name] for name in self.names])
+        return self.parts.ingredients(values, self.relation.at(parameters))
+
+    def predict(self, values: Values) -> Prediction:
+        """For one draw."""
+        return Prediction.of(self.components, self.ingredients(values))
+
+    def moments(self, values: Values) -> Moments:
+        """For one draw, and any number of objects."""
+        pieces = (chunk.predict(values).moments() for chunk in self.chunks())
+        return Moments(*(np.concatenate(a, axis=-1) for a in zip(*pieces, strict=True)))

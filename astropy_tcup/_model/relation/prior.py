@@ -1,0 +1,142 @@
+"""The relation's free parameters as NumPyro sites, with their own names and units.
+
+The default prior is a correlated normal. We write it as a chain of normals, each given the
+parameters before it. For the paper's line, that is::
+
+    slope     ~ Normal(0, 2 std(y) / std(x))
+    intercept ~ Normal(mean(y) - slope mean(x), 2 std(y))
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.distributions.transforms import AffineTransform
+from scipy.linalg import solve_triangular
+
+from ..arrays import AnyArray, Array
+from ..part import Values
+from ..sites import SoftClip, finite, sample
+from ..trees import Tree, compiled_in
+from ..user_prior import UserPrior
+from .default_prior import NormalPrior
+from .isotropy import Isotropy
+from .linear import Coefficients
+from .traced import TracedCurve
+from .variables import Affine, Variables
+
+__all__ = ["COEFFICIENTS", "VARIABLES", "RelationPrior"]
+
+VARIABLES = "relation.variables"
+#: The scaled coefficients of a linear relation, or all the parameters of a curve.
+COEFFICIENTS = "relation.coefficients"
+
+
+@dataclass(frozen=True)
+class RelationPrior(Tree):
+    """It stands for the relation in the model. Arrays follow the order of the variables."""
+
+    bounds: AnyArray  # (2, D)
+    rough: AnyArray  # (D,), the parameters of a rough fit
+    errors: AnyArray  # (D,), roughly, the widths of their posterior
+    bounds_in_errors: AnyArray  # (2, D), from the rough fit
+    # Each of the next two acts on the parameters less their rough values.
+    means: Affine  # of the normal priors
+    to_variables: Affine
+    to_coefficients: Affine  # from the variables
+    widths: AnyArray  # (D,), of the normal priors
+    names: tuple[str, ...] = compiled_in()
+    #: For each, the user's prior, or "normal", "uniform" or "isotropic".
+    priors: tuple[UserPrior | str, ...] = compiled_in()
+    skew: AnyArray = None  # (D,), see `curve_prior`
+    isotropy: Isotropy | None = None
+    curve: TracedCurve | None = None
+
+    def sample(self) -> Values:
+        """The free parameters, and the `VARIABLES` and `COEFFICIENTS` that follow."""
+        values, size = {}, len(self.names)
+        change = np.zeros(size)
+        for index, name in reversed(list(enumerate(self.names))):
+            rough = self.rough[index]
+            coordinates = (
+                SoftClip(*self.bounds_in_errors[:, index]),
+                AffineTransform(rough, self.errors[index]),
+            )
+            prior = self._prior(index, change)
+            values[name] = sample(name, prior, coordinates, self.bounds[:, index])
+            change = change + np.eye(size)[index] * (values[name] - rough)
+
+        variables = numpyro.deterministic(VARIABLES, self.to_variables(change))
+        if self.skew is not None:
+            tilt = (self.skew * variables).sum()
+            numpyro.factor("relation.skew", jnp.arcsinh(tilt) - jnp.log1p(tilt**2) / 2)
+        if self.isotropy is not None:
+            numpyro.factor("relation.isotropy", self.isotropy.log_density(variables))
+        return values | {
+            VARIABLES: variables,
+            COEFFICIENTS: self.to_coefficients(variables),
+        }
+
+    def _prior(self, index: int, change: AnyArray) -> Any:
+        if isinstance(prior := self.priors[index], UserPrior):
+            return prior.distribution
+        if prior == "uniform":
+            return dist.Uniform(*self.bounds[:, index])
+        if prior == "isotropic":  # the site itself adds nothing to the density
+            return dist.Normal(self.rough[index], self.errors[index]).mask(False)
+        return dist.Normal(self.means(change)[index], self.widths[index])
+
+    def at(self, values: Values) -> Any:
+        """The likelihood's ingredient."""
+        own = values[COEFFICIENTS][:, None]
+        return (
+            Coefficients(own) if self.curve is None else replace(self.curve, parameters=own)
+        )
+
+    @classmethod
+    def of(
+        cls,
+        variables: Variables,
+        default: NormalPrior | Isotropy,
+        start: Array,
+        errors: Array,
+    ) -> Self:
+        """``start`` is a rough fit, and ``errors`` are those of its variables."""
+        owners, size = variables.owners, variables.size
+        matrix, bounds = variables.to_parameters.matrix[owners], variables.parameters.bounds
+        rough = variables.to_parameters(start)[owners]
+        errors = np.linalg.norm(matrix * errors, axis=1)
+        errors = np.minimum(errors, np.ptp(bounds[:, owners], axis=0) / 4)
+
+        def per_parameter(per_variable: Array) -> Array:
+            return solve_triangular(matrix, per_variable.T, trans="T").T
+
+        kinds = np.full(
+            size, "isotropic" if isinstance(default, Isotropy) else "uniform", "O"
+        )
+        means, widths = Affine(rough.copy(), np.zeros((size, size))), np.ones(size)
+        if isinstance(default, NormalPrior):
+            # Each unit normal is solved for its own parameter.
+            rows, slopes = default.rows, per_parameter(default.to_standard.matrix)
+            own = slopes[np.arange(len(rows)), rows]
+            means.base[rows] -= default.to_standard(start) / own
+            means.matrix[rows] = np.eye(size)[rows] - slopes / own[:, None]
+            kinds[rows], widths[rows] = "normal", 1 / np.abs(own)
+        users = (variables.parameters.priors[owner] for owner in owners)
+        return cls(
+            bounds[:, owners],
+            rough,
+            errors,
+            finite((bounds[:, owners] - rough) / errors),
+            means,
+            Affine(start, per_parameter(np.eye(size))),
+            variables.to_coefficients or variables.to_parameters,
+            widths,
+            variables.names,
+            tuple(user or kind for user, kind in zip(users, kinds, strict=True)),
+            default.skew if isinstance(default, NormalPrior) else None,
+            default if isinstance(default, Isotropy) else None,
+        )

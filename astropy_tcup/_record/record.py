@@ -1,0 +1,224 @@
+"""Everything that a finished fit keeps. The rest is worked out on demand."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from astropy.modeling import Model
+
+from .._inference.run import Run
+from .._inference.sampler import MAX_RHAT, MIN_ESS
+from .._inputs.call import Call
+from .._inputs.data.conversions import plain_unit
+from .._inputs.data.observations import Observations
+from .._inputs.model.adapter import attach_unit, parameter_units
+from .._inputs.model.template import Template
+from .._inputs.parts import make_regression
+from .._model.arrays import Array
+from .._model.data import Groups
+from .._model.likelihood import width_factor
+from .._model.part import Declaration, Values
+from .._model.population.depths import DEPTHS
+from .._model.population.fixed import Distribution
+from .._model.population.gaussians import Mixture
+from .._model.regression import Regression
+from .._model.scatter.base import Scatter
+from .._model.scatter.sigma_68 import SIGMA_68
+from .._model.scatter.varying import Varying
+from .central import FittedValue, central_values
+
+__all__ = ["Record", "make_record"]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """In the data's units. Draws are flat, chain after chain."""
+
+    template: Template
+    settings: dict[str, Any]  # the fitter's arguments
+    kinds: tuple[str, ...]  # of the scatter, and then of any further parts
+    population: Distribution | None  # None for exact inputs
+    slices: int
+    draws: Values  # of every parameter, and of all that the parts sample
+    stats: dict[str, Array]  # each (chains, draws)
+    info: dict[str, Any]  # see Posterior.fit_info
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def model(self) -> Model:
+        return self.template.model
+
+    @property
+    def observations(self) -> Observations:
+        return self.template.observations
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of chains, and of draws in each."""
+        return next(iter(self.stats.values())).shape
+
+    @property
+    def size(self) -> int:
+        """The number of draws."""
+        return int(np.prod(self.shape))
+
+    @cached_property
+    def regression(self) -> Regression:
+        """Without its priors, which are among the settings."""
+        inferred = DEPTHS in self.draws
+        own = self.settings, self.kinds, self.population, inferred, self.slices
+        return make_regression(self.template, *own)
+
+    @property
+    def scatter(self) -> Scatter:
+        return self.regression.parts.scatter
+
+    @cached_property
+    def declarations(self) -> dict[str, Declaration]:
+        """All that the posterior reports, by name."""
+        declared = [d for part in self.regression.parts.all for d in part.declarations()]
+        return {d.name: d for d in (*map(Declaration, self.model.param_names), *declared)}
+
+    def quantity(self, name: str) -> Array:
+        """A copy of the draws of a declared name, with its unit."""
+        declaration = self.declarations[name]
+        if name in self.draws:
+            values = self.draws[name].copy()
+        else:
+            owner = next(
+                p for p in self.regression.parts.all if declaration in p.declarations()
+            )
+            values = owner.derive(name, self.draws)
+        if name in self.model.param_names:
+            return attach_unit(values, getattr(self.model, name).unit)
+        return attach_unit(values, _unit_of(declaration, self.observations.units))
+
+    def quantities(self) -> dict[str, Array]:
+        """Each `quantity`, by name."""
+        return {name: self.quantity(name) for name in self.declarations}
+
+    @cached_property
+    def parameters(self) -> Array:
+        """The draws (S, P) of the model's parameters."""
+        return np.column_stack([self.draws[name] for name in self.model.param_names])
+
+    @cached_property
+    def central(self) -> Array:
+        """The parameter values that stand for the posterior."""
+        sample = self.parameters[self.spaced(500)]
+        return central_values(self.template, self.parameters, sample)
+
+    @cached_property
+    def fitted_values(self) -> dict[str, FittedValue]:
+        """The central values, by name."""
+        units, errors = parameter_units(self.model), self.parameters.std(axis=0)
+        values = map(FittedValue, self.central, units, errors)
+        return dict(zip(self.model.param_names, values, strict=True))
+
+    @property
+    def free(self) -> list[str]:
+        """The names of the parameters that are neither fixed nor tied."""
+        return [name for name in self.model.param_names if name in self.info["rhat"]]
+
+    def covariance(self) -> Array:
+        """Of the free parameters."""
+        names = self.model.param_names
+        columns = self.parameters[:, [names.index(name) for name in self.free]]
+        columns = columns - columns.mean(axis=0)
+        return columns.T @ columns / (len(columns) - 1)
+
+    def spaced(self, count: int | None) -> Array:
+        """The indices of at most ``count`` draws, evenly spread."""
+        count = self.size if count is None else min(count, self.size)
+        return np.arange(count) * self.size // count
+
+    def single_draws(self, indices: Array) -> list[Values]:
+        """The values at each of some draws."""
+        return [{name: own[index] for name, own in self.draws.items()} for index in indices]
+
+    def widths(self, indices: Array, inputs: Array) -> Array:
+        """The scatter's width (S, M) at some draws, for true inputs (K, M) or (K, S, M)."""
+        widths, scaling = self.draws[SIGMA_68.name][indices, None], self.template.scaling
+        if (varying := self.regression.parts.find(Varying)) is None:
+            return widths.repeat(inputs.shape[-1], axis=1)
+        slopes, scaled = (
+            varying.slopes(self.draws, scaling)[:, indices],
+            scaling.scale_inputs(inputs),
+        )
+        return widths * width_factor(
+            slopes, scaled if scaled.ndim == 3 else scaled[:, None]
+        )
+
+    def pivot(self) -> dict[str, Any]:
+        """``sigma_pivot``, if the scatter varies: a value for each input."""
+        if self.settings["scatter"] != "varying":
+            return {}
+        centre = self.template.scaling.centre[:-1].tolist()
+        values = tuple(map(attach_unit, centre, self.observations.units))
+        return {"sigma_pivot": values[0] if len(values) == 1 else values}
+
+    def sharing(self) -> dict[str, Any]:
+        """``n_groups`` or ``cov_y``, if the objects share errors."""
+        if isinstance(shared := self.observations.shared, Groups):
+            return {"n_groups": len(shared.labels)}
+        return {} if shared is None else {"cov_y": True}
+
+    def rng(
+        self, purpose: str, seed: int | np.random.Generator | None = None
+    ) -> np.random.Generator:
+        """Random numbers that repeat, and that differ from the sampler's."""
+        if isinstance(seed, np.random.Generator):
+            return seed
+        start = self.info["seed"] if seed is None else seed
+        return np.random.default_rng([start, *purpose.encode()])
+
+
+def _unit_of(declaration: Declaration, units: tuple[Any, ...]) -> Any:
+    plain = [None if unit is None else plain_unit(unit) for unit in units]
+    if declaration.per_input is not None:
+        unit = plain[declaration.per_input]
+        return None if unit is None else unit**-1
+    if declaration.all_axes and len(set(plain) - {None}) > 1:
+        return None
+    if plain[-1] is None or not declaration.output_power:
+        return None
+    return plain[-1] ** declaration.output_power
+
+
+def make_record(call: Call, run: Run) -> Record:
+    """Keep a call and its outcome."""
+    observations, (_, stats, convergence, thinning) = call.observations, run.chains
+    divergences, population = int(np.sum(stats.get("diverging", 0))), call.population
+    mixed = convergence.rhat.max() < MAX_RHAT and convergence.worst_ess >= MIN_ESS
+    if (members := run.setup.fits[0].members) is not None:
+        population = members.population.restored(call.template.scaling)
+    info = {
+        "converged": bool(mixed and not divergences and not run.rivals),
+        "divergences": divergences,
+        **{
+            kind: dict(zip(run.diagnosed, values.tolist(), strict=True))
+            for kind, values in convergence._asdict().items()
+        },
+        "priors": "wide" if call.wide else "paper",
+        "sampler": run.sampler.name,
+        "sampler_reason": run.reason,
+        "thinning": thinning,
+        "seed": call.options.seed,
+        "n_points": observations.data.size,
+        "n_dropped": len(observations.used) - observations.data.size,
+        "n_limits": int(observations.data.limited.sum()),
+        "n_components": len(population.weights) if isinstance(population, Mixture) else 0,
+    }
+    return Record(
+        call.template,
+        call.settings,
+        call.kinds,
+        population,
+        run.setup.regression.slices,
+        run.draws,
+        stats,
+        info,
+    )
