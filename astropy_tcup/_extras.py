@@ -3,8 +3,6 @@
 from importlib import import_module
 from typing import Any
 
-__all__ = ["require"]
-
 
 def require(module: str, extra: str, purpose: str) -> Any:
     """Import a module, or say how to install it."""

@@ -3,8 +3,6 @@
 import sys
 import warnings
 
-__all__ = ["warn"]
-
 
 def warn(warning: Warning) -> None:
     """As `warnings.warn`, from the first caller outside this package."""

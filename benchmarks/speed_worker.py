@@ -239,8 +239,7 @@ def check(path: str) -> dict[str, Any]:
 
 def stages(path: str) -> dict[str, Any]:
     """Seconds in each stage of a fresh process."""
-    from astropy_tcup._model.sampling import metropolis, nuts, run
-
+    from astropy_tcup._inference import metropolis, nuts, run
     from astropy_tcup._inference.runtime import compilation
     from astropy_tcup._inputs import x_prior
 

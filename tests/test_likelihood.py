@@ -203,6 +203,5 @@ def test_the_evolution_of_hiltons_clusters():
         "g": (-0.96, 0.52),
     }.items():
         draws = mcmc.get_samples()[name]
-        print(name, draws.mean(), draws.std())
         assert draws.mean() == pytest.approx(mean, abs=error)
         assert draws.std() == pytest.approx(error, rel=0.25)

@@ -21,8 +21,6 @@ from .p_values import Replicas
 from .residuals import QuantileResiduals
 from .whitening import Whitening
 
-__all__ = ["LEVEL", "Evidence", "Finding", "Fit", "listed", "rows_text", "use_background"]
-
 #: The p-value below which a check fails, so that five of them raise 2.5 % of false alarms.
 LEVEL = 0.005
 

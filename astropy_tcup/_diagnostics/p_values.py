@@ -7,8 +7,6 @@ from scipy.special import ndtr, ndtri
 
 from .._model.arrays import Array
 
-__all__ = ["NON_LINEAR", "Replicas", "bonferroni", "p_above", "p_beyond", "signed_ranks"]
-
 #: The floor of `p_above` for a statistic that is far from linear in the scores. It and the
 #: default were chosen for the rate of false alarms in docs/checks.rst.
 NON_LINEAR = 0.7

@@ -29,8 +29,6 @@ from .._model.selection import cut_distances
 from .._model.shared.covariance import Diagonalised
 from .._record.record import Record
 
-__all__ = ["STRAYS", "QuantileResiduals", "quantile_residuals", "residuals_of"]
-
 #: The R numbers of objects that may have strayed beyond a sharp edge of the sample.
 STRAYS = (0, 3)
 _EFFORT, _FEWEST_DRAWS, _MOST_DRAWS = 120_000, 10, 100  # the first is terms times draws

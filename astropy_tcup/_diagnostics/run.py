@@ -32,8 +32,6 @@ from .p_values import Replicas, signed_ranks
 from .residuals import residuals_of
 from .whitening import Whitening
 
-__all__ = ["CHECKS", "Outcome", "run_checks", "warnings_for"]
-
 #: The tests that follow every fit, in order. Each is skipped if one of its causes was
 #: found.
 WARNINGS = {

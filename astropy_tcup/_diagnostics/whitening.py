@@ -16,8 +16,6 @@ from .._model.regression import Regression
 from .._model.scatter.sigma_68 import SIGMA_68
 from .._model.shared.covariance import Correlated, Diagonalised
 
-__all__ = ["Whitening", "added_directions"]
-
 _RIDGE = 1e-10  # as a share of a variance, for a matrix that may be singular
 
 

@@ -26,8 +26,6 @@ from .._model.measurement.components import Components, Linearisation
 from .._model.measurement.outputs import LEAST_DIFFERENCE, OutputComponents
 from .._model.products import element
 
-__all__ = ["Batches", "pack"]
-
 # Short batches waste little on a small sample, and long ones are quicker for a large one.
 _SHORT, _LONG, _LEAST_BATCHES = 40, 160, 16
 _NEGLIGIBLE = 1e-12  # with heavy tails, a component of less weight cannot matter

@@ -27,8 +27,6 @@ from .reparameterisation import NonCentring, OffsetCoordinates
 from .sampler import Mode
 from .setup import Setup
 
-__all__ = ["centre_offsets"]
-
 _ROUNDS, _COSTLY_ROUNDS = 8, 3  # the second where each needs a large matrix factored
 _SETTLED = 0.5  # sigmas
 _NUDGE = 1e-3  # in a variable, for a finite difference

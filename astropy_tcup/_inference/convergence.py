@@ -7,8 +7,6 @@ from scipy.special import ndtri
 from .._model.arrays import Array
 from .sampler import Convergence
 
-__all__ = ["diagnose_chains"]
-
 
 def diagnose_chains(draws: Array, walkers: int = 1) -> Convergence:
     """Diagnose draws of shape (chains, draws, quantities).

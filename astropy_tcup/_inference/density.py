@@ -29,8 +29,6 @@ from .reparameterisation import OffsetCoordinates, RelationCoordinates, Reparame
 from .runtime.compilation import Compiled, on_device, shapes_of
 from .setup import Setup
 
-__all__ = ["LOG_PRIOR", "ModelDensity"]
-
 LOG_PRIOR = "log prior"
 _AT_ONCE = 256  # positions in one call of the compiled code
 

@@ -18,8 +18,6 @@ from .runtime.compilation import Compiled, on_device
 from .runtime.threads import Workers
 from .sampler import MIN_ESS, Chains, Density, Diagnose, Mode, SamplerOptions
 
-__all__ = ["Emcee"]
-
 _AT_ONCE = 12  # positions in one call of the compiled code: half of the smallest ensemble
 _RETRIES = 3
 _NUDGE = 1e-3  # for finite differences

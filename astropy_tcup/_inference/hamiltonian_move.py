@@ -15,8 +15,6 @@ import numpy as np
 from .._model.arrays import Array
 from .sampler import Density
 
-__all__ = ["HamiltonianMove", "leapfrog", "on_leading"]
-
 #: From positions, momenta, a step and a number of steps, to the new trailing coordinates,
 #: the new log densities and the new momenta.
 Leapfrog = Callable[[Array, Array, float, int], tuple[Array, Array, Array]]

@@ -9,8 +9,6 @@ import numpy as np
 
 from .._model.arrays import Array
 
-__all__ = ["MassMatrix"]
-
 
 class MassMatrix(NamedTuple):
     """A dense block, and then a diagonal one. Its methods take vectors on the last axis."""

@@ -20,8 +20,6 @@ from .runtime.compilation import Compiled, on_device
 from .runtime.threads import Workers
 from .sampler import Chains, Density, Diagnose, Mode, SamplerOptions
 
-__all__ = ["APPROXIMATE_LP", "Metropolis"]
-
 #: The name of the log densities among its statistics, since most of them are the cubic's.
 APPROXIMATE_LP = "approximate_lp"
 _MAX_DIMENSIONS = 10  # beyond which the cubic has too many terms to save any time

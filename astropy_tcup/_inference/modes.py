@@ -11,8 +11,6 @@ import numpy as np
 from .._model.arrays import IMPOSSIBLE, Array
 from .sampler import Mode
 
-__all__ = ["find_modes", "nearest_mode"]
-
 _Gradient = Callable[[Array], tuple[Array, Array]]  # see `Sampler.gradient`
 _MIN_SHARE = 0.02  # a mode with less of the best one's mass hardly moves a 95 % interval
 _APART = 3  # sigmas, between modes that are distinct

@@ -20,8 +20,6 @@ from .runtime.splitmix import wrap_key
 from .runtime.threads import Workers
 from .sampler import Chains, Density, Diagnose, Mode, SamplerOptions
 
-__all__ = ["Nuts"]
-
 _WARMUP = 150
 # The acceptance rate that the step size is tuned for. The first is above Stan's 0.8, to
 # avoid divergences where a width nears zero. With many coordinates that would cost too

@@ -27,14 +27,6 @@ from .._model.sites import SoftClip, finite
 from .._model.trees import Tree, compiled_in, host_only
 from .setup import Setup
 
-__all__ = [
-    "NonCentring",
-    "OffsetCoordinates",
-    "RelationCoordinates",
-    "Reparameteriser",
-    "Turning",
-]
-
 
 class Reparameteriser(Protocol):
     """It gives several sites their values at once."""

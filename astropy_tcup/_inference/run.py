@@ -29,8 +29,6 @@ from .sampler import Chains, Convergence, Mode, Sampler, SamplerOptions
 from .setup import Setup
 from .tracing import Tracing
 
-__all__ = ["Run", "sample_posterior"]
-
 _LARGE = 5000  # objects. Below this, only exact samplers run.
 
 
@@ -68,9 +66,10 @@ class Run:
         return []
 
     def again(self, setup: Setup, draws: int) -> "Run":
-        """One brief chain of the same sampler, for a setup with other priors."""
-        options = replace(self.options, chains=1, draws=draws, retry=False, progress=False)
-        return _sample(setup, options, Emcee if self.sampler is Emcee else Nuts, "")
+        """One brief chain of an exact sampler, for a setup with other priors."""
+        kind: type[Sampler] = Emcee if self.sampler is Emcee else Nuts
+        options = replace(self.options, sampler=kind.name, chains=1, draws=draws)
+        return _sample(setup, replace(options, retry=False, progress=False), kind, "")
 
 
 def sample_posterior(setup: Setup, options: SamplerOptions) -> Run:
@@ -120,11 +119,7 @@ def _sample(setup: Setup, options: SamplerOptions, kind: type[Sampler], reason: 
             )
         density, plans = density.with_sites(), [(kind, reason)]
         diagnosed = _diagnosed(setup, density)
-        large = (
-            options.sampler == "auto"
-            and options.retry
-            and setup.regression.data.size >= _LARGE
-        )
+        large = options.sampler == "auto" and setup.regression.data.size >= _LARGE
         if kind is Nuts and large and Metropolis.can_try(density):
             plans = [
                 (

@@ -9,18 +9,6 @@ import numpy as np
 from .._model.arrays import AnyArray, Array
 from .runtime.threads import Workers
 
-__all__ = [
-    "MAX_RHAT",
-    "MIN_ESS",
-    "Chains",
-    "Convergence",
-    "Density",
-    "Diagnose",
-    "Mode",
-    "Sampler",
-    "SamplerOptions",
-]
-
 #: The limits that Vehtari et al. 2021 recommend.
 MAX_RHAT, MIN_ESS = 1.01, 400
 

@@ -26,8 +26,6 @@ from .slices import enough_slices
 from .starts.fits import rough_fits
 from .starts.rough import RoughRelation
 
-__all__ = ["Setup", "set_up"]
-
 
 @dataclass(frozen=True)
 class Setup:

@@ -19,8 +19,6 @@ from .._model.relation import Curve
 from .._model.scatter.sigma_68 import SIGMA_68
 from .objects.evaluation import log_outputs
 
-__all__ = ["enough_slices"]
-
 # Each number of slices, and the finer one that it is judged by. With 0, none are cut.
 _SLICES = {0: 16, 8: 16, 12: 24, 16: 32, 24: 48, 32: 64, 64: 128, 128: 256}
 _TOLERANCE = 0.003

@@ -15,8 +15,6 @@ from .._model.relation.prior import COEFFICIENTS, VARIABLES
 from .setup import Setup
 from .tracing import Tracing
 
-__all__ = ["require_x64", "standalone_model"]
-
 
 def require_x64(subject: str) -> None:
     """A fit turns on double precision for itself, but these run in the user's own code."""

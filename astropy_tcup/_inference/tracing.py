@@ -18,8 +18,6 @@ from .._model.relation.traced import value_and_slopes
 from .runtime.compilation import Compiled
 from .setup import Setup
 
-__all__ = ["Tracing"]
-
 _ROWS = 512  # in one call of the compiled code
 _TOLERANCE = 1e-3  # the most that a mismatch may shift the fit, in sigmas
 

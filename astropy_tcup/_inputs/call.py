@@ -34,8 +34,6 @@ from .x_prior import read_population
 if TYPE_CHECKING:
     from .._model.regression import Regression
 
-__all__ = ["Call", "read_call"]
-
 
 @dataclass(frozen=True)
 class Call:

@@ -26,8 +26,6 @@ from .model.priors import read_prior
 from .model.template import Template
 from .settings import Settings, is_distribution
 
-__all__ = ["make_regression", "with_settings"]
-
 
 def make_regression(
     template: Template,

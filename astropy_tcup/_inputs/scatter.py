@@ -17,12 +17,6 @@ from .data.observations import Observations
 from .model.template import Template
 from .settings import Settings
 
-__all__ = [
-    "check_fixed_scatter",
-    "check_orthogonal",
-    "fixed_scatter",
-]
-
 
 def fixed_scatter(settings: Settings, observations: Observations) -> float | None:
     """The user's ``sigma_68``, if there is one, in the output's unit."""

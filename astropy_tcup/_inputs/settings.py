@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-__all__ = ["Settings", "is_distribution", "is_fitted_here", "is_xdgmm"]
-
 _MAX_DRAWS = 10_000_000
 _MAX_COMPONENTS = 30
 _FORMS = ("constant", "varying", "orthogonal")

@@ -10,8 +10,6 @@ from .data.covariance import is_definite
 from .data.observations import Observations
 from .settings import Settings
 
-__all__ = ["settle_shared"]
-
 # Of the variances. Beyond it, the largest would round the smallest eigenvalues away.
 _MAX_RANGE = 1e10
 _SINGULAR = 1e-12  # an eigenvalue of the correlations

@@ -5,8 +5,6 @@ from astropy.modeling.fitting import ModelsError
 from .model.template import Template
 from .settings import Settings
 
-__all__ = ["can_infer_parent", "check_survey"]
-
 
 def can_infer_parent(template: Template, scatter: str) -> bool:
     """Whether the chance that any object passes can be summed over its inputs.

@@ -16,8 +16,6 @@ from .data.observations import Observations
 from .model.priors import support
 from .settings import Settings, is_fitted_here, is_xdgmm
 
-__all__ = ["read_population"]
-
 _GRID = 3000
 _SAMPLE = 20_000
 

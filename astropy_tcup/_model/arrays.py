@@ -9,21 +9,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-__all__ = [
-    "HUGE",
-    "IMPOSSIBLE",
-    "LOG_ROOT_2PI",
-    "TINY",
-    "AnyArray",
-    "Array",
-    "choose",
-    "log_normal",
-    "log_sum",
-    "namespace",
-    "padded",
-    "padded_length",
-]
-
 Array: TypeAlias = np.ndarray[Any, Any]
 #: An array of NumPy's or of JAX's.
 AnyArray: TypeAlias = Any

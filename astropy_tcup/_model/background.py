@@ -28,15 +28,6 @@ from .scatter.normal import Normal
 from .sites import sample
 from .trees import host_only
 
-__all__ = [
-    "CENTRE_PRIOR",
-    "FRACTION",
-    "LOG_WIDTH_PRIOR",
-    "MAX_FRACTION",
-    "Background",
-    "OutlierComponent",
-]
-
 FRACTION = Declaration("background_fraction", r"$f_\mathrm{bg}$")
 #: The standard deviations of the priors. A width may well be half or twice the data's.
 CENTRE_PRIOR, LOG_WIDTH_PRIOR = 2.0, 0.7

@@ -9,15 +9,6 @@ import numpy as np
 from .arrays import Array
 from .trees import Tree
 
-__all__ = [
-    "Covariance",
-    "Cuts",
-    "Data",
-    "Groups",
-    "Scaling",
-    "robust_spread",
-]
-
 
 class Cuts(NamedTuple):
     """The range of measured values within which each object would be in the sample."""

@@ -24,20 +24,6 @@ from .measurement.components import Components, Linearisation
 from .measurement.outputs import LEAST_DIFFERENCE, OutputComponents
 from .population.gaussians import Mixture, condition
 
-__all__ = [
-    "Ingredients",
-    "Measurement",
-    "Objects",
-    "Residuals",
-    "log_input_density",
-    "log_likelihood",
-    "log_term",
-    "residuals_of",
-    "signed_log_sum",
-    "true_inputs",
-    "width_factor",
-]
-
 _MAX_LOG_FACTOR = 60.0  # of a varying scatter, beyond which its square could overflow
 
 

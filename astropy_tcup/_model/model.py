@@ -29,8 +29,6 @@ from .relation.prior import RelationPrior
 from .scatter.base import Scatter
 from .scatter.sigma_68 import Sigma68
 
-__all__ = ["Parts", "model"]
-
 
 def model(parts: "Parts", relation: RelationPrior, objects: Any = None) -> Values:
     """The joint distribution of the parameters and the measurements.

@@ -19,7 +19,6 @@ from .trees import Tree
 if TYPE_CHECKING:
     from .likelihood import Ingredients
 
-__all__ = ["KINDS", "Declaration", "Members", "Part", "RoughFit", "Values"]
 
 #: Parameters by name, in the data's units: one draw, or with a leading axis, many.
 Values: TypeAlias = dict[str, AnyArray]

@@ -13,8 +13,6 @@ from jax import lax
 
 from .arrays import AnyArray, Array, namespace, padded_length
 
-__all__ = ["Product", "element", "gather"]
-
 _AT_ONCE = 8  # columns in each turn of the loop
 
 

@@ -33,8 +33,6 @@ from .relation import Relation
 from .selection import log_kept
 from .shared.base import Shared
 
-__all__ = ["Moments", "Prediction", "Regression"]
-
 _CHUNK = 20_000  # components in memory at a time, after a fit
 
 

@@ -15,8 +15,6 @@ from .measurement.components import Components
 from .measurement.inputs import passing_components
 from .measurement.truncated import log_between
 
-__all__ = ["cut_distances", "log_kept", "parent_components", "passing_power"]
-
 
 def cut_distances(data: Data) -> Array:
     """(2, N): from each output to its two soft cuts, in units of their width."""

@@ -25,8 +25,6 @@ from numpyro.distributions.transforms import (
 
 from .arrays import IMPOSSIBLE, AnyArray, Array
 
-__all__ = ["SoftClip", "either", "finite", "log_width", "sample"]
-
 
 def sample(
     name: str, prior: Any, transforms: Sequence[Transform], bounds: Any = (-np.inf, np.inf)

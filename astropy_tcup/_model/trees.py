@@ -11,8 +11,6 @@ from typing import Any, Self
 
 from .arrays import Array
 
-__all__ = ["Tree", "compiled_in", "host_only", "per_object", "register_trees"]
-
 _unregistered: list[type] = []
 _registering = threading.Lock()
 

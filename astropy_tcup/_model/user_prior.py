@@ -7,8 +7,6 @@ from dataclasses import dataclass, field
 from types import FunctionType
 from typing import Any
 
-__all__ = ["UserPrior"]
-
 _LIBRARIES = ("astropy_tcup", "builtins", "copyreg", "jax", "jaxlib", "numpy", "numpyro")
 
 

@@ -10,8 +10,6 @@ from .._inputs.model.template import Template
 from .._model.arrays import Array
 from .._model.relation import Linear
 
-__all__ = ["FittedValue", "central_values"]
-
 
 class FittedValue(NamedTuple):
     """What a fit wrote into a parameter."""

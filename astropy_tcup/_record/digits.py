@@ -4,8 +4,6 @@ import numpy as np
 
 from .._model.arrays import Array
 
-__all__ = ["digits_format"]
-
 
 def digits_format(values: Array, errors: Array | float) -> str:
     """A column format with enough digits to show two of each value's error."""

@@ -28,8 +28,6 @@ from .._model.scatter.sigma_68 import SIGMA_68
 from .._model.scatter.varying import Varying
 from .central import FittedValue, central_values
 
-__all__ = ["Record", "make_record"]
-
 
 @dataclass(frozen=True, eq=False)
 class Record:

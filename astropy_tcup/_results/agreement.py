@@ -10,8 +10,6 @@ from .._model.arrays import Array
 from .._model.relation import Linear
 from .._record.record import Record
 
-__all__ = ["check_agreement"]
-
 
 def check_agreement(fitted: Model, record: Record, observations: Observations) -> None:
     """Call the model as its user will, on the inputs as they were given."""

@@ -9,8 +9,6 @@ from astropy.table import MaskedColumn, Table
 from .._diagnostics.run import run_checks
 from .._record.record import Record
 
-__all__ = ["check_table"]
-
 _WIDTH = 79  # characters
 
 

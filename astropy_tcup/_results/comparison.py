@@ -20,8 +20,6 @@ from ..exceptions import ComparisonWarning
 from .export import from_groups, log_likelihoods, thinned
 from .posterior import record_of
 
-__all__ = ["compare"]
-
 _LARGE = 5000  # points, above which 1,000 draws are plenty
 _USUAL = "the output given the inputs"
 

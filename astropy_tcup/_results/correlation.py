@@ -16,8 +16,6 @@ from .._model.population.tabulated import Tabulated
 from .._model.shared.groups import SIGMA_GROUP
 from .._record.record import Record
 
-__all__ = ["correlation", "pivot"]
-
 _NORMAL_COUNT = 20  # objects' worth of belief that the inputs' kurtosis is a normal's
 _PLACES = 200  # inputs, over which a varying scatter is averaged
 

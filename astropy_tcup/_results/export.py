@@ -21,8 +21,6 @@ from .._model.shared.covariance import Diagonalised
 from .._record.record import Record
 from .prediction import MAX_VALUES
 
-__all__ = ["exported_draws", "from_groups", "log_likelihoods", "thinned", "to_arviz"]
-
 
 def from_groups(groups: dict[str, dict[str, Array]], **layout: Any) -> Any:
     """ArviZ's container for these groups of arrays."""

@@ -16,8 +16,6 @@ from .._record.record import Record
 from .posterior import Posterior
 from .staleness import attach_draws
 
-__all__ = ["fitted_model", "write_into"]
-
 
 def fitted_model(record: Record) -> Model:
     """A copy of the record's model, at the posterior medians."""

@@ -13,8 +13,6 @@ from .._model.shared.base import OFFSETS
 from .._record.digits import digits_format
 from .._record.record import Record
 
-__all__ = ["common_offset", "group_table", "without_offsets"]
-
 
 def group_table(record: Record) -> Table:
     """See `Posterior.groups`."""

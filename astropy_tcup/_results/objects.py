@@ -14,8 +14,6 @@ from .._record.digits import digits_format
 from .._record.record import Record
 from .groups import without_offsets
 
-__all__ = ["object_table"]
-
 _EFFORT = 4e6  # components x draws, for the default number of draws
 
 

@@ -22,8 +22,6 @@ from .prediction import predict
 from .staleness import warn_of_change
 from .summary import latex_table, summary_table
 
-__all__ = ["Posterior", "record_of"]
-
 
 class _FitInfo(dict[str, Any]):
     """A dict whose keys are attributes too, as `parallel_fit_dask` reads them."""

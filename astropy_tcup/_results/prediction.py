@@ -22,8 +22,6 @@ from .._model.shared.base import OFFSETS
 from .._model.shared.groups import SIGMA_GROUP
 from .._record.record import Record
 
-__all__ = ["MAX_VALUES", "predict"]
-
 MAX_VALUES = 100_000_000  # draws x points in one array
 
 

@@ -8,8 +8,6 @@ from .._record.central import FittedValue
 from .._warn import warn
 from ..exceptions import DataWarning
 
-__all__ = ["attach_draws", "warn_of_change"]
-
 
 def warn_of_change(names: list[str]) -> None:
     """Say that these parameters have left their posterior."""

@@ -7,8 +7,6 @@ from astropy.table import MaskedColumn, Table
 from .._record.digits import digits_format
 from .._record.record import Record
 
-__all__ = ["latex_table", "summary_table"]
-
 
 def summary_table(record: Record) -> Table:
     """See `Posterior.summary`."""

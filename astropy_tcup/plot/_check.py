@@ -10,8 +10,6 @@ from .._inference.runtime.shield import shielded
 from .._model.arrays import Array
 from ._style import Layer, layers, legend, panels_of, pyplot, with_unit
 
-__all__ = ["check"]
-
 _BAND = 0.025, 0.975
 _COLUMNS = 3
 _SHOWN = 1500  # points of a quantile plot, beside those of its tails

@@ -7,8 +7,6 @@ import numpy as np
 from .._model.arrays import Array
 from .._model.data import Cuts, Data
 
-__all__ = ["draw_input_cuts", "draw_output_cuts"]
-
 _COLOUR = "#009E73"
 _LINE: dict[str, Any] = {"color": _COLOUR, "ls": "-.", "lw": 1.1, "zorder": 2.6}
 _LABEL = "selection cut"

@@ -9,8 +9,6 @@ from .._extras import require
 from .._inference.runtime.shield import shielded
 from ._style import Layer, layers, legend, panels_of, pyplot, with_unit
 
-__all__ = ["corner", "trace"]
-
 
 @shielded()
 def corner(

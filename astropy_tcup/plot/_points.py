@@ -8,8 +8,6 @@ from .._model.arrays import Array
 from .._model.data import Data, Groups
 from ._style import Layer, literal
 
-__all__ = ["draw_points", "error_bars", "mark_objects"]
-
 _CROWDED = 1000  # points, above which error bars would hide the data
 _GREY = "0.25"
 _NAMED = 12  # groups, above which a legend would hide the data

@@ -17,8 +17,6 @@ from ._cuts import draw_input_cuts, draw_output_cuts
 from ._points import draw_points, error_bars, mark_objects
 from ._style import Layer, layers, legend, pyplot, with_unit
 
-__all__ = ["edge_on", "fit", "residuals"]
-
 _DRAWS = 2000
 
 

@@ -13,8 +13,6 @@ from .._record.record import Record
 from .._results.groups import without_offsets
 from .._results.posterior import Posterior, record_of
 
-__all__ = ["Layer", "layers", "legend", "literal", "panels_of", "pyplot", "with_unit"]
-
 # Okabe & Ito's palette, which stays distinct under colour blindness.
 _PALETTE = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 # A legend leaves out any label that starts with an underscore. This goes before it.

@@ -5,8 +5,6 @@ import numpy as np
 from ..._model.background import FRACTION, MAX_FRACTION
 from ..finding import Finding, Fit
 
-__all__ = ["warning"]
-
 # A posterior that the bound had not cut would have fallen away before this share of it.
 _NEAR = 0.97
 

@@ -4,8 +4,6 @@ from ..._inference.sampler import MAX_RHAT, MIN_ESS
 from ...exceptions import ConvergenceWarning
 from ..finding import Finding, Fit, listed
 
-__all__ = ["other_feature", "poor_mixing", "rival_modes"]
-
 
 def other_feature(fit: Fit) -> Finding | None:
     """The search found a better fit of a curve than the one that the guess points to."""

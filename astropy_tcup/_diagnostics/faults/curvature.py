@@ -16,8 +16,6 @@ from ..finding import Evidence, Finding, rows_text, use_background
 from ..p_values import bonferroni, p_above, p_beyond, signed_ranks
 from ..whitening import added_directions
 
-__all__ = ["bend", "blamed", "check"]
-
 # The shares of the false alarms. A simple bend is the likeliest fault, so it gets the most.
 _DEGREE_SHARES, _NEIGHBOURS_SHARE = np.array([13, 5, 2]), 1 / 10
 _CROSSED = 5  # inputs, up to which their products are tried

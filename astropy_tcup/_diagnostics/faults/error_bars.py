@@ -6,8 +6,6 @@ from scipy.special import bdtrc, chdtr, erf, ndtri
 from ..._model.scatter.sigma_68 import SIGMA_68
 from ..finding import Finding, Fit, rows_text
 
-__all__ = ["exact_points", "overstated"]
-
 # Errors are often overstated by up to about this much, and that is no sign of a mistake.
 _MAX_EXCESS = 2.5
 _FALSE_ALARMS = 1e-4

@@ -8,8 +8,6 @@ from ..._model.shared.groups import SIGMA_GROUP, Grouped
 from ...exceptions import UnconstrainedWarning
 from ..finding import Finding, Fit
 
-__all__ = ["too_different", "too_few"]
-
 _LEAST_SPARE = 1.5  # groups; a variance needs two degrees of freedom to have an upper bound
 # Intervals that are too narrow by less than this factor are left alone, however sure we
 # are.

@@ -21,12 +21,11 @@ from ..._model.data import robust_spread
 from ..._model.measurement.flux import as_normal
 from ..._model.measurement.truncated import draw_between
 from ..._model.population.outskirts import far_out
+from ..._model.relation import Linear
 from ..._record.record import Record
 from ..finding import Evidence, Finding, Fit, listed, rows_text, use_background
 from ..p_values import bonferroni, p_beyond, signed_ranks
 from ..whitening import Whitening, added_directions
-
-__all__ = ["check", "warning"]
 
 _FALSE_ALARMS = 0.002  # of the warning
 _MOST = 0.4  # the share of the objects that may be far out
@@ -109,8 +108,9 @@ def warning(fit: Fit) -> Finding | None:
 
 def _effects(record: Record) -> Array:
     """(K + 1, D): of the free parameters on the plane's height and slopes."""
-    matrix: Array = record.regression.relation.matrix  # type: ignore[union-attr]
-    return matrix[:, np.isin(record.model.param_names, record.free)]
+    plane = record.regression.relation
+    assert isinstance(plane, Linear)
+    return plane.matrix[:, np.isin(record.model.param_names, record.free)]
 
 
 def _why_not(record: Record) -> str:

@@ -12,10 +12,9 @@ from ..._model.measurement.flux import as_normal
 from ..._model.part import Values
 from ..._model.population.fixed import Population
 from ..._model.regression import Regression
+from ..._model.relation import Linear
 from ...exceptions import NoisyInputWarning
 from ..finding import Finding, Fit
-
-__all__ = ["warning"]
 
 _MAX_SHARE = 0.1  # beyond which coverage fell in docs/population.rst
 
@@ -26,25 +25,25 @@ def warning(fit: Fit) -> Finding | None:
         fit.record.settings["x_prior"]
     ):
         return None
-    if not getattr(regression.relation, "matrix", np.ones((2, 1)))[1:].any():  # it is level
-        return None
+    if (
+        isinstance(relation := regression.relation, Linear)
+        and not relation.matrix[1:].any()
+    ):
+        return None  # no parameter is a slope
     if data.input_limit is not None or data.log_scale is not None:
         # Only the detections count. The depths look after the rest.
         regression = replace(regression, data=replace(as_normal(data), input_limit=None))
         regression = regression.take(np.flatnonzero(~data.limits[:-1].any(axis=0)))
     if regression.data.size < 2:
         return None
-    if (
-        not (share := max(_unknown(regression), _explained(regression, fit.central)))
-        > _MAX_SHARE
-    ):
+    share = max(_unknown(regression), _explained(regression, fit.central))
+    if not share > _MAX_SHARE:
         return None
     return Finding(
         f"The errors in {', '.join(fit.record.observations.names[:-1])} are large beside "
         f"the spread of the true values, or of their clumps (noise share {share:.0%}). "
         "The default treats the fitted population as exact, which makes the intervals too "
-        "narrow "
-        'at this level. Use x_prior="joint".',
+        'narrow at this level. Use x_prior="joint".',
         NoisyInputWarning,
     )
 

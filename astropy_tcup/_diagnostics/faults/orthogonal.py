@@ -9,8 +9,6 @@ from ..._model.scatter.orthogonal import aspect
 from ..._model.scatter.sigma_68 import SIGMA_68
 from ..finding import Finding, Fit
 
-__all__ = ["warning"]
-
 _MAX_OVERTURNED = 0.05  # the share of the draws that may lie beyond the vertical
 _MAX_BIAS = 1.5  # sigmas; see docs/orthogonal.rst
 

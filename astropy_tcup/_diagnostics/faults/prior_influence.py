@@ -17,8 +17,6 @@ from ..._record.digits import digits_format
 from ...exceptions import PriorWarning
 from ..finding import Finding, Fit
 
-__all__ = ["warning"]
-
 # In sigmas of the posterior, chosen for the coverage in docs/priors.rst. A prior that
 # agrees with the data is meant to move the result a little. One that they contradict is
 # not.

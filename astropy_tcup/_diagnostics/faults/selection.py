@@ -14,8 +14,6 @@ from ..._model.measurement.truncated import moments_between
 from ...exceptions import NoisyInputWarning, UnconstrainedWarning
 from ..finding import Finding, Fit
 
-__all__ = ["changed_population", "only_a_tail"]
-
 _LEAST_PASSED = 0.1
 _MAX_BIAS = 0.5  # sigmas
 _DRAWS, _OBJECTS = 60, 200  # that are looked at

@@ -11,8 +11,6 @@ from ..finding import Evidence, Finding
 from ..p_values import NON_LINEAR, bonferroni, p_beyond
 from ..residuals import STRAYS
 
-__all__ = ["EDGES", "check"]
-
 EDGES = "floor", "ceiling"
 _CLIP = 3.75  # mean deviations, or three sigma, beyond which an outlier counts for no more
 _SHARES = np.array([4, 1])  # of the false alarms of an edge, as in `STRAYS`

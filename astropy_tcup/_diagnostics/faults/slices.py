@@ -2,8 +2,6 @@
 
 from ..finding import Finding, Fit
 
-__all__ = ["warning"]
-
 
 def warning(fit: Fit) -> Finding | None:
     if fit.run.setup.resolved:

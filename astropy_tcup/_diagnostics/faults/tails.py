@@ -15,8 +15,6 @@ from ..._record.record import Record
 from ..finding import Evidence, Finding, rows_text, use_background
 from ..p_values import NON_LINEAR, bonferroni, p_above
 
-__all__ = ["check"]
-
 _NAMED = 0.01  # an object is named if fewer than this many such scores are expected
 
 

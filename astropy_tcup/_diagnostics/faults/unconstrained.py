@@ -7,8 +7,6 @@ from ..._model.relation.prior import VARIABLES
 from ...exceptions import UnconstrainedWarning
 from ..finding import Finding, Fit
 
-__all__ = ["warning"]
-
 # The posterior's width as a share of the prior's. The wider a prior is, the less of it a
 # measured parameter could fill. The paper's are narrow for a plane, and very wide for a
 # curve.

@@ -12,8 +12,6 @@ from ..._model.arrays import Array
 from ..finding import Evidence, Finding, Fit
 from ..p_values import bonferroni, p_beyond, signed_ranks
 
-__all__ = ["check", "warning"]
-
 # The change in ln width across an error bar, beyond which coverage fell in
 # docs/varying.rst.
 _MAX_CHANGE = 0.25

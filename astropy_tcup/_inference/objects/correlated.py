@@ -11,8 +11,6 @@ from ..._model.scatter.sigma_68 import LEAST_WIDTH, SIGMA_68
 from ..._model.shared.base import OFFSETS
 from ..._model.shared.covariance import Correlated, Diagonalised
 
-__all__ = ["leave_one_out", "rotated_residuals", "with_new_offsets", "with_offsets"]
-
 
 def rotated_residuals(regression: Regression, draws: list[Values]) -> tuple[Array, Array]:
     """Scaled residuals (S, N) along the eigenvectors, and the scatter's variance (S, 1)."""

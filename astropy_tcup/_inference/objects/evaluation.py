@@ -25,14 +25,6 @@ from ..._model.regression import Prediction, Regression
 from ..._model.trees import register_trees
 from ..runtime.compilation import Compiled
 
-__all__ = [
-    "log_odds_of_outlier",
-    "log_outputs",
-    "log_probability",
-    "log_terms",
-    "pointwise",
-]
-
 _FEW_TERMS, _MANY_TERMS = 256, 4096  # in one call of the compiled code
 _DRAWS = 16  # likewise
 _PLAIN = OutputComponents(*np.eye(5)[-1, :, None, None])  # one component, with a sign of 1

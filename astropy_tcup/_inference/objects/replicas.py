@@ -14,8 +14,6 @@ from ..._model.measurement.truncated import draw_between, log_between
 from ..._model.regression import Prediction, Regression
 from .evaluation import log_odds_of_outlier
 
-__all__ = ["replicate"]
-
 _TRIES = 16  # of a flux's noise and of a soft cut's place, among which one is chosen
 
 

@@ -17,8 +17,6 @@ from ..._model.part import Values
 from ..._model.regression import Prediction, Regression
 from .evaluation import log_odds_of_outlier, log_terms
 
-__all__ = ["TrueValues", "draw_normal", "summarise_true_values"]
-
 _VALUES_IN_MEMORY = 20_000_000
 
 

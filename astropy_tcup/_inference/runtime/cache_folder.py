@@ -5,8 +5,6 @@ from pathlib import Path
 
 from astropy.config import get_cache_dir
 
-__all__ = ["cache_folder"]
-
 
 def cache_folder() -> Path | None:
     """``ASTROPY_TCUP_CACHE``, or a folder in astropy's cache. None if it is off."""

@@ -18,8 +18,6 @@ from .shield import float64
 from .store import Store, program_name
 from .threads import in_thread
 
-__all__ = ["Compiled", "on_device", "shapes_of"]
-
 _CACHE_SIZE = 128
 _cache: OrderedDict[Hashable, Future[Any]] = OrderedDict()
 # NumPyro's stack of handlers is shared by all threads, so only one may trace.

@@ -9,8 +9,6 @@ from pathlib import Path
 
 from .jax_internals import has_started
 
-__all__ = ["note_start", "refuse_if_forked"]
-
 _owner: int | None = None  # the process that started JAX's threads
 
 

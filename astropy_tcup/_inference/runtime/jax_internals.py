@@ -8,8 +8,6 @@ import sys
 from importlib import import_module
 from typing import Any
 
-__all__ = ["as_one_function", "define_generator", "from_bytes", "has_started", "to_bytes"]
-
 _SERIALISING = "jax.experimental.serialize_executable"
 
 

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 
 import numpyro
 
-__all__ = ["isolated", "nuts_transition"]
-
 _PYTHON_LOOPS = "_DISABLE_CONTROL_FLOW_PRIM"
 
 

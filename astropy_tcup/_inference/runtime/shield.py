@@ -14,8 +14,6 @@ from scipy import special
 
 from .forks import note_start, refuse_if_forked
 
-__all__ = ["float64", "shielded"]
-
 # JAX's defaults, apart from the precision. Not every version has them all.
 _JAX_SETTINGS = {
     "enable_x64": True,

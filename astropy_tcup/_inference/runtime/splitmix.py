@@ -15,8 +15,6 @@ import numpy as np
 
 from .jax_internals import define_generator
 
-__all__ = ["wrap_key"]
-
 _U = np.uint64
 
 

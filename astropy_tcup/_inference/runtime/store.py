@@ -14,8 +14,6 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-__all__ = ["Store", "program_name"]
-
 _MAX_BYTES = 200_000_000
 _OURS = re.compile(r"[0-9a-f]{64}\.program(\w+\.part)?")
 _PACKAGE = __name__.partition(".")[0]

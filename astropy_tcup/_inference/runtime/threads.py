@@ -12,8 +12,6 @@ from tqdm import tqdm
 
 from .shield import float64
 
-__all__ = ["Workers", "in_thread"]
-
 _DELAY = 3.0  # seconds before a bar that nobody asked for appears
 _Chain = TypeVar("_Chain")
 _Result = TypeVar("_Result")

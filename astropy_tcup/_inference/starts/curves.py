@@ -28,8 +28,6 @@ from ..._model.relation.variables import Affine, Variables
 from .rough import RoughRelation
 from .search import DISTINCT, MAX_ROWS, best_fits, improve, search
 
-__all__ = ["rough_curve"]
-
 # These find the best fit from every start in the tests, and from both of NIST's.
 _ROUNDS, _LEAPS, _DESCENTS, _DESCENT_STEPS, _STEPS = 3, 400, 8, 20, 300
 # Of a robust fit. Heavier tails would write off a narrow feature as outliers.

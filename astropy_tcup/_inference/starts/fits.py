@@ -24,8 +24,6 @@ from .members import find_members
 from .planes import rough_orthogonal, rough_plane
 from .rough import RoughRelation
 
-__all__ = ["rough_fits"]
-
 _GENEROSITY = (
     3  # times the size of shared errors, so that no wide prior narrows their effect
 )

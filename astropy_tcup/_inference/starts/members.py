@@ -29,8 +29,6 @@ from ..._model.regression import Moments, Prediction, Regression
 from ..._model.relation.misfit import UNDEFINED, fit_scatter
 from .rough import RoughRelation
 
-__all__ = ["find_members"]
-
 _MAX_GAUSSIANS = 4
 # The price of each of the members' Gaussians, in units of the BIC's. An empty background
 # would stand in for one that was left out, so it is cheap then. If the background is in

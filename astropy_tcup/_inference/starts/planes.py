@@ -20,8 +20,6 @@ from ..._model.relation.variables import Affine, Variables, linear_variables
 from .rough import RoughRelation
 from .search import MAX_ROWS, best_fits, search
 
-__all__ = ["rough_orthogonal", "rough_plane"]
-
 # Fits through random sets of D objects. With 30 % of outliers, at least one set is all but
 # sure to be clean while D is 12 or less.
 _TRIALS, _MAX_TRIAL_SIZE = 150, 12

@@ -7,8 +7,6 @@ from ..._model.relation.default_prior import NormalPrior
 from ..._model.relation.isotropy import Isotropy
 from ..._model.relation.variables import Variables
 
-__all__ = ["RoughRelation"]
-
 
 @dataclass(frozen=True)
 class RoughRelation:

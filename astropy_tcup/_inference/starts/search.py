@@ -9,8 +9,6 @@ from scipy.optimize import least_squares, leastsq
 from ..._model.arrays import Array
 from ..._model.relation.misfit import Misfit, sensitivity
 
-__all__ = ["DISTINCT", "MAX_ROWS", "best_fits", "improve", "search"]
-
 #: Two relations are distinct if their chi-square apart is this many sigmas.
 DISTINCT = 5
 #: A search looks at no more objects than this.

@@ -4,8 +4,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any, NamedTuple
 
-__all__ = ["Signature", "bind", "by_axis"]
-
 
 class Signature(NamedTuple):
     """What the reading of data needs to know of a model."""

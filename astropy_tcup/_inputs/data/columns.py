@@ -14,17 +14,6 @@ from astropy.utils.masked import Masked
 from ..._model.arrays import Array
 from .not_numbers import explain, refuse_time
 
-__all__ = [
-    "MAX_VALUES",
-    "Column",
-    "check_shape",
-    "first_rows",
-    "from_time_delta",
-    "read_column",
-    "refuse_rows",
-    "unwrap",
-]
-
 MAX_POINTS = 5_000_000
 MAX_VALUES = 200_000_000  # in any one array: 1.6 GB
 

@@ -8,15 +8,6 @@ from astropy import units as u
 from ..._model.arrays import Array
 from .columns import Column
 
-__all__ = [
-    "convert_input",
-    "difference_factor",
-    "error_factor",
-    "is_logarithmic",
-    "is_rescaling",
-    "plain_unit",
-]
-
 
 def is_logarithmic(unit: Any) -> bool:
     """Whether this is a unit such as ABmag or dex(Msun), and not plain mag or dex."""

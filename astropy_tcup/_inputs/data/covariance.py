@@ -13,8 +13,6 @@ from ..._model.shared.matrices import correlations
 from .columns import Column, first_rows, read_column, refuse_rows
 from .conversions import difference_factor
 
-__all__ = ["MAX_SIZE", "GivenCovariance", "is_definite"]
-
 MAX_SIZE = 5000
 # In a correlation, from a text file of three or four digits.
 _ASYMMETRY, _ROUNDING = 2e-3, 1e-5

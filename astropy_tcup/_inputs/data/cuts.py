@@ -14,8 +14,6 @@ from .columns import Column, read_column, refuse_rows
 from .conversions import error_factor, is_logarithmic, is_rescaling, plain_unit
 from .fluxes import log_scale
 
-__all__ = ["CUT_OPTIONS", "GivenCuts"]
-
 CUT_OPTIONS = ("selected_above", "selected_below", "selection_width")
 _WIDTH = CUT_OPTIONS[2]
 _UNLIKELY = 6.0  # widths beyond a soft cut, where no object could have passed

@@ -14,8 +14,6 @@ from ...uncertainty import AsymmetricError
 from .columns import MAX_VALUES, Column, check_shape, read_column, refuse_rows
 from .conversions import error_factor, plain_unit
 
-__all__ = ["combine_errors", "fill_blank_errors", "read_errors", "stretch"]
-
 _ROUNDING = 1e-6  # allowed in a correlation matrix, which may have been float32
 
 

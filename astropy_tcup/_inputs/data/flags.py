@@ -8,8 +8,6 @@ from ..._model.arrays import Array
 from .arguments import Signature, by_axis
 from .columns import Column, refuse_rows, unwrap
 
-__all__ = ["read_limits"]
-
 _DIRECTIONS = {"upper_limit": 1, "lower_limit": -1}
 _TRUE, _UPPER, _LOWER = 1, 2, 3
 _CODES = {

@@ -13,8 +13,6 @@ from ...exceptions import DataWarning
 from .columns import Column, first_rows
 from .conversions import is_logarithmic
 
-__all__ = ["check_positive", "error_unit", "exact_where_possible", "log_scale"]
-
 _MOST_INPUTS = 2  # since each multiplies the work about tenfold
 _CLEAR = 20.0  # the signal-to-noise from which first order needs no warning
 _SHARP = 1e4  # and from which it cannot be told from the exact likelihood

@@ -15,8 +15,6 @@ from ...exceptions import DataWarning
 from .columns import Column, read_column, refuse_rows
 from .conversions import difference_factor
 
-__all__ = ["MAX_GROUPS", "as_text", "by_label", "read_groups"]
-
 MAX_GROUPS = 10_000  # every draw keeps an offset for each
 
 

@@ -9,8 +9,6 @@ from astropy.time import Time
 
 from ..._model.arrays import Array
 
-__all__ = ["explain", "refuse_time"]
-
 
 def refuse_time(name: str, given: Any) -> None:
     """A date has no zero, and an intercept needs one."""

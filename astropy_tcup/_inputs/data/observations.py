@@ -23,8 +23,6 @@ from .fluxes import check_positive, error_unit, exact_where_possible, log_scale
 from .groups import by_label, read_groups
 from .rows import check_indexes, finite_rows, usable_rows
 
-__all__ = ["OPTIONS", "Observations", "read_axes", "read_observations"]
-
 #: The keywords of a fit that describe the data.
 OPTIONS = (
     "weights",

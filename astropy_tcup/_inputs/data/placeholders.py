@@ -5,8 +5,6 @@ import numpy as np
 from ..._model.arrays import Array
 from ..._model.data import robust_spread
 
-__all__ = ["find_blanks", "find_placeholders"]
-
 #: 9.99, 99, 999.9 and so on, of either sign, and the ends of the integer types.
 _NINES = [
     round(10.0**digits - 10.0**-places, places)

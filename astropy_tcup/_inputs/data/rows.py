@@ -13,8 +13,6 @@ from ...exceptions import DataWarning
 from ...uncertainty import AsymmetricError
 from .columns import Column, first_rows
 
-__all__ = ["check_indexes", "finite_rows", "usable_rows"]
-
 
 def usable_rows(
     values: Sequence[Column], errors: dict[str, Column], limits: Array, lenient: bool | None

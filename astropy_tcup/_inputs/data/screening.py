@@ -13,8 +13,6 @@ from .conversions import is_rescaling
 from .observations import Observations
 from .placeholders import find_blanks, find_placeholders
 
-__all__ = ["check_amount", "check_inputs", "check_range", "suspicions"]
-
 _MAX_LOPSIDED = 4
 _MAX_INPUT_LIMITS = 2  # of one object
 _LISTED = 30  # rows named in a warning

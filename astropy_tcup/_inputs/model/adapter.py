@@ -28,19 +28,6 @@ from .astropy_internals import (
 )
 from .parameters import convert_parameters, suitable_units
 
-__all__ = [
-    "ARITHMETIC",
-    "UnitAdapter",
-    "adapter_of",
-    "attach_unit",
-    "evaluate",
-    "native_copy",
-    "own_equivalencies",
-    "parameter_units",
-    "remove_adapters",
-    "submodels",
-]
-
 ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
     "+": operator.add,
     "-": operator.sub,

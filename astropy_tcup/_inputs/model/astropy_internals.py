@@ -5,19 +5,6 @@ from typing import Any
 
 from astropy.modeling import Model
 
-__all__ = [
-    "black_body_unit",
-    "claimed_units",
-    "get_hook",
-    "inherits_its_units",
-    "native_inverse",
-    "prepare_call",
-    "set_black_body_unit",
-    "set_covariance",
-    "set_hooks",
-    "set_parameter",
-]
-
 _CALL, _INVERSE = "_pre_evaluate", "_inverse"
 _UNITS = "_parameter_units_for_data_units"
 

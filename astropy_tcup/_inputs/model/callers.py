@@ -23,8 +23,6 @@ from .function import same_values
 from .parameters import nudged, rescale_constraints
 from .units import adopt_units, call_with_units
 
-__all__ = ["ParallelFit", "Stripped", "parallel_fit", "undo_stripping"]
-
 _DOMAINS = ("domain", "window")
 
 

@@ -12,15 +12,6 @@ from .adapter import UnitAdapter, attach_unit, parameter_units
 from .astropy_internals import inherits_its_units
 from .parameters import convert_parameters, nudged, suitable_units
 
-__all__ = [
-    "add_adapter",
-    "adopt_whole",
-    "gives_unit",
-    "native_unit",
-    "unit_of",
-    "works_natively",
-]
-
 #: What a model may raise when it is given units that it cannot take.
 _UNIT_TROUBLE = (u.UnitsError, TypeError, ValueError, AttributeError)
 

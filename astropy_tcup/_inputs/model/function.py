@@ -15,8 +15,6 @@ from .parameters import nudged
 from .ties import TiedModel, read_ties
 from .units import call_with_units
 
-__all__ = ["ModelFunction", "same_values"]
-
 
 def same_values(values: Array, expected: Array, rtol: float, floor: float) -> bool:
     """Whether they agree to ``rtol``, or to ``floor`` times the largest expected value."""

@@ -8,8 +8,6 @@ from ..._model.arrays import Array
 from ..._model.data import Data, Scaling
 from ..._model.relation.linear import Evaluate, design, plane_probes
 
-__all__ = ["is_linear", "is_plane"]
-
 
 def _passes(test: Callable[[], bool]) -> bool:
     try:

@@ -14,14 +14,6 @@ from ..data.conversions import is_logarithmic, is_rescaling, plain_unit
 from .astropy_internals import claimed_units, set_parameter
 from .priors import read_prior, rescaled
 
-__all__ = [
-    "convert_parameters",
-    "nudged",
-    "read_parameters",
-    "rescale_constraints",
-    "suitable_units",
-]
-
 
 def read_parameters(model: Model) -> Parameters:
     """Values, constraints and priors."""

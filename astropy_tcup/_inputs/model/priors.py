@@ -8,8 +8,6 @@ from ..._model.user_prior import UserPrior
 from ..settings import is_distribution
 from .recipes import decode_prior, encode_prior
 
-__all__ = ["in_double_precision", "read_prior", "rescaled", "support"]
-
 
 def support(name: str, prior: Any) -> tuple[float, float]:
     """The ends of a prior's range, if it is one that we can sample."""

@@ -8,8 +8,6 @@ import numpy as np
 from ..._inference.runtime.shield import float64
 from ..settings import is_distribution, is_xdgmm
 
-__all__ = ["decode_prior", "encode_prior"]
-
 
 def encode_prior(prior: Any) -> Any:
     """A recipe for a distribution, or failing that a description of it."""

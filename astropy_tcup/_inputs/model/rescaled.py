@@ -5,8 +5,6 @@ from typing import Any
 
 from numpyro.distributions import Distribution, constraints
 
-__all__ = ["Rescaled"]
-
 
 class Rescaled(Distribution):
     """The distribution of ``factor * base + offset``, which lies from low to high.

@@ -11,8 +11,6 @@ from ..data.arguments import Signature
 from .adapter import own_equivalencies
 from .units import expected_input_units
 
-__all__ = ["read_signature", "refuse_reserved"]
-
 MAX_INPUTS = 50
 MAX_PARAMETERS = 200
 

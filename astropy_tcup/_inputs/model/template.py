@@ -20,8 +20,6 @@ from .linearity import is_linear, is_plane
 from .priors import in_double_precision
 from .units import adopt_units
 
-__all__ = ["Template", "adapt"]
-
 
 @dataclass(frozen=True, eq=False)
 class Template:

@@ -13,8 +13,6 @@ from .adapter import native_copy
 from .astropy_internals import set_parameter
 from .parameters import nudged
 
-__all__ = ["Tie", "TiedModel", "read_ties"]
-
 
 class Tie(NamedTuple):
     """One tied parameter."""

@@ -27,8 +27,6 @@ from .evaluation import (
     works_natively,
 )
 
-__all__ = ["adopt_units", "call_with_units", "expected_input_units"]
-
 _KEEPS_UNIT = (models.Shift, models.RedshiftScaleFactor, models.Identity, models.Mapping)
 _SCALES = (models.Scale, models.Multiply)
 

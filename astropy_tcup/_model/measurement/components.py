@@ -14,14 +14,6 @@ from ..data import Data
 from .flux import as_normal
 from .split_normal import split_normal_mixture, split_normal_moments
 
-__all__ = [
-    "Components",
-    "Linearisation",
-    "compacted",
-    "measured_components",
-    "single_gaussians",
-]
-
 
 class Components(NamedTuple):
     """C components for each of N objects. One that an object does not need has no weight.

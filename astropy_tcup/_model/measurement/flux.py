@@ -1,4 +1,9 @@
-"""Values that are logarithms of a flux whose error is normal; see `Data.log_scale`."""
+"""Logarithms of a flux, such as magnitudes, whose error is normal in the flux itself.
+
+See `Data.log_scale`. The likelihood of the logarithm is then lopsided, the more so the
+fainter the source. flux_shapes.py writes it as a sum of Gaussians, and this file puts those
+in the data's terms.
+"""
 
 from dataclasses import replace
 
@@ -9,8 +14,6 @@ from ..arrays import Array
 from ..data import Data
 from .flux_shapes import Detail, flux_shapes
 from .ranges import AxisComponents
-
-__all__ = ["MAX_EXPONENT", "as_normal", "flux_detection", "flux_threshold", "ratio_at"]
 
 #: The log of a ratio of fluxes is held below this, to avoid an overflow.
 MAX_EXPONENT = 99
@@ -38,8 +41,8 @@ def ratio_at(distance: Array | float, error: Array, log_scale: Array) -> Array:
 def flux_detection(error: Array, log_scale: Array, detail: Detail) -> AxisComponents:
     """The density of the measured value, with shifts from that value.
 
-    The last part is the plateau. It is a distribution function, of a true value fainter
-    than its centre.
+    The last component is the plateau. It is a distribution function, of a true value
+    fainter than its centre.
     """
     ratio = ratio_at(0.0, error, log_scale)
     log_height, centre, width = flux_shapes(ratio, detail)

@@ -1,16 +1,18 @@
-"""Inputs that are not one Gaussian: limits, fluxes, and ranges within a survey's cuts."""
+"""The components of inputs that are not one Gaussian: limits, fluxes, and cuts.
+
+We start from the Gaussians of ordinary errors. Each such input then splits every one of
+them into its own components along that axis, from ranges.py or flux.py.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import TINY, Array
 from ..data import Data
 from .components import Components, compacted, measured_components
-from .flux import as_normal, flux_detection, ratio_at
+from .flux import MAX_EXPONENT, as_normal, flux_detection, ratio_at
 from .ranges import AxisComponents, even_range, flux_range, half_line, interval, stack
-
-__all__ = ["all_components", "passing_components", "sliced_objects"]
 
 _PLATEAU = 6.0  # the signal-to-noise above which an input's plateau is left out
 _EVEN_SLICES = 32
@@ -80,14 +82,14 @@ def _within(
         if scales[row].any() or not np.isnan(low[row]).all():
             ends = low[row] - value, high[row] - value
             axis = _Axis(*ends, errors[row], scales[row], extent[:, row, None] - value)
-            parts = _even_parts(axis) if even else _parts(axis)
+            own = _evenly(axis) if even else _of_axis(axis)
             counted = np.where(scales[row] != 0, normal.plus[row], errors[row]) ** 2
-            parts = parts._replace(variance=parts.variance - counted)
-            components = _multiply(components, row, parts)
+            own = own._replace(variance=own.variance - counted)
+            components = _multiply(components, row, own)
     return components
 
 
-def _parts(axis: _Axis) -> AxisComponents:
+def _of_axis(axis: _Axis) -> AxisComponents:
     """Shifts are from the listed value, and variances include ``error``."""
     detected, flux = np.isnan(axis.low), axis.log_scale != 0
     ends = np.isfinite(axis.low).astype(int) + np.isfinite(axis.high)
@@ -100,12 +102,12 @@ def _parts(axis: _Axis) -> AxisComponents:
         (ends == 2, _between),
         (~detected & (ends == 0), _anywhere),
     )
-    pieces = [
+    groups = [
         (np.flatnonzero(rows), make(_Axis(*(a[..., rows] for a in axis))))
         for rows, make in kinds
         if rows.any()
     ]
-    return stack(len(detected), pieces)
+    return stack(len(detected), groups)
 
 
 def _plain(axis: _Axis) -> AxisComponents:
@@ -121,8 +123,8 @@ def _flux(axis: _Axis) -> AxisComponents:
 def _plateau(axis: _Axis) -> AxisComponents:
     shape = flux_detection(axis.error, axis.log_scale, "input")
     log_weight, edge, variance = (a[-1] for a in shape)
-    parts = _beyond(edge, -np.sign(axis.log_scale), np.sqrt(variance), axis.extent)
-    return parts._replace(log_weight=parts.log_weight + log_weight)
+    own = _beyond(edge, -np.sign(axis.log_scale), np.sqrt(variance), axis.extent)
+    return own._replace(log_weight=own.log_weight + log_weight)
 
 
 def _edge(axis: _Axis) -> tuple[Array, Array]:
@@ -136,17 +138,17 @@ def _limit(axis: _Axis) -> AxisComponents:
 
 
 def _beyond(edge: Array, direction: Array, error: Array, extent: Array) -> AxisComponents:
-    reach = np.maximum((direction * (extent - edge)).max(axis=0), 1.0)
-    parts = half_line(error, reach)
-    return parts._replace(shift=edge + direction * parts.shift)
+    furthest = np.maximum((direction * (extent - edge)).max(axis=0), 1.0)
+    own = half_line(error, furthest)
+    return own._replace(shift=edge + direction * own.shift)
 
 
 def _flux_limit(axis: _Axis) -> AxisComponents:
     (edge, direction), scale = _edge(axis), axis.log_scale
     ends = np.sort(scale * (axis.extent - edge), axis=0)
-    reach = np.maximum(ends * [[-1], [1]], np.abs(scale))
+    furthest = np.maximum(ends * [[-1], [1]], np.abs(scale))
     ratio = ratio_at(edge, axis.error, scale)
-    log_weight, shift, variance = flux_range(ratio, direction * scale < 0, reach)
+    log_weight, shift, variance = flux_range(ratio, direction * scale < 0, furthest)
     return AxisComponents(
         log_weight - np.log(np.abs(scale)), edge + shift / scale, variance / scale**2
     )
@@ -156,14 +158,14 @@ def _error_within(axis: _Axis) -> Array:
     """A flux's is to first order, at the fainter end."""
     faint = np.where(axis.log_scale > 0, axis.low, axis.high)
     growth = np.exp(
-        np.minimum(-axis.log_scale * np.nan_to_num(faint, posinf=0, neginf=0), 99)
+        np.minimum(-axis.log_scale * np.nan_to_num(faint, posinf=0, neginf=0), MAX_EXPONENT)
     )
-    return np.minimum(axis.error * growth, 1 / (np.abs(axis.log_scale) + 1e-100))
+    return np.minimum(axis.error * growth, 1 / (np.abs(axis.log_scale) + TINY))
 
 
 def _between(axis: _Axis) -> AxisComponents:
-    parts = interval(_error_within(axis), axis.high - axis.low)
-    return parts._replace(shift=axis.low + parts.shift)
+    own = interval(_error_within(axis), axis.high - axis.low)
+    return own._replace(shift=axis.low + own.shift)
 
 
 def _anywhere(axis: _Axis) -> AxisComponents:
@@ -174,10 +176,10 @@ def _anywhere(axis: _Axis) -> AxisComponents:
     )
 
 
-def _even_parts(axis: _Axis) -> AxisComponents:
+def _evenly(axis: _Axis) -> AxisComponents:
     low, high = np.maximum(axis.low, axis.extent[0]), np.minimum(axis.high, axis.extent[1])
-    parts = even_range(_error_within(axis), high - low, _EVEN_SLICES)
-    return parts._replace(shift=low + parts.shift)
+    own = even_range(_error_within(axis), high - low, _EVEN_SLICES)
+    return own._replace(shift=low + own.shift)
 
 
 class _Pairs(NamedTuple):
@@ -185,15 +187,15 @@ class _Pairs(NamedTuple):
     number: Array
 
 
-def _multiply(components: Components, row: int, parts: AxisComponents) -> Components:
-    """Give each component these parts along one input, and keep those that have weight."""
-    log_weight = (parts.log_weight[:, None] + components.log_weight).reshape(
-        -1, parts.shift.shape[1]
+def _multiply(components: Components, row: int, own: AxisComponents) -> Components:
+    """Split each component into these along one input, and keep those that have weight."""
+    log_weight = (own.log_weight[:, None] + components.log_weight).reshape(
+        -1, own.shift.shape[1]
     )
     pairs = compacted(_Pairs(log_weight, np.indices(log_weight.shape)[0]))
-    part, old = np.divmod(pairs.number, len(components.log_weight))
+    new, old = np.divmod(pairs.number, len(components.log_weight))
     objects = np.arange(log_weight.shape[1])
     values, cov = components.values[:, old, objects], components.cov[:, :, old, objects]
-    values[row - len(cov)] += parts.shift[part, objects]
-    cov[row, row] += parts.variance[part, objects]
+    values[row - len(cov)] += own.shift[new, objects]
+    cov[row, row] += own.variance[new, objects]
     return Components(pairs.log_weight, values, cov)

@@ -18,14 +18,6 @@ from .flux import as_normal, flux_detection, flux_threshold, ratio_at
 from .flux_shapes import Detail
 from .ranges import interval
 
-__all__ = [
-    "LEAST_DIFFERENCE",
-    "OutputComponents",
-    "censored_output",
-    "output_components",
-    "passing_output",
-]
-
 #: Components of opposite sign cancel to no less than this share of the largest.
 LEAST_DIFFERENCE = 1e-13
 _FAR = 1e5  # a limit at this scaled distance is sure to be met
@@ -129,9 +121,9 @@ class _Builder:
     def add_fluxes(self, marked: Array) -> None:
         if marked.any():
             scale = self._data.log_scales[-1][marked]
-            parts = flux_detection(self._data.plus[-1, marked], scale, self._detail)
-            self.add(marked, *(a[:-1] for a in parts), 0.0)
-            self.add(marked, *(a[-1] for a in parts), np.sign(scale))
+            own = flux_detection(self._data.plus[-1, marked], scale, self._detail)
+            self.add(marked, *(a[:-1] for a in own), 0.0)
+            self.add(marked, *(a[-1] for a in own), np.sign(scale))
 
     def add_slices(self, marked: Array, far_end: Array) -> None:
         data, error = self._data, self._normal.errors[-1, marked]
@@ -162,15 +154,15 @@ class _Builder:
         distance, side, sign, noise, width, scale = fields
         # A cut that is soft in the logarithm is a few hard ones, each a little blurred.
         own = 1 / (np.abs(scale) * ratio_at(distance, noise, scale))
-        blur = np.maximum(0.56 * width**2 - own**2, 0) / 1.56
+        leftover = np.maximum(0.56 * width**2 - own**2, 0) / 1.56
         count = 7 if (own < 1.5 * width).any() else 3 if width.any() else 1
         nodes, shares = roots_hermitenorm(count)
         detail = self._detail if count == 1 else "input"
         for node, share in zip(nodes, np.log(shares / shares.sum()), strict=True):
-            place = distance + node * np.sqrt(width**2 - blur)
+            place = distance + node * np.sqrt(width**2 - leftover)
             ratio = ratio_at(place, noise, scale)
             log_weight, shift, variance = flux_threshold(ratio, scale, detail)
-            own_rows = share + log_weight, place + shift, variance + blur
+            own_rows = share + log_weight, place + shift, variance + leftover
             self.add(marked, *own_rows, side, sign=sign)
             # Noise alone may be brighter than the limit.
             chance = np.where(side * scale < 0, share + log_ndtr(-ratio), -np.inf)

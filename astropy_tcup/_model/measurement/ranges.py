@@ -1,7 +1,10 @@
-"""A measurement that is known only to lie in a range, as Gaussian slices of that range.
+"""A censored input, which is known only to lie in a range, as a sum of Gaussians.
 
-The slices are narrow at an edge, and widen in proportion to their distance from it. So a
-few reach very far, and none leaks more than 1e-6 across the edge.
+The likelihood of a true value is the chance that its measurement would fall in the range.
+That is a step, smoothed by the error. We build it from Gaussian slices, with weights from
+non-negative least squares. The slices are narrow at an edge, and widen in proportion to
+their distance from it. So a few reach very far, and none leaks more than 1e-6 across the
+edge.
 """
 
 from functools import cache
@@ -12,44 +15,35 @@ from scipy.special import log_ndtr, ndtr
 
 from ..arrays import Array
 
-__all__ = [
-    "OVERLAP",
-    "AxisComponents",
-    "even_range",
-    "flux_range",
-    "half_line",
-    "interval",
-    "stack",
-]
-
 OVERLAP = 0.65  # width over spacing; the sum of slices then ripples by 5e-4
+# The next three are the coarsest that pass the tests against quadrature.
 _GROWTH = 0.3  # of the log of the spacing, from one slice to the next
 _EDGE = 0.8  # the error at an edge, over the spacing there
 _FINEST = 0.01  # in scaled units: a sharper edge is given this error
-_RUNG = 0.02  # spacing in the log of a flux limit's signal-to-noise
+_SPACING = 0.02  # spacing in the log of a flux limit's signal-to-noise
 
 
 class AxisComponents(NamedTuple):
     """The likelihood of one axis's true value, as J weighted normal densities.
 
-    Each field is (J, N). A part that an object does not need has no weight.
+    Each field is (J, N). One that an object does not need has no weight.
     """
 
     log_weight: Array
-    shift: Array  # of the part's centre
+    shift: Array  # of its centre
     variance: Array  # all of it, the error's included
 
 
-def stack(size: int, pieces: list[tuple[Array, AxisComponents]]) -> AxisComponents:
-    """For N objects, from the parts of some rows at a time. A row may have several."""
+def stack(size: int, groups: list[tuple[Array, AxisComponents]]) -> AxisComponents:
+    """For N objects, from the components of some rows at a time. A row may have several."""
     filled = np.zeros(size, int)
-    for rows, parts in pieces:
-        filled[rows] += len(parts.shift)
+    for rows, own in groups:
+        filled[rows] += len(own.shift)
     table = np.zeros((3, filled.max(initial=1), size))
     table[0], filled[:] = -np.inf, 0
-    for rows, parts in pieces:
-        table[:, filled[rows] + np.arange(len(parts.shift))[:, None], rows] = parts
-        filled[rows] += len(parts.shift)
+    for rows, own in groups:
+        table[:, filled[rows] + np.arange(len(own.shift))[:, None], rows] = own
+        filled[rows] += len(own.shift)
     return AxisComponents(*table)
 
 
@@ -60,8 +54,8 @@ def _lattice(count: int) -> tuple[Array, Array]:
     return np.sinh(steps) / _GROWTH, width
 
 
-def _count(reach: Array) -> Array:
-    return np.maximum(np.ceil(np.arcsinh(_GROWTH * reach) / _GROWTH), 1).astype(int)
+def _count(extent: Array) -> Array:
+    return np.maximum(np.ceil(np.arcsinh(_GROWTH * extent) / _GROWTH), 1).astype(int)
 
 
 def _weights(centre: Array, width: Array, places: Array, log_target: Array) -> Array:
@@ -86,14 +80,14 @@ def _slices(count: int, closed: bool) -> Array:
         centre, width = np.append(centre, length - centre), np.tile(width, 2)
         places = np.append(places, length - places)
     near = np.minimum(places, length - places)
-    level = np.log(ndtr(near / _EDGE) - ndtr((near - length) / _EDGE))
-    return np.stack([_weights(centre, width, places, level), centre, width])
+    log_target = np.log(ndtr(near / _EDGE) - ndtr((near - length) / _EDGE))
+    return np.stack([_weights(centre, width, places, log_target), centre, width])
 
 
-def half_line(error: Array, reach: Array) -> AxisComponents:
-    """For a measurement above 0, and true values up to ``reach``."""
+def half_line(error: Array, extent: Array) -> AxisComponents:
+    """For a measurement above 0, and true values up to ``extent``."""
     spacing = np.maximum(error, _FINEST) / _EDGE
-    count = np.minimum(_count(reach / spacing) + 2, 60)
+    count = np.minimum(_count(extent / spacing) + 2, 60)
     log_weight, centre, width = _slices(64, False)[:, : count.max(initial=1), None]
     needed = np.arange(len(centre))[:, None] < count
     log_weight = np.where(needed, log_weight + np.log(spacing), -np.inf)
@@ -103,17 +97,17 @@ def half_line(error: Array, reach: Array) -> AxisComponents:
 def interval(error: Array, length: Array) -> AxisComponents:
     """For a measurement between 0 and ``length``."""
     counts = np.minimum(_count(length / 2 * _EDGE / np.maximum(error, _FINEST)), 40)
-    pieces = []
+    groups = []
     for count in np.unique(counts).tolist():
         rows = np.flatnonzero(counts == count)
         spacing = length[rows] / 2 * _GROWTH / np.sinh(_GROWTH * count)
         log_weight, centre, width = _slices(count, True)[..., None]
         rest = np.maximum(error[rows] ** 2 - (_EDGE * spacing) ** 2, 0)
         variance = (width * spacing) ** 2 + rest
-        pieces.append(
+        groups.append(
             (rows, AxisComponents(log_weight + np.log(spacing), centre * spacing, variance))
         )
-    return stack(len(length), pieces)
+    return stack(len(length), groups)
 
 
 def even_range(error: Array, length: Array, count: int) -> AxisComponents:
@@ -124,30 +118,30 @@ def even_range(error: Array, length: Array, count: int) -> AxisComponents:
     return AxisComponents(*np.broadcast_arrays(np.log(spacing), centre, variance))
 
 
-def flux_range(ratio: Array, fainter: Array, reach: Array) -> AxisComponents:
+def flux_range(ratio: Array, fainter: Array, extent: Array) -> AxisComponents:
     """For a flux that was measured ``fainter`` than a limit, or else brighter.
 
-    The limit is ``ratio`` times the error. The parts are in ln(true flux / limit), and
-    ``reach`` is how far they go to the faint side and to the bright: (2, N).
+    The limit is ``ratio`` times the error. The components are in ln(true flux / limit), and
+    ``extent`` is how far they go to the faint side and to the bright: (2, N).
     """
-    rungs = np.round(np.log(np.clip(ratio, 1e-3, 1e3)) / _RUNG).astype(int)
+    nodes = np.round(np.log(np.clip(ratio, 1e-3, 1e3)) / _SPACING).astype(int)
     # Below a ratio of 1, the edge stays where the error puts it.
     origin = np.log(np.hypot(ratio, 1) / ratio)
-    pieces = []
-    for key in np.unique(2 * rungs + fainter).tolist():
-        rows = np.flatnonzero(2 * rungs + fainter == key)
+    groups = []
+    for key in np.unique(2 * nodes + fainter).tolist():
+        rows = np.flatnonzero(2 * nodes + fainter == key)
         log_weight, centre, width = _flux_slices(key // 2, bool(key % 2))[..., None]
         centre = centre + origin[rows]
-        ends = -reach[0, rows] - 3 * width, reach[1, rows] + 3 * width
+        ends = -extent[0, rows] - 3 * width, extent[1, rows] + 3 * width
         needed = (centre > ends[0]) & (centre < ends[1])
-        parts = np.where(needed, log_weight, -np.inf), centre, width**2 + 0 * centre
-        pieces.append((rows, AxisComponents(*parts)))
-    return stack(len(ratio), pieces)
+        own = np.where(needed, log_weight, -np.inf), centre, width**2 + 0 * centre
+        groups.append((rows, AxisComponents(*own)))
+    return stack(len(ratio), groups)
 
 
 @cache
-def _flux_slices(rung: int, fainter: bool) -> Array:
-    ratio = np.exp(rung * _RUNG)
+def _flux_slices(node: int, fainter: bool) -> Array:
+    ratio = np.exp(node * _SPACING)
     spacing = 1 / (ratio + 3.5)
     count = int(_count(np.array(300 / spacing)))
     steps = _GROWTH * np.arange(-count, count + 1)

@@ -10,15 +10,13 @@ from ..arrays import IMPOSSIBLE, Array
 from .components import Components
 from .ranges import OVERLAP
 
-__all__ = ["REACH", "cut", "slice_evenly"]
-
-REACH = 5.0  # standard deviations that the slices span, on each side
+SPAN = 5.0  # standard deviations that the slices span, on each side
 
 
 def slice_evenly(components: Components, index: int, count: int) -> Components:
     """Replace each component by slices along input ``index`` with the same sum."""
-    width = OVERLAP * 2 * REACH / count
-    centres = np.linspace(-REACH, REACH, count)
+    width = OVERLAP * 2 * SPAN / count
+    centres = np.linspace(-SPAN, SPAN, count)
     log_weight = -(centres**2) / 2 - np.logaddexp.reduce(-(centres**2) / 2)
     centres *= np.sqrt((1 - width**2) / (np.exp(log_weight) @ centres**2))
     return cut(components, index, log_weight[:, None, None], centres[:, None, None], width)

@@ -1,8 +1,13 @@
 """Asymmetric errors: the split normal as a small mixture of Gaussians.
 
-The likelihood of a true value at offset e from the measured one is
-exp(-e**2 / 2 plus**2) for e > 0, and exp(-e**2 / 2 minus**2) for e < 0
-(Wallis 2014, Statistical Science 29, 106).
+The likelihood of a true value at an offset e from the measured one is (Wallis 2014,
+Statistical Science 29, 106)::
+
+    exp(-e**2 / (2 plus**2))     for e > 0
+    exp(-e**2 / (2 minus**2))    for e < 0
+
+Its shape depends only on the ratio of the two sides. So we fit mixtures once, on a grid in
+the log of that ratio, and interpolate each object's between its two nearest nodes.
 """
 
 from functools import cache
@@ -11,11 +16,9 @@ import numpy as np
 
 from ..arrays import Array
 
-__all__ = ["MAX_RATIO", "split_normal_mixture", "split_normal_moments"]
-
 #: The most lopsided error bar that the mixture can follow.
 MAX_RATIO = 20.0
-_RUNG = 0.02  # spacing in log(wide side / narrow side) of the fitted shapes
+_SPACING = 0.02  # spacing in log(wide side / narrow side) of the fitted shapes
 _STIFFNESS = 0.02  # keeps each shape near the last, so that they can be interpolated
 
 
@@ -27,18 +30,19 @@ def split_normal_moments(minus: Array, plus: Array) -> tuple[Array, Array]:
 
 
 def split_normal_mixture(minus: Array, plus: Array) -> tuple[Array, Array, Array]:
-    """Log weights, means and widths, each (parts, N), with the exact mean and variance.
+    """Log weights, means and widths, each (count, N), with the exact mean and variance.
 
-    An object with equal sides gets all of its weight in one unshifted part.
+    An object with equal sides gets all of its weight in one unshifted Gaussian.
     """
     equal = minus == plus
     skew = np.log(np.where(equal, 1.0, plus) / np.where(equal, 1.0, minus))
-    rung, beyond = np.divmod(np.abs(skew) / _RUNG, 1)
-    parts = (4, 6, 10)[np.searchsorted(np.log([1.8, 4]), np.abs(skew).max())]
-    ladder = np.stack([_shape(i, parts) for i in range(int(rung.max()) + 2)], axis=-1)
-    # The foot of the ladder is one Gaussian, shared out as on the rung above.
-    ladder[..., 0] = ladder[..., 1] * [[1], [0], [0]]
-    below, above = (ladder[..., rung.astype(int) + step] for step in (0, 1))
+    node, beyond = np.divmod(np.abs(skew) / _SPACING, 1)
+    # More lopsided errors need more Gaussians, to pass the tests against quadrature.
+    count = (4, 6, 10)[np.searchsorted(np.log([1.8, 4]), np.abs(skew).max())]
+    grid = np.stack([_shape(i, count) for i in range(int(node.max()) + 2)], axis=-1)
+    # The first node is one Gaussian, shared out as at the second.
+    grid[..., 0] = grid[..., 1] * [[1], [0], [0]]
+    below, above = (grid[..., node.astype(int) + step] for step in (0, 1))
     shapes = below + beyond * (above - below)
     weight, mean, width = np.exp(shapes[0]), shapes[1], np.exp(shapes[2])
     weight = weight / weight.sum(axis=0)
@@ -46,7 +50,7 @@ def split_normal_mixture(minus: Array, plus: Array) -> tuple[Array, Array, Array
     total = np.sqrt((weight * (mean**2 + width**2)).sum(axis=0))
 
     centre, std = split_normal_moments(minus, plus)
-    only_first = np.where(np.arange(parts) == 0, 0.0, -np.inf)[:, None]
+    only_first = np.where(np.arange(count) == 0, 0.0, -np.inf)[:, None]
     return (
         np.where(equal, only_first, np.log(weight)),
         centre + np.sign(skew) * std * mean / total,
@@ -55,22 +59,22 @@ def split_normal_mixture(minus: Array, plus: Array) -> tuple[Array, Array, Array
 
 
 @cache
-def _shape(rung: int, parts: int) -> Array:
-    """Log weights, means and log widths for minus = 1, fitted from the rung below."""
+def _shape(node: int, count: int) -> Array:
+    """Log weights, means and log widths for minus = 1, starting from the node before."""
     from scipy.optimize import least_squares
 
-    if rung == 0:
-        level = np.full(parts, -np.log(parts))
-        return np.stack([level, np.linspace(-0.5, 0.5, parts), np.zeros(parts)])
-    ratio = np.exp(rung * _RUNG)
+    if node == 0:
+        level = np.full(count, -np.log(count))
+        return np.stack([level, np.linspace(-0.5, 0.5, count), np.zeros(count)])
+    ratio = np.exp(node * _SPACING)
     sigmas = np.linspace(-4, 4, 81)[:, None]
     offset = np.where(sigmas > 0, ratio * sigmas, sigmas)
     target = np.log(2 / (1 + ratio)) - sigmas**2 / 2
     emphasis = np.exp(-(sigmas**2) / 6)
-    start = _shape(rung - 1, parts).ravel()
+    start = _shape(node - 1, count).ravel()
 
     def misfit(shape: Array) -> tuple[Array, Array]:
-        log_weight, mean, log_width = shape.reshape(3, parts)
+        log_weight, mean, log_width = shape.reshape(3, count)
         distance = (offset - mean) / np.exp(log_width)
         terms = log_weight - log_width - distance**2 / 2
         total = np.logaddexp.reduce(terms, axis=1, keepdims=True)
@@ -79,10 +83,10 @@ def _shape(rung: int, parts: int) -> Array:
             [share, share * distance / np.exp(log_width), share * (distance**2 - 1)]
         )
         errors = np.append(emphasis * (total - target), _STIFFNESS * (shape - start))
-        return errors, np.vstack([emphasis * jacobian, _STIFFNESS * np.eye(3 * parts)])
+        return errors, np.vstack([emphasis * jacobian, _STIFFNESS * np.eye(3 * count)])
 
     with np.errstate(all="ignore"):
         fit = least_squares(
             lambda s: misfit(s)[0], start, lambda s: misfit(s)[1], max_nfev=30
         )
-    return fit.x.reshape(3, parts)
+    return fit.x.reshape(3, count)

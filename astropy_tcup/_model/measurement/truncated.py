@@ -1,11 +1,12 @@
-"""A unit normal between two ends."""
+"""The truncated normal distribution: a unit normal between two ends.
+
+Either end may be infinite. It keeps its digits far out in a tail.
+"""
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from ..arrays import Array
-
-__all__ = ["draw_between", "log_between", "moments_between"]
 
 
 def log_between(low: Array, high: Array) -> Array:

@@ -1,17 +1,23 @@
-"""Extreme deconvolution (Bovy, Hogg & Roweis 2011), with the size chosen by BIC."""
+"""Extreme deconvolution (Bovy, Hogg & Roweis 2011): the population of true inputs.
+
+For measured inputs m with error covariances E, it maximises::
+
+    sum over objects of  ln sum_k  weight_k Normal(m | mean_k, V_k + E)
+
+by expectation-maximisation (EM). The Bayesian information criterion (BIC) chooses the
+number of Gaussians, as in section 2.3 of the paper.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import log_softmax, softmax
 
-from ..arrays import Array
+from ..arrays import TINY, Array
 from ..data import Data, Scaling
 from ..measurement.components import single_gaussians
+from .censored import InputComponents, censored_components
 from .gaussians import LEAST_STD, Mixture, unknown_extent, whiten
-from .pieces import Pieces, pieces_of
-
-__all__ = ["MAX_COMPONENTS", "deconvolve", "fit_population", "improve_population"]
 
 MAX_COMPONENTS = 9
 _MIN_VARIANCE = LEAST_STD**2
@@ -26,11 +32,11 @@ def fit_population(data: Data, scaling: Scaling, size: int | None) -> Mixture:
     data = scaling.apply(data)
     measured = single_gaussians(data)
     inputs, noise = measured.inputs[:, 0], measured.cov[:-1, :-1, 0]
-    pieces = pieces_of(data, unknown_extent(data))
+    censored = censored_components(data, unknown_extent(data))
     if data.input_limit is not None:  # a start that is spread out behind the limits
         depth = np.random.default_rng(0).exponential(0.5, inputs.shape)
         inputs = inputs - data.input_limit * depth
-    return deconvolve(inputs, noise, size, pieces=pieces).restored(scaling)
+    return deconvolve(inputs, noise, size, censored=censored).restored(scaling)
 
 
 def deconvolve(
@@ -39,14 +45,15 @@ def deconvolve(
     size: int | None = None,
     most: int = MAX_COMPONENTS,
     price: float = 1.0,
-    pieces: Pieces | None = None,
+    censored: InputComponents | None = None,
 ) -> Mixture:
     """Fit a mixture to scaled inputs (K, N) with error covariances (K, K, N).
 
     Unless its size is given, each Gaussian must gain ``price`` times what BIC asks. If
-    there are ``pieces`` it is fitted to them, and the inputs only give it a start.
+    there are ``censored`` components it is fitted to them, and the inputs only give it a
+    start.
     """
-    points = pieces or Pieces(inputs, noise)
+    points = censored or InputComponents(inputs, noise)
     n_inputs, n_points = inputs.shape
     cost = price * np.log(n_points) * (n_inputs + 1) * (n_inputs + 2) / 4  # half the BIC's
     # A fixed seed: the population is a function of the data alone.
@@ -108,11 +115,11 @@ def improve_population(
     mixture: Mixture, inputs: Array, noise: Array, weights: Array
 ) -> Mixture:
     """One step towards the population of objects that count by these weights."""
-    return _step(mixture, Pieces(inputs, noise), weights)[0]
+    return _step(mixture, InputComponents(inputs, noise), weights)[0]
 
 
 def _step(
-    mixture: Mixture, points: Pieces, weights: Array | float = 1.0
+    mixture: Mixture, points: InputComponents, weights: Array | float = 1.0
 ) -> tuple[Mixture, float]:
     """One EM update, and the log likelihood before it (less a constant)."""
     inputs, noise = points.inputs, points.noise
@@ -143,7 +150,7 @@ def _step(
 
 
 def _climb(
-    mixture: Mixture, points: Pieces, tolerance: float, goal: float
+    mixture: Mixture, points: InputComponents, tolerance: float, goal: float
 ) -> tuple[Mixture, float]:
     """EM, extrapolated by SQUAREM (Varadhan & Roland 2008).
 
@@ -159,7 +166,7 @@ def _climb(
         slope = [b - a for a, b in zip(mixture, once, strict=True)]
         bend = [c - 2 * b + a for a, b, c in zip(mixture, once, twice, strict=True)]
         norms = [np.sqrt(sum(np.sum(a**2) for a in part)) for part in (slope, bend)]
-        stride = np.clip(norms[0] / (norms[1] + 1e-100), 1, 100)
+        stride = np.clip(norms[0] / (norms[1] + TINY), 1, 100)
         weights, means, covs = (
             a + 2 * stride * s + stride**2 * b
             for a, s, b in zip(mixture, slope, bend, strict=True)

@@ -21,8 +21,6 @@ from ..measurement.components import Components
 from ..part import Part, Values
 from ..trees import per_object
 
-__all__ = ["DEPTHS", "Depths"]
-
 #: The name of the log factors. No parameter of a user's model can have a dot in its name.
 DEPTHS = "limits.log_depth"
 _PRIOR = 0.7  # the population's prediction may well be wrong by a factor of two

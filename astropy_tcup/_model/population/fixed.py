@@ -16,8 +16,6 @@ from ..trees import host_only
 from .gaussians import Mixture, condition, unknown_extent
 from .tabulated import Tabulated, slice_by_population
 
-__all__ = ["TABULATED_SLICES", "Distribution", "Population", "apply_population"]
-
 Distribution = Mixture | Tabulated
 #: The fewest slices that follow a tabulated population to 1e-3 in the tests.
 TABULATED_SLICES = 16

@@ -17,15 +17,6 @@ from ..arrays import LOG_ROOT_2PI, AnyArray, Array, namespace
 from ..data import Data, Scaling
 from ..measurement.components import Components
 
-__all__ = [
-    "LEAST_STD",
-    "Mixture",
-    "condition",
-    "unknown_extent",
-    "variance_floor",
-    "whiten",
-]
-
 #: Of a Gaussian, in units of the inputs' spread. Without a floor, one could collapse onto a
 #: single exact point and have an infinite likelihood.
 LEAST_STD = 0.01

@@ -25,8 +25,6 @@ from ..trees import compiled_in
 from .fixed import Population
 from .gaussians import Mixture, variance_floor
 
-__all__ = ["JointPopulation", "RigidPopulation", "mixture_in", "mixture_values"]
-
 # No parameter of a user's model can have a dot in its name.
 _NAMES = tuple(f"population.{field}" for field in Mixture._fields)
 _SHARES, _CENTRES, _WIDTHS, _TILTS = (

@@ -1,11 +1,13 @@
-"""How far each object's inputs lie from those of the bulk."""
+"""Which objects lie far out in the inputs.
+
+This is a robust Mahalanobis distance, from the mean and covariance of the tightest 60 % of
+the objects (Rousseeuw & Van Driessen 1999). A clump of outliers cannot then hide itself.
+"""
 
 import numpy as np
 from scipy.special import chdtr, chdtri
 
 from ..arrays import Array
-
-__all__ = ["far_out"]
 
 _CORE = 0.6  # the share of the objects that is taken to hold no interloper
 _KEPT = 0.995  # of a normal bulk

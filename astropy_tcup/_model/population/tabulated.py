@@ -1,16 +1,18 @@
-"""A known population of one input, of any shape."""
+"""A known population of one input, of any shape.
+
+There is no closed form for its product with a measurement. So we evaluate that product on a
+fine grid for each object, and cut it into Gaussian slices with the same mean and variance.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import IMPOSSIBLE, Array
+from ..arrays import IMPOSSIBLE, TINY, Array
 from ..data import Scaling
 from ..measurement.components import Components
 from ..measurement.ranges import OVERLAP
-from ..measurement.slices import REACH, cut
-
-__all__ = ["Tabulated", "slice_by_population"]
+from ..measurement.slices import SPAN, cut
 
 
 class Tabulated(NamedTuple):
@@ -47,15 +49,15 @@ def slice_by_population(
     high = np.where(error > 0, np.minimum(last, np.maximum(first, 0) + 12), 12)
     for _ in range(2):
         probe, step = _midpoints(low, high, 48)
-        level = log_density(probe)
-        holds_mass = level >= level.max(axis=0) - REACH**2 / 2
+        log_p = log_density(probe)
+        holds_mass = log_p >= log_p.max(axis=0) - SPAN**2 / 2
         low = np.maximum(low, np.where(holds_mass, probe, np.inf).min(axis=0) - step)
         high = np.minimum(high, np.where(holds_mass, probe, -np.inf).max(axis=0) + step)
 
     fine, _ = _midpoints(low, high, 4 * count)
-    level = log_density(fine)
-    peak = level.max(axis=0)
-    mass = np.exp(level - peak)
+    log_p = log_density(fine)
+    peak = log_p.max(axis=0)
+    mass = np.exp(log_p - peak)
     total = mass.sum(axis=0)
     mean = (mass * fine).sum(axis=0) / total
     variance = (mass * (fine - mean) ** 2).sum(axis=0) / total
@@ -66,7 +68,7 @@ def slice_by_population(
     width = OVERLAP * step
     # The slices blur the density; shrinking them restores its mean and variance.
     shrink = np.sqrt(variance / ((share * centres**2).sum(axis=0) + width**2))
-    log_weight = np.log(np.maximum(share * total * step, 1e-300)) + peak
+    log_weight = np.log(np.maximum(share * total * step, TINY)) + peak
     return cut(components, 0, log_weight, mean + shrink * centres, shrink * width)
 
 

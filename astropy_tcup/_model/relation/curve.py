@@ -11,8 +11,6 @@ from ..data import Scaling
 from ..measurement.components import Components, Linearisation
 from .formula import Formula
 
-__all__ = ["Curve", "Function", "linearise"]
-
 
 class Function(Protocol):
     """The user's model, on unit-free numbers."""

@@ -15,8 +15,6 @@ from ..arrays import TINY, Array
 from .default_prior import Assumptions, uncensored_rms
 from .misfit import CurveMisfit, sensitivity
 
-__all__ = ["TOLERANCE", "CurvePrior", "paper_curve_prior", "wide_curve_prior"]
-
 TOLERANCE = 1e-6  # of a Jacobian that comes from finite differences
 _GUESS_WIDTH = 10  # times a parameter's natural size
 _WIDE_WIDTH = 3  # times the error that a single object would leave

@@ -13,15 +13,6 @@ from ..data import Data
 from .linear import Linear
 from .variables import Affine, Variables
 
-__all__ = [
-    "Assumptions",
-    "NormalPrior",
-    "paper_prior",
-    "prior_scale",
-    "uncensored_rms",
-    "wide_prior",
-]
-
 _PAPER_WIDTH = 2  # in standard deviations of the output
 _WIDE_WIDTH = 10  # in units of `prior_scale`, so that it pulls by under 1 % of an error
 

@@ -11,16 +11,6 @@ import numpy as np
 from ..arrays import AnyArray, Array, namespace
 from ..trees import Tree, compiled_in
 
-__all__ = [
-    "MISMATCH",
-    "OPERATIONS",
-    "SOURCES",
-    "Formula",
-    "Step",
-    "UntraceableError",
-    "operation",
-]
-
 #: An operation and the earlier steps that it takes, or a source and its index.
 Step = tuple[str, tuple[int, ...]]
 SOURCES = ("parameter", "input", "constant")

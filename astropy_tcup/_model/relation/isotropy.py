@@ -13,8 +13,6 @@ import numpy as np
 from ..arrays import TINY, AnyArray, Array, namespace
 from .variables import Affine
 
-__all__ = ["Isotropy"]
-
 _ROUNDING = 1e-9
 
 
@@ -23,7 +21,7 @@ class Isotropy(NamedTuple):
 
     slopes: Affine  # in the data's units
     held: Affine  # the part of them that no variable with this prior can change
-    count: AnyArray  # of the variables with this prior
+    n_variables: AnyArray  # that have this prior
 
     @classmethod
     def of(cls, slopes: Affine, default: Array) -> Self:
@@ -43,4 +41,4 @@ class Isotropy(NamedTuple):
             namespace(variables).log1p((part(variables) ** 2).sum()) / 2
             for part in (self.slopes, self.held)
         )
-        return held - (self.count + 1) * whole
+        return held - (self.n_variables + 1) * whole

@@ -13,8 +13,6 @@ from ..data import Data, Scaling
 from ..measurement.components import Components, Linearisation
 from .curve import linearise
 
-__all__ = ["JaxFunction"]
-
 
 class JaxFunction:
     """The function takes and gives the data's units, and sees every row that was given."""

@@ -1,4 +1,10 @@
-"""A relation that is linear in its parameters: a line, a plane, or a sum of terms."""
+"""A relation that is linear in its parameters: a line, a plane, or a sum of terms.
+
+    scaled output = coefficients . features
+
+For a line or a plane, the features are 1 and the scaled inputs. For any other sum, such as
+a polynomial of exact inputs, they are its terms, made orthonormal over the data.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,19 +15,6 @@ import numpy as np
 from ..arrays import AnyArray, Array
 from ..data import Data, Scaling
 from ..measurement.components import Components, Linearisation
-
-__all__ = [
-    "Coefficients",
-    "Evaluate",
-    "Linear",
-    "Tie",
-    "basis",
-    "cancelling",
-    "design",
-    "plane",
-    "plane_probes",
-]
-
 
 #: Values (S, M) for parameters (S, P) and inputs (K, M).
 Evaluate = Callable[[Array, Array], Array]

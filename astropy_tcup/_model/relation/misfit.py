@@ -17,15 +17,6 @@ from .curve import Curve
 from .parameters import Parameters
 from .variables import Affine
 
-__all__ = [
-    "UNDEFINED",
-    "CurveMisfit",
-    "LinearMisfit",
-    "Misfit",
-    "fit_scatter",
-    "sensitivity",
-]
-
 _LEAST_VARIANCE = 1e-12  # fits that are closer than this are equally good
 #: The residual where the relation is undefined. It is far smaller for a noisy input, which
 #: may well have been measured outside the curve's domain.

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from ..arrays import Array
 from ..user_prior import UserPrior
 
-__all__ = ["Parameters"]
-
 
 @dataclass(frozen=True)
 class Parameters:

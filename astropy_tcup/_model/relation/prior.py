@@ -28,8 +28,6 @@ from .linear import Coefficients
 from .traced import TracedCurve
 from .variables import Affine, Variables
 
-__all__ = ["COEFFICIENTS", "VARIABLES", "RelationPrior"]
-
 VARIABLES = "relation.variables"
 #: The scaled coefficients of a linear relation, or all the parameters of a curve.
 COEFFICIENTS = "relation.coefficients"

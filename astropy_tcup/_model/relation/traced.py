@@ -13,8 +13,6 @@ from ..trees import Tree, compiled_in
 from .curve import Curve, linearise
 from .formula import Formula, operation
 
-__all__ = ["TracedCurve", "value_and_slopes"]
-
 
 @dataclass(frozen=True)
 class TracedCurve(Tree):

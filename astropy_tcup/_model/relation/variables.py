@@ -17,8 +17,6 @@ from ..part import Values
 from .linear import Linear
 from .parameters import Parameters
 
-__all__ = ["Affine", "Variables", "linear_variables"]
-
 
 class Affine(NamedTuple):
     """The map ``base + matrix @ variables``, for variables on the last axis."""

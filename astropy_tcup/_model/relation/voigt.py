@@ -4,8 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-__all__ = ["voigt_profile"]
-
 _TERMS = 32  # good to 1e-12 of the peak
 _LENGTH = np.sqrt(_TERMS / np.sqrt(2))
 _ANGLES = np.pi * np.arange(1 - 2 * _TERMS, 2 * _TERMS) / (2 * _TERMS)

@@ -12,8 +12,6 @@ from ..data import Scaling
 from ..part import Part, Values
 from ..trees import Tree
 
-__all__ = ["Scatter", "Shape", "log_normal_term"]
-
 
 def log_normal_term(residual: AnyArray, variance: AnyArray, censored: bool) -> AnyArray:
     """The log density at the residual, or if censored the log probability below it."""

@@ -8,8 +8,6 @@ from ..arrays import AnyArray, Array
 from ..part import Values
 from .base import Scatter, Shape, log_normal_term
 
-__all__ = ["Normal", "NormalScatter"]
-
 
 @dataclass(frozen=True)
 class Normal(Shape):

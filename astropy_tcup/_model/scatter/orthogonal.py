@@ -19,8 +19,6 @@ from ..part import Declaration, Part, Values
 from ..relation.prior import COEFFICIENTS
 from .sigma_68 import SIGMA_68
 
-__all__ = ["SIGMA_ORTHOGONAL", "Orthogonal", "aspect", "secant"]
-
 SIGMA_ORTHOGONAL = Declaration(
     "sigma_orthogonal", r"$\sigma_\perp$", output_power=1, all_axes=True
 )

@@ -13,16 +13,6 @@ from scipy.special import erfcx, ndtr, stdtrit
 
 from ..arrays import LOG_ROOT_2PI, AnyArray, Array, namespace
 
-__all__ = [
-    "MAX_NU",
-    "MIN_NU",
-    "STEP_OFFSET",
-    "log_gamma_peak",
-    "log_s68",
-    "mills_ratio",
-    "nodes",
-]
-
 MIN_NU, MAX_NU = 0.1, 1e6
 # The spacing is _STEP / sqrt(nu / 2 + STEP_OFFSET), and the nodes stop _DEPTH e-folds below
 # the peak. These are the coarsest that agree with scipy's quadrature to 1e-3 in the tests.

@@ -21,8 +21,6 @@ from ..sites import SoftClip, either, finite, log_width, sample
 from ..trees import compiled_in
 from ..user_prior import UserPrior
 
-__all__ = ["LEAST_WIDTH", "SIGMA_68", "Sigma68"]
-
 SIGMA_68 = Declaration("sigma_68", r"$\sigma_{68}$", output_power=1)
 #: No scatter at all would leave 0 / 0 where a curve is flat and only its input has errors.
 LEAST_WIDTH = 1e-20

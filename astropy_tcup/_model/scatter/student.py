@@ -25,8 +25,6 @@ from .base import Scatter, Shape
 from .quadrature import MAX_NU, MIN_NU, log_gamma_peak, log_s68, nodes
 from .student_integral import log_integral
 
-__all__ = ["NU_PRIOR", "StudentScatter", "StudentT"]
-
 #: The shape and the scale of the paper's inverse gamma prior.
 NU_PRIOR = 4, 15
 _TYPICAL_NU = 4

@@ -19,8 +19,6 @@ from jax import lax
 from ..arrays import LOG_ROOT_2PI
 from .quadrature import STEP_OFFSET, mills_ratio, nodes
 
-__all__ = ["log_integral"]
-
 _Arrays = tuple[jax.Array, ...]
 
 

@@ -19,8 +19,6 @@ from ..part import Declaration, Part, Values
 from ..sites import sample
 from ..trees import per_object
 
-__all__ = ["Varying"]
-
 # The most that a step may be, in robust spreads. The standard deviation of a normal sample
 # stays below it, and a few far inputs cannot then narrow the prior.
 _MAX_STEP = 1.5

@@ -17,8 +17,6 @@ from ..part import Part, Values
 from ..products import gather
 from ..trees import compiled_in, host_only, per_object
 
-__all__ = ["OFFSETS", "STANDARD_OFFSETS", "Separated", "Shared"]
-
 # No parameter of a user's model can have a dot in its name.
 OFFSETS, STANDARD_OFFSETS = "shared.offsets", "shared.standard_offsets"
 

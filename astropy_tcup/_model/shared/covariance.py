@@ -22,8 +22,6 @@ from ..trees import host_only, per_object
 from .base import OFFSETS, Separated, Shared
 from .matrices import shared_factor
 
-__all__ = ["Correlated", "Diagonalised", "RotatedCurve"]
-
 
 @dataclass(frozen=True)
 class Correlated(Shared):

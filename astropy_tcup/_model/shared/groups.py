@@ -20,8 +20,6 @@ from ..sites import log_width, sample
 from ..trees import host_only
 from .base import OFFSETS, Separated, Shared
 
-__all__ = ["SIGMA_GROUP", "Grouped", "SigmaGroup"]
-
 SIGMA_GROUP = Declaration("sigma_group", r"$\sigma_\mathrm{group}$", output_power=1)
 # The scale of its prior, over that of the wide priors. Three groups may lie close together
 # by chance, and a prior that ended near their spread would leave the intervals too narrow.

@@ -4,8 +4,6 @@ import numpy as np
 
 from ..arrays import Array
 
-__all__ = ["correlations", "own_errors", "shared_factor"]
-
 _NEGLIGIBLE = 1e-9  # as a share of a variance
 
 

@@ -14,8 +14,6 @@ from asdf.extension import Converter, Extension
 from asdf.tagged import tag_object
 from astropy.units import Equivalency
 
-__all__ = ["get_extensions"]
-
 _TAGS = ("asdf://astropy-tcup/tags/unit_adapter-1.0.0",)
 
 

@@ -7,8 +7,6 @@ writes the file again.
 import hashlib
 import re
 
-__all__ = ["is_intact", "with_checksum"]
-
 _COMMENT = b"#astropy-tcup sha256 "
 
 

@@ -18,8 +18,6 @@ from .checksum import is_intact, with_checksum
 from .tree import FORMAT_VERSION, decode, encode
 from .units import UnknownUnitError
 
-__all__ = ["load", "save"]
-
 _KEY = "astropy_tcup"
 _PACKAGES = ("astropy", "numpy", "scipy", "jax", "numpyro", "emcee", "asdf", "asdf-astropy")
 

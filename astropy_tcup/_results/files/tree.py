@@ -37,8 +37,6 @@ from .units import (
     encode_unit,
 )
 
-__all__ = ["FORMAT_VERSION", "decode", "encode"]
-
 FORMAT_VERSION = 6
 
 

@@ -13,16 +13,6 @@ from ..._inputs.data.observations import Observations
 from ..._inputs.model.adapter import UnitAdapter, parameter_units
 from ..._inputs.model.units import call_with_units
 
-__all__ = [
-    "UnknownUnitError",
-    "adapt_as_version_1",
-    "decode_adapter",
-    "decode_unit",
-    "encode_adapter",
-    "encode_unit",
-]
-
-
 # astropy defines these units, but does not read their names until they are enabled.
 _OPTIONAL_UNITS = ("astropy.cosmology.units", "astropy.units.imperial")
 

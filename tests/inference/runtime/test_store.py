@@ -173,7 +173,7 @@ from astropy.modeling.models import Linear1D
 from astropy_tcup import NcupFitter
 from astropy_tcup._inference.runtime import compilation
 if sys.argv[1] == "stored":
-    compilation.isolated = None
+    compilation.in_thread = None
 before, x = dict(jax.config.values), np.arange(20.0)
 print(NcupFitter()(Linear1D(), x, 2 * x + np.cos(x)).posterior["slope"].sum())
 assert jax.config.values == before

@@ -10,6 +10,7 @@ from astropy.modeling import models
 from scipy import integrate, stats
 
 from astropy_tcup import (
+    ConvergenceWarning,
     NcupFitter,
     TcupFitter,
     TcupWarning,
@@ -115,12 +116,15 @@ def test_a_best_fit_at_the_edge_of_the_curves_domain():
     x = np.linspace(0, 9.9, 40)
     y = np.random.default_rng(0).normal(root(2, 9.9)(x), 0.3)
     y[-1] = -0.3
-    posterior = NcupFitter(sigma_68=0)(root(), x, y, yerr=0.3).posterior
+    with pytest.warns(ConvergenceWarning, match="diverged.*emcee"):
+        by_nuts = NcupFitter(sigma_68=0)(root(), x, y, yerr=0.3)
+    by_emcee = NcupFitter(sigma_68=0, sampler="emcee")(root(), x, y, yerr=0.3)
     axes = np.linspace(1.8, 2.2, 201), np.linspace(9.9001, 10.3, 2000)
     a, end = (grid[..., None] for grid in np.meshgrid(*axes, indexing="ij"))
     level = stats.norm.logpdf(y, a * np.sqrt(end - x), 0.3).sum(axis=-1)
-    assert_agree(posterior["a"], grid_quantiles(axes[0], level, 0))
-    assert_agree(posterior["end"], grid_quantiles(axes[1], level, 1), 0.35)
+    for posterior in (by_nuts.posterior, by_emcee.posterior):
+        assert_agree(posterior["a"], grid_quantiles(axes[0], level, 0))
+        assert_agree(posterior["end"], grid_quantiles(axes[1], level, 1), 0.35)
 
 
 def test_broken_power_law():

@@ -124,7 +124,9 @@ def test_nist_from_both_starts(name):
     far, near = (searched(start, problem.x, problem.y) for start in problem.starts)
     np.testing.assert_allclose(far, near, rtol=0.02)
     np.testing.assert_allclose(far[0], problem.certified, rtol=1e-3)
-    fitted = NcupFitter()(problem.starts[0], problem.x, problem.y)
+    # Rat43 has a ridge that bends so sharply that NUTS diverges, and advises emcee.
+    sampler = "emcee" if name == "Rat43" else "auto"
+    fitted = NcupFitter(sampler=sampler)(problem.starts[0], problem.x, problem.y)
     low, high = np.quantile(
         [fitted.posterior[n] for n in fitted.param_names], [0.16, 0.84], 1
     )

@@ -54,7 +54,7 @@ def test_no_scatter_gives_generalised_least_squares(more):
     [
         (40, "auto", "nuts"),
         pytest.param(40, "emcee", "emcee", marks=pytest.mark.lengthy),
-        pytest.param(300, "auto", "metropolis", marks=pytest.mark.lengthy),
+        pytest.param(300, "auto", "nuts", marks=pytest.mark.lengthy),
     ],
 )
 def test_so_does_a_curve(size, sampler, ran):

@@ -14,8 +14,6 @@ from scipy.special import voigt_profile
 
 from .symbols import in_si
 
-__all__ = ["formula_of"]
-
 
 def _constant(*arguments: Any) -> Any:
     return arguments[-1]

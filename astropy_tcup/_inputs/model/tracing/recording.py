@@ -21,8 +21,6 @@ from ..ties import Tie
 from .built_ins import formula_of
 from .symbols import Symbol, Tape, in_si
 
-__all__ = ["record"]
-
 _OPERATORS = {**ARITHMETIC, "**": operator.pow}
 
 

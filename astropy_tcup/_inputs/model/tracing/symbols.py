@@ -15,8 +15,6 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from ...._model.relation.formula import OPERATIONS, Step, UntraceableError, operation
 from ...data.conversions import plain_unit
 
-__all__ = ["Symbol", "Tape", "in_si"]
-
 _ALIASES = {
     "bitwise_and": "logical_and",
     "bitwise_or": "logical_or",

@@ -1,4 +1,8 @@
-"""The inputs as deconvolution takes them, where an object may be several Gaussians."""
+"""The inputs as extreme deconvolution takes them, when some are censored or cut.
+
+An object with a limit or a noisy flux is a sum of several Gaussian components, so its
+likelihood in the population is a sum over those.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,10 +15,8 @@ from ..measurement.components import Components
 from ..measurement.inputs import all_components, passing_components, sliced_objects
 from ..measurement.split_normal import split_normal_moments
 
-__all__ = ["Pieces", "pieces_of"]
 
-
-class Pieces(NamedTuple):
+class InputComponents(NamedTuple):
     """P Gaussians. Without the last three fields, each is one object.
 
     A cut is allowed for by dividing by each object's chance of passing it. That is the
@@ -25,14 +27,15 @@ class Pieces(NamedTuple):
     inputs: Array  # (K, P)
     noise: Array  # (K, K, P)
     log_weight: Array | None = None  # (P,)
-    sizes: Array | None = None  # the number of pieces of each object, in order
+    sizes: Array | None = None  # the number of components of each object, in order
     counts: Array | None = None  # how many times each object counts
 
     def shares(self, log_share: Array) -> tuple[Array, float, float]:
-        """From each Gaussian's log density at each piece (M, P), how much it owns of each.
+        """The share of each component that belongs to each Gaussian: EM's E step.
 
-        The others are the log likelihood, and the size of the parent of the objects that
-        were subject to a cut.
+        ``log_share`` (M, P) is each Gaussian's log density there. The other results are the
+        log likelihood, and the size of the parent of the objects that were subject to a
+        cut.
         """
         if self.sizes is None or self.counts is None:
             peak = log_share.max(axis=0)
@@ -44,14 +47,14 @@ class Pieces(NamedTuple):
         share = np.exp(log_share - peak.repeat(self.sizes))
         total = np.add.reduceat(share.sum(axis=0), first)
         share *= (self.counts / total).repeat(self.sizes)
-        level, cut = peak + np.log(total), self.counts < 0
+        log_p, cut = peak + np.log(total), self.counts < 0
         inverse = np.exp(
-            np.minimum(len(self.inputs) * np.log(2 * np.pi) / 2 - level[cut], 100)
+            np.minimum(len(self.inputs) * np.log(2 * np.pi) / 2 - log_p[cut], 100)
         )
-        return share, float(self.counts @ level), float(-self.counts[cut] @ inverse)
+        return share, float(self.counts @ log_p), float(-self.counts[cut] @ inverse)
 
 
-def pieces_of(data: Data, extent: Array) -> Pieces | None:
+def censored_components(data: Data, extent: Array) -> InputComponents | None:
     """For scaled data with limits, fluxes or cuts among the inputs, and otherwise None."""
     cut = (
         np.zeros(data.size, bool) if data.cuts is None else data.cuts.made[:-1].any(axis=0)
@@ -64,7 +67,7 @@ def pieces_of(data: Data, extent: Array) -> Pieces | None:
     if cut.any():
         kinds, counts = _distinct(data.take(np.flatnonzero(cut)))
         parts.append(_flat(passing_components(kinds, kinds.inputs, extent, False), -counts))
-    return Pieces(*(np.concatenate(a, axis=-1) for a in zip(*parts, strict=True)))
+    return InputComponents(*(np.concatenate(a, axis=-1) for a in zip(*parts, strict=True)))
 
 
 def _distinct(data: Data) -> tuple[Data, Array]:
@@ -80,5 +83,5 @@ def _distinct(data: Data) -> tuple[Data, Array]:
 def _flat(components: Components, counts: Array) -> tuple[Array, ...]:
     log_weight, values, cov = components
     objects, parts = np.nonzero(log_weight.T > IMPOSSIBLE / 2)
-    pieces = values[:-1, parts, objects], cov[:-1, :-1, parts, objects]
-    return *pieces, log_weight[parts, objects], np.bincount(objects), counts
+    censored = values[:-1, parts, objects], cov[:-1, :-1, parts, objects]
+    return *censored, log_weight[parts, objects], np.bincount(objects), counts
