@@ -284,9 +284,9 @@ class TcupFitter(_CupFitter):
     n_components : int, optional
         The number of Gaussians for ``"xd"`` or ``"joint"``. By default BIC chooses.
     sampler : {"auto", "nuts", "emcee"}, optional
-        ``"auto"`` is NUTS wherever it can run, and emcee elsewhere. For a large or costly
-        sample it first tries a quicker Metropolis sampler. ``fit_info`` says which ran, and
-        why.
+        ``"auto"`` is NUTS wherever it can run, and emcee elsewhere. From 5,000 points
+        it first tries a quicker Metropolis sampler, which is approximate; see
+        :doc:`/method`. ``fit_info`` says which ran, and why.
     chains : int, optional
         The number of chains, or for emcee of independent ensembles.
     draws : int, optional

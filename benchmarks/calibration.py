@@ -1,6 +1,6 @@
 """Run the calibration studies, then write their tables and rank plots.
 
-    python -m benchmarks.calibration [--quick] [--publish]
+    python -m benchmarks.calibration [--sets N] [--publish]
 
 Each finished data set is appended to a log, so a run that is stopped picks up where
 it left off. Delete the output folder to start again.

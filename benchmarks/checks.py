@@ -1,6 +1,6 @@
 """Measure the false alarms and the power of ``check()``, and test ``correlation()``.
 
-    python -m benchmarks.checks [--quick] [--publish]
+    python -m benchmarks.checks [--sets N] [--publish]
 
 Like the calibration, it picks up where it was stopped.
 """

@@ -3,9 +3,11 @@
 python -m benchmarks.figures
 """
 
+import doctest
 import warnings
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -84,7 +86,29 @@ def checks() -> None:
     figure.savefig(FOLDER / "checks.png", dpi=100)
 
 
+def evolution() -> None:
+    """The posterior of the example on the page "Your own model"."""
+    page: dict[str, Any] = {}
+    exec(doctest.script_from_examples((FOLDER.parent / "numpyro.rst").read_text()), page)
+    draws = {name: np.asarray(own)[:, None] for name, own in page["draws"].items()}
+    z = np.linspace(0, 1.5, 50)
+    panels = {
+        "slope": (draws["b"] + draws["c"] * np.log10(1 + z), 3 - 4 * np.log10(1 + z)),
+        r"$\sigma_{68}$": (draws["sigma_0"] * (1 + z) ** draws["gamma"], 0.4 / (1 + z)),
+    }
+    figure, axes = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained")
+    for ax, (label, (curves, truth)) in zip(axes, panels.items(), strict=True):
+        low, median, high = np.quantile(curves, [0.025, 0.5, 0.975], axis=0)
+        ax.fill_between(z, low, high, alpha=0.25, lw=0, label="95 % interval")
+        ax.plot(z, median, label="median")
+        ax.plot(z, truth, "k:", label="truth")
+        ax.set(xlabel="redshift", ylabel=label, xlim=z[[0, -1]])
+    axes[0].legend(frameon=False)
+    figure.savefig(FOLDER / "numpyro.png", dpi=100)
+
+
 if __name__ == "__main__":
     settings_beside_default()
     limit_or_selection()
     checks()
+    evolution()

@@ -26,7 +26,10 @@ def chosen_folder(doc: str) -> Path:
 def make_parser(doc: str) -> argparse.ArgumentParser:
     """With the options that `run_all` reads."""
     parser = argparse.ArgumentParser(description=doc.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="10 data sets for each study")
+    parser.add_argument("--sets", type=int, help="the most data sets for each study")
+    parser.add_argument(
+        "--quick", action="store_const", const=10, dest="sets", help="the same as --sets 10"
+    )
     parser.add_argument("--output", type=Path, default=ROOT / "benchmarks/output")
     parser.add_argument("--publish", action="store_true", help="write into docs/measured")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
@@ -58,7 +61,7 @@ def run_all(
     tasks = [
         (study, index)
         for study, count in counts.items()
-        for index in range(min(count, 10) if options.quick else count)
+        for index in range(min(count, options.sets or count))
     ]
     results = read_log(log)
     if todo := [task for task in tasks if task not in results]:

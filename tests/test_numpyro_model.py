@@ -70,7 +70,10 @@ def test_its_sites_are_the_papers_priors_and_a_plate_of_objects(unit_fit):
         "slope": stats.norm(0, 2 * Y.std() / X.std()),
         "intercept": stats.norm(Y.mean() - slope * X.mean(), 2 * Y.std()),
     }
-    assert list(latent) == list(expected)
+    assert [n for n, s in sites.items() if s["type"] == "sample"] == [
+        *expected,
+        "measurements",
+    ]
     for name, site in latent.items():
         assert site["fn"].log_prob(site["value"]) == pytest.approx(
             expected[name].logpdf(site["value"])

@@ -8,6 +8,7 @@ on the result even if its scale is wrong.
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -88,8 +89,10 @@ class Sigma68(Part):
         paper = dist.Gamma(1.1, rate=5 / (self.unit * scaling.std[-1]))
         prior = either(self.wide, dist.HalfCauchy(self.wide_scale), paper)
         width = sample(self.site, prior, coordinates, (self.floor, np.inf))
-        tightening = self.censored * jnp.log1p((width / self.wide_scale) ** 2) / 2
-        numpyro.factor("sigma_68.censoring", -tightening * self.wide)
+        # A compiled sampler has this factor always, so that it serves for either prior.
+        if isinstance(power := self.censored * self.wide, jax.Array) or power:
+            tightening = power * jnp.log1p((width / self.wide_scale) ** 2) / 2
+            numpyro.factor("sigma_68.censoring", -tightening)
         return {self.site: width}
 
     def start(self, rough: RoughFit) -> Values:
