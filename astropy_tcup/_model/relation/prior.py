@@ -55,18 +55,19 @@ class RelationPrior(Tree):
 
     def sample(self) -> Values:
         """The free parameters, and the `VARIABLES` and `COEFFICIENTS` that follow."""
-        values, size = {}, len(self.names)
-        change = np.zeros(size)
+        values, means = {}, self.means.base
+
         for index, name in reversed(list(enumerate(self.names))):
             rough = self.rough[index]
             coordinates = (
                 SoftClip(*self.bounds_in_errors[:, index]),
                 AffineTransform(rough, self.errors[index]),
             )
-            prior = self._prior(index, change)
+            prior = self._prior(index, means[index])
             values[name] = sample(name, prior, coordinates, self.bounds[:, index])
-            change = change + np.eye(size)[index] * (values[name] - rough)
+            means = means + self.means.matrix[:, index] * (values[name] - rough)
 
+        change = jnp.array([values[name] for name in self.names]) - self.rough
         variables = numpyro.deterministic(VARIABLES, self.to_variables(change))
         if self.skew is not None:
             tilt = (self.skew * variables).sum()
@@ -78,14 +79,14 @@ class RelationPrior(Tree):
             COEFFICIENTS: self.to_coefficients(variables),
         }
 
-    def _prior(self, index: int, change: AnyArray) -> Any:
+    def _prior(self, index: int, mean: AnyArray) -> Any:
         if isinstance(prior := self.priors[index], UserPrior):
             return prior.distribution
         if prior == "uniform":
             return dist.Uniform(*self.bounds[:, index])
         if prior == "isotropic":  # the site itself adds nothing to the density
             return dist.Normal(self.rough[index], self.errors[index]).mask(False)
-        return dist.Normal(self.means(change)[index], self.widths[index])
+        return dist.Normal(mean, self.widths[index])
 
     def at(self, values: Values) -> Any:
         """The likelihood's ingredient."""
