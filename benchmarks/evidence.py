@@ -124,11 +124,10 @@ def _fits() -> Iterator[tuple[Case, Any, dict[str, Any]]]:
     for name in MODELS:
         x, y, (model, _), *certified = read_nist(name)
         theirs = dict(zip(model.param_names, zip(*certified, strict=True), strict=True))
-        yield (
-            Case(name, "NIST, least squares", NcupFitter, {}, theirs),
-            model,
-            {"x": x, "y": y},
-        )
+        # On Rat43, NUTS diverges and advises emcee.
+        settings = {"sampler": "emcee"} if name == "Rat43" else {}
+        case = Case(name, "NIST, least squares", NcupFitter, settings, theirs)
+        yield case, model, {"x": x, "y": y}
 
 
 def _digits(theirs: Result, error: float) -> int:

@@ -64,9 +64,7 @@ class Fit:
         values = {
             name: np.median(own[some], axis=0) for name, own in self.run.values.items()
         }
-        if (
-            mixture := mixture_in(self.run.values)
-        ) is not None:  # its Gaussians swap labels
+        if mixture := mixture_in(self.run.values):  # its Gaussians swap labels
             values |= mixture_values(Mixture(*(field[-1] for field in mixture)))
         return values | self.run.setup.relation.variables.named(values[VARIABLES])
 

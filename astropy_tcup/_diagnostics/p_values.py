@@ -7,10 +7,12 @@ from scipy.special import ndtr, ndtri
 
 from .._model.arrays import Array
 
-#: The floor of `p_above` for a statistic that is far from linear in the scores. It and the
-#: default were chosen for the rate of false alarms in docs/checks.rst.
+#: The floor of `p_above` for a statistic that is far from linear in the scores. With it and
+#: the default, the false alarms are as in docs/checks.rst.
 NON_LINEAR = 0.7
+# Some 25 replicas lie beyond each outermost knot. Larger samples are scaled to this size.
 _REPLICAS, _REPLICA_SIZE = 8000, 150
+
 _KNOTS = np.arange(-11, 12, 2) / 4  # sigmas, out to where the replicas become too few
 Statistic = Callable[[Array], Array]
 

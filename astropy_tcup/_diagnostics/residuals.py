@@ -31,9 +31,9 @@ from .._record.record import Record
 
 #: The R numbers of objects that may have strayed beyond a sharp edge of the sample.
 STRAYS = (0, 3)
-_EFFORT, _FEWEST_DRAWS, _MOST_DRAWS = 120_000, 10, 100  # the first is terms times draws
-_EDGE_DRAWS = 4
-_MOST = 30  # sigmas
+# These limit the time that a check takes. The effort is the terms times the draws.
+_EFFORT, _FEWEST_DRAWS, _MOST_DRAWS, _EDGE_DRAWS = 120_000, 10, 100, 4
+_MOST = 30  # sigmas, within which a chance does not underflow
 _TRIES = 8  # of a soft cut's place, for a limit
 
 
@@ -76,10 +76,8 @@ def quantile_residuals(
     if not isinstance(regression.shared, Diagonalised):
         return found
     # Of all ways to whiten, this leaves each score most like its own object's residual.
-    (variances, axes), (rotated, scatter) = (
-        regression.shared.spectrum,
-        rotated_residuals(regression, draws),
-    )
+    variances, axes = regression.shared.spectrum
+    rotated, scatter = rotated_residuals(regression, draws)
     return found._replace(scores=rotated / np.sqrt(variances + scatter) @ axes.T)
 
 
@@ -112,9 +110,8 @@ def _of_chunk(
             stray = expit(log_odds_of_outlier(chunk, prediction, given_output=True))
             left = rng.random(size) < stray
             scores[index, left] = rng.standard_normal(left.sum())
-        total = total + np.vstack([own.inputs, weight, own.share, member, stray]) / len(
-            draws
-        )
+        averaged = np.vstack([own.inputs, weight, own.share, member, stray])
+        total = total + averaged / len(draws)
         if index % -(-len(draws) // _EDGE_DRAWS) == 0:
             # Heavy tails are seldom measured as far as an edge, so they are no evidence of
             # one.
@@ -127,15 +124,11 @@ class _Expected:
     """The distribution of some objects' measured outputs, at one draw."""
 
     def __init__(self, whole: Data, regression: Regression, prediction: Prediction) -> None:
-        data, (residual, known, scatter, features, _) = (
-            regression.data,
-            prediction.moments(),
-        )
+        data = regression.data
+        residual, known, scatter, features, _ = prediction.moments()
         self._data, self._detail, self._count = data, regression.detail, whole.size
-        log_weight, self._scatter = (
-            prediction.residuals.log_weight,
-            prediction.ingredients.scatter,
-        )
+        log_weight = prediction.residuals.log_weight
+        self._scatter = prediction.ingredients.scatter
         self._residuals = prediction.residuals._replace(
             log_weight=log_weight - log_sum(log_weight)
         )
@@ -207,10 +200,8 @@ class _Expected:
             return ends
         data = self._data.take(soft)
         assert data.cuts is not None
-        gaps, scale = (
-            cut_distances(data)[:, None].repeat(_TRIES, axis=1),
-            data.cuts.log_scale,
-        )
+        gaps = cut_distances(data)[:, None].repeat(_TRIES, axis=1)
+        scale = data.cuts.log_scale
         moved = (gaps + draw_between(-gaps[1], -gaps[0], rng)) * data.cuts.width
         with np.errstate(invalid="ignore", divide="ignore"):  # a width may be in the flux
             logs = np.log(np.maximum(1 + scale * moved, 0.0)) / scale

@@ -77,9 +77,8 @@ class Whitening:
             totals = np.zeros((len(widths), both.shape[1]))
             np.add.at(totals, codes, both * weight[:, None])
             root = np.sqrt(1 + widths**2 * np.bincount(codes, weight**2, len(widths)))
-            both -= (weight * (widths**2 / root / (1 + root))[codes])[:, None] * totals[
-                codes
-            ]
+            shared = (widths**2 / root / (1 + root))[:, None] * totals
+            both -= weight[:, None] * shared[codes]
         elif self.matrix is not None:
             cov = self.matrix[rows][:, rows] * weight * weight[:, None]
             cov[np.diag_indices(len(cov))] += 1

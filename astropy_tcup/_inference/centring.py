@@ -84,10 +84,8 @@ def _parabolas(setup: Setup, regression: Regression, values: Values) -> _Parabol
 
     pieces, first = [], 0
     for chunk in regression.chunks():
-        prediction, own = (
-            chunk.predict(values),
-            step[first : (first := first + chunk.data.size)],
-        )
+        prediction = chunk.predict(values)
+        own = step[first : (first := first + chunk.data.size)]
         pieces.append([log_outputs(chunk, prediction, side * own) for side in (-1, 0, 1)])
     below, here, above = np.hstack(pieces)
     score, curvature = (above - below) / (2 * step), (2 * here - below - above) / step**2
@@ -127,10 +125,8 @@ def _centred(
         directions = (
             shared.factor @ np.linalg.eigh((shared.factor.T * weight) @ shared.factor)[1]
         )
-        widths, changes = (
-            padded(np.ones(directions.shape[1])),
-            {"mixing": Product.of(directions)},
-        )
+        widths = padded(np.ones(directions.shape[1]))
+        changes = {"mixing": Product.of(directions)}
     squares, count = (directions * directions).T, directions.shape[1]
     precision = squares @ weight + TINY
     scatter = squares @ (weight * scatter) / precision

@@ -19,7 +19,8 @@ from .runtime.threads import Workers
 from .sampler import MIN_ESS, Chains, Density, Diagnose, Mode, SamplerOptions
 
 _AT_ONCE = 12  # positions in one call of the compiled code: half of the smallest ensemble
-_RETRIES = 3
+_RETRIES = 3  # each of which doubles the time
+
 _NUDGE = 1e-3  # for finite differences
 
 

@@ -19,7 +19,8 @@ from .sampler import Density
 #: the new log densities and the new momenta.
 Leapfrog = Callable[[Array, Array, float, int], tuple[Array, Array, Array]]
 
-_ACCEPTANCE = 0.8
+_ACCEPTANCE = 0.8  # as in Stan
+
 _LENGTH, _MOST_STEPS = np.pi / 2, 30  # a quarter of a turn gives a fresh draw from a normal
 
 
@@ -82,10 +83,8 @@ class HamiltonianMove:
         with np.errstate(all="ignore"):
             gain = log_density - state.log_prob + (momenta**2 - final**2).sum(axis=1) / 2
         accepted = gain > -random.exponential(size=len(gain))
-        trailing[accepted], state.log_prob[accepted] = (
-            moved[accepted],
-            log_density[accepted],
-        )
+        trailing[accepted] = moved[accepted]
+        state.log_prob[accepted] = log_density[accepted]
         if self.tuning:
             self._tries += 1
             change = 2 * (accepted.mean() - _ACCEPTANCE) / np.sqrt(self._tries)

@@ -24,11 +24,14 @@ from .sampler import Chains, Density, Diagnose, Mode, SamplerOptions
 APPROXIMATE_LP = "approximate_lp"
 _MAX_DIMENSIONS = 10  # beyond which the cubic has too many terms to save any time
 _PILOT_WIDTH = 1.5  # sigmas, so that the cubic is fitted beyond where most proposals fall
+# The margin is this many times the worst error at this many points. Both are round numbers,
+# and each exact evaluation tests the result.
 _SAFETY, _HELD_OUT = 3, 40
+
 # It leaves the fit to NUTS if its proposals, as importance samples, are less efficient than
 # this, or if a chain refuses this many in a row. Either shows a tail that they miss.
 _MIN_EFFICIENCY, _MAX_WAIT = 0.6, 40
-_WARMUP = 20
+_WARMUP = 20  # steps; a chain forgets its start once it accepts a few proposals
 
 
 class Metropolis:

@@ -20,7 +20,8 @@ from .runtime.splitmix import wrap_key
 from .runtime.threads import Workers
 from .sampler import Chains, Density, Diagnose, Mode, SamplerOptions
 
-_WARMUP = 150
+_WARMUP = 150  # steps. Stan takes 1,000, but it starts with no mode or mass matrix.
+
 # The acceptance rate that the step size is tuned for. The first is above Stan's 0.8, to
 # avoid divergences where a width nears zero. With many coordinates that would cost too
 # much.
@@ -33,7 +34,8 @@ _LONG_STEP, _SHALLOW_DEPTH = 0.7, 2
 # Steps are shorter in more dimensions. Beyond the first count, a step of half a sigma is
 # long. Beyond the second, a quarter is, and a shallow tree is one deeper.
 _SEVERAL, _MANY = 6, 64
-_RETRIES = 4
+_RETRIES = 4  # each of which may double the time
+
 _BURST, _BURST_SECONDS = 256, 0.1  # the most iterations in one call, and its intended time
 _STATS = ("lp", "energy", "acceptance_rate", "n_steps", "diverging", "step_size")
 
@@ -93,11 +95,9 @@ class Nuts:
 
     def __init__(self, density: Density, options: SamplerOptions, workers: Workers) -> None:
         self._options, self._workers = options, workers
-        self._dense, self._size, self._padded = (
-            density.n_dense,
-            density.size,
-            density.padded_size,
-        )
+        self._dense = density.n_dense
+        self._size = density.size
+        self._padded = density.padded_size
         self._shallow = False
         self._long_step = _LONG_STEP if self._size <= _SEVERAL else 0.5
         self._long_step /= 1 + (self._padded - self._dense > _MANY)
@@ -139,15 +139,12 @@ class Nuts:
             records = records.reshape(len(chains), draws, thinning, -1)
             positions, columns = np.split(records[:, :, -1], [self._size], axis=-1)
             stats = dict(zip(_STATS, np.moveaxis(columns, -1, 0), strict=True))
-            stats["diverging"] = records[..., self._size + _STATS.index("diverging")].any(
-                -1
-            )
+            unthinned = records[..., self._size + _STATS.index("diverging")]
+            stats["diverging"] = unthinned.any(axis=-1)
             stats["n_steps"] = stats["n_steps"].astype(int)
             convergence = diagnose(positions, 1)
-            diverged, mixed = (
-                stats["diverging"].any(),
-                convergence.on_target(len(chains) * draws),
-            )
+            diverged = stats["diverging"].any()
+            mixed = convergence.on_target(len(chains) * draws)
             # No amount of sampling would bring together chains that are in separate modes.
             apart = len(modes) > 1 and convergence.rhat.max() > 1.2
             if (mixed and not diverged) or apart or not retries_left:

@@ -119,10 +119,8 @@ class Turning(NamedTuple):
         regression, rough = setup.regression, np.append(setup.fits[0].variables, 1.0)
         assert setup.relation.variables.to_coefficients is not None
         # Each of these matrices acts on u.
-        last, coefficients = (
-            np.eye(len(rough))[-1],
-            setup.relation.variables.to_coefficients,
-        )
+        last = np.eye(len(rough))[-1]
+        coefficients = setup.relation.variables.to_coefficients
         heights = regression.relation.features.T @ np.column_stack(coefficients[::-1])
         sigmas = (np.outer(regression.data.output, last) - heights) / setup.noise
         normal = np.vstack([-np.column_stack(slopes[::-1]), last])

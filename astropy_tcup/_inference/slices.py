@@ -2,7 +2,7 @@
 
 Each object's range of true inputs is cut into slices, within which the curve is straight.
 We add slices until doubling their number changes the log likelihood by less than 0.003 for
-each object, on average. That moved no posterior in the tests by a measurable amount.
+each object, on average.
 """
 
 from dataclasses import replace
@@ -21,7 +21,8 @@ from .objects.evaluation import log_outputs
 
 # Each number of slices, and the finer one that it is judged by. With 0, none are cut.
 _SLICES = {0: 16, 8: 16, 12: 24, 16: 32, 24: 48, 32: 64, 64: 128, 128: 256}
-_TOLERANCE = 0.003
+_TOLERANCE = 0.003  # with which posteriors match brute-force integration in the tests
+
 _OBJECTS = 300  # that are looked at
 _MAX_SLICES = 10_000_000  # of all the objects together, which take about 2 GB
 

@@ -30,11 +30,9 @@ class Tracing:
         assert isinstance(curve, Curve)
         if not curve.pointwise:
             raise UntraceableError("the model's value at one input depends on the others")
-        self._curve, self._parameters, self._noise = (
-            curve,
-            variables.parameters_at,
-            setup.noise,
-        )
+        self._curve = curve
+        self._parameters = variables.parameters_at
+        self._noise = setup.noise
         self._inputs = curve.inputs[:, :: 1 + curve.inputs.shape[1] // (4 * _ROWS)]
         # Some places about an error from the rough fit. A variable's unit is four errors.
         near = np.random.default_rng(0).normal(size=(5, variables.size)) / 4

@@ -53,10 +53,8 @@ def read_population(
             if gaussians is None and not prior.event_shape:
                 return _tabulate(prior, observations, factors[0])
             mixture = gaussians or _approximate(prior)
-    means, covs = (
-        mixture.means * factors[:, None],
-        mixture.covs.T * np.outer(factors, factors),
-    )
+    means = mixture.means * factors[:, None]
+    covs = mixture.covs.T * np.outer(factors, factors)
     return Mixture(mixture.weights, means, covs.T)
 
 

@@ -150,9 +150,9 @@ def residuals_of(
 
 def width_factor(slopes: AnyArray, inputs: AnyArray, cov: AnyArray = None) -> AnyArray:
     """exp(slopes . inputs), or its root mean square for inputs with a covariance."""
-    log_factor = (slopes * (inputs if cov is None else inputs + (cov * slopes).sum(1))).sum(
-        0
-    )
+    if cov is not None:
+        inputs = inputs + (cov * slopes).sum(axis=1)
+    log_factor = (slopes * inputs).sum(axis=0)
     xp = namespace(log_factor)
     return xp.exp(xp.clip(log_factor, -_MAX_LOG_FACTOR, _MAX_LOG_FACTOR))
 

@@ -142,10 +142,8 @@ class Record:
         widths, scaling = self.draws[SIGMA_68.name][indices, None], self.template.scaling
         if (varying := self.regression.parts.find(Varying)) is None:
             return widths.repeat(inputs.shape[-1], axis=1)
-        slopes, scaled = (
-            varying.slopes(self.draws, scaling)[:, indices],
-            scaling.scale_inputs(inputs),
-        )
+        slopes = varying.slopes(self.draws, scaling)[:, indices]
+        scaled = scaling.scale_inputs(inputs)
         return widths * width_factor(
             slopes, scaled if scaled.ndim == 3 else scaled[:, None]
         )

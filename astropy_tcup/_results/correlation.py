@@ -50,10 +50,8 @@ def correlation(record: Record, rng: np.random.Generator) -> Array:
     """See `Posterior.correlation`."""
     if (count := record.model.n_inputs) != 1:
         raise ValueError(f"correlation() is for a line, and this model has {count} inputs.")
-    slope, spread = (
-        _coefficients(record, "correlation()")[:, 1],
-        record.template.scaling.spread[-1],
-    )
+    slope = _coefficients(record, "correlation()")[:, 1]
+    spread = record.template.scaling.spread[-1]
     scatter = (record.draws["sigma_68"] / spread) ** 2
     if record.settings["scatter"] == "orthogonal":
         return _orthogonal(record, slope, scatter, rng)

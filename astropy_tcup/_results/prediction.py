@@ -82,10 +82,8 @@ def _true_inputs(
         correlation = np.pad(correlation, [(0, 1), (0, 1), (0, 0)])
     blank_output = (np.pad(a, [(0, 1), (0, 0)]) for a in (new.values, new.minus, new.plus))
     values, minus, plus = blank_output
-    population, orthogonal = (
-        record.regression.parts.population,
-        record.settings["scatter"] == "orthogonal",
-    )
+    population = record.regression.parts.population
+    orthogonal = record.settings["scatter"] == "orthogonal"
     # With no population to bound it, a flux's plateau would reach without end.
     bounded = informed and not orthogonal and new.log_scale is not None
     scales = np.pad(np.asarray(new.log_scale), [(0, 1), (0, 0)]) if bounded else None

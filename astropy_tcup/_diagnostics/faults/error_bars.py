@@ -8,7 +8,7 @@ from ..finding import Finding, Fit, rows_text
 
 # Errors are often overstated by up to about this much, and that is no sign of a mistake.
 _MAX_EXCESS = 2.5
-_FALSE_ALARMS = 1e-4
+_FALSE_ALARMS = 1e-4  # so that a loop of many fits stays quiet
 
 
 def overstated(fit: Fit) -> Finding | None:

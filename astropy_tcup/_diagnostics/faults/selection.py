@@ -1,6 +1,6 @@
 """The correction for a cut on the output is no longer safe.
 
-Both thresholds are where coverage began to fall in docs/selection.rst.
+docs/selection.rst sets how often these tests warn beside the coverage.
 """
 
 import numpy as np
@@ -14,7 +14,8 @@ from ..._model.measurement.truncated import moments_between
 from ...exceptions import NoisyInputWarning, UnconstrainedWarning
 from ..finding import Finding, Fit
 
-_LEAST_PASSED = 0.1
+_LEAST_PASSED = 0.1  # the share of the parent
+
 _MAX_BIAS = 0.5  # sigmas
 _DRAWS, _OBJECTS = 60, 200  # that are looked at
 
@@ -23,10 +24,8 @@ def only_a_tail(fit: Fit) -> Finding | None:
     """In a tenth of the draws, a typical object had little chance of passing."""
     if not fit.regression.data.selected:
         return None
-    some, medians = (
-        fit.regression.take(slice(None, None, 1 + fit.regression.data.size // _OBJECTS)),
-        [],
-    )
+    some = fit.regression.take(slice(None, None, 1 + fit.regression.data.size // _OBJECTS))
+    medians = []
     for draw in fit.record.single_draws(fit.record.spaced(_DRAWS)):
         ingredients, *_, residuals = some.predict(draw)
         log_p = log_probability(residuals, ingredients.scatter, some.passing)

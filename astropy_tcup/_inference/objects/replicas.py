@@ -22,11 +22,9 @@ def replicate(
 ) -> Array:
     """One scaled value for each object. None is censored, and all pass the cuts."""
     (log_weight, residual, variance, width), data = prediction.residuals, regression.data
-    ingredients, normal, scale = (
-        prediction.ingredients,
-        as_normal(data),
-        data.log_scales[-1],
-    )
+    ingredients = prediction.ingredients
+    normal = as_normal(data)
+    scale = data.log_scales[-1]
     # Until the end, values are distances from the listed ones, without a flux's noise.
     mean = normal.output - data.output - residual
     variance = np.maximum(variance - (scale != 0) * normal.plus[-1] ** 2, 0.0)

@@ -68,9 +68,7 @@ def _draw(
     """True values and offsets, and the chances of an outlier and of the background."""
     ingredients, member = prediction.ingredients, _Gaussian.chosen(prediction, output, rng)
     true, residual = member.draw(rng)
-    if (
-        ingredients.bias is not None
-    ):  # unlike a group's intercept, it is no part of the truth
+    if ingredients.bias is not None:  # unlike an intercept, it is no part of the truth
         true[-2] -= ingredients.bias
     # The offset is normal at this point, so its chance of being large has a closed form.
     threshold = 3 * ingredients.scatter.scale * member.width

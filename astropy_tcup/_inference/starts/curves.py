@@ -252,13 +252,10 @@ def _leap(
     # A missing feature is most likely where the best fit so far is worst.
     height = np.abs(misfit.residuals(best[None])[0]) * misfit.weights
     chance = (height / (height.max() or 1)) ** 4 + TINY
-    position = inputs[
-        axis, rng.choice(len(chance), (len(parents), 1), p=chance / chance.sum())
-    ]
+    rows = rng.choice(len(chance), (len(parents), 1), p=chance / chance.sum())
+    position = inputs[axis, rows]
     length = np.ptp(inputs, axis=1)[axis] * 3 * (6 * len(chance)) ** -rng.random(shape)
-    nudged = parents + length * rng.normal(
-        0, 1 / 3, shape
-    )  # for a step, which has no slope
+    nudged = parents + length * rng.normal(0, 1 / 3, shape)  # a step has no slope to follow
     rate, number = 3 / length, 10 ** rng.uniform(-1, 1, shape)
     multiple = parents * 30 ** rng.normal(size=shape)
     sign = rng.choice([-1, 1, 1, 1, 1], shape)

@@ -24,9 +24,8 @@ from .members import find_members
 from .planes import rough_orthogonal, rough_plane
 from .rough import RoughRelation
 
-_GENEROSITY = (
-    3  # times the size of shared errors, so that no wide prior narrows their effect
-)
+# Times the size of shared errors, so that no wide prior narrows their effect.
+_GENEROSITY = 3
 
 
 def rough_fits(

@@ -24,7 +24,7 @@ from .search import MAX_ROWS, best_fits, search
 # sure to be clean while D is 12 or less.
 _TRIALS, _MAX_TRIAL_SIZE = 150, 12
 _NU = 1  # of a robust fit, which can then ignore up to half of the objects
-_STEPS = 20
+_STEPS = 20  # of least squares. Newton's method later finishes the climb.
 
 
 def rough_plane(
@@ -65,10 +65,8 @@ def rough_orthogonal(
     relation: Linear, parameters: Parameters, data: Data, scaling: Scaling, robust: bool
 ) -> RoughRelation:
     """As `rough_plane`, for perpendicular distances and a prior that favours no axis."""
-    variables, aspect = (
-        linear_variables(relation, parameters),
-        scaling.spread[-1] / scaling.spread,
-    )
+    variables = linear_variables(relation, parameters)
+    aspect = scaling.spread[-1] / scaling.spread
 
     def slopes_of(variables: Variables) -> Affine:
         assert variables.to_coefficients is not None
@@ -113,9 +111,8 @@ def _units(misfit: LinearMisfit, variables: Variables, fit: Array) -> Array:
 
 def _least_squares(misfit: LinearMisfit) -> Array:
     (base, matrix), weights = misfit.design, misfit.weights
-    fit = np.linalg.lstsq(matrix * weights[:, None], (misfit.data.output - base) * weights)[
-        0
-    ]
+    heights = (misfit.data.output - base) * weights
+    fit = np.linalg.lstsq(matrix * weights[:, None], heights)[0]
     return np.clip(fit, *misfit.bounds)
 
 

@@ -13,7 +13,8 @@ from ..._model.relation.misfit import Misfit, sensitivity
 DISTINCT = 5
 #: A search looks at no more objects than this.
 MAX_ROWS = 2000
-_MAX_FITS = 3
+_MAX_FITS = 3  # so that the default four chains can start from them all
+
 _STEP = 1e-7  # of a finite difference, as the change in the scaled relation
 
 
@@ -48,16 +49,14 @@ def improve(misfit: Misfit, start: Array, steps: int) -> Array:
         return np.asarray((values[:-1] - values[-1]).T / step)
 
     fit: Any
+    origin = np.zeros(size)
+
     with np.errstate(all="ignore"):
         if np.isfinite(bounds).any():
-            fit = least_squares(
-                residuals, 0 * start, jacobian, (low, high), max_nfev=steps
-            ).x
+            fit = least_squares(residuals, origin, jacobian, (low, high), max_nfev=steps).x
         else:  # MINPACK, which is several times quicker to call
             options = {"maxfev": steps, "factor": 1, "diag": np.ones(size), "ftol": 1e-6}
-            fit = leastsq(residuals, 0 * start, (), jacobian, full_output=True, **options)[
-                0
-            ]
+            fit, *_ = leastsq(residuals, origin, (), jacobian, full_output=True, **options)
     return np.clip(start + unit * np.nan_to_num(fit), *bounds)
 
 

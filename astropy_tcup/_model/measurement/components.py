@@ -58,9 +58,8 @@ def compacted(mixture: Any) -> Any:
     harmless.
     """
     needed = mixture.log_weight > IMPOSSIBLE / 2
-    order = np.argsort(-mixture.log_weight, axis=0, kind="stable")[
-        : needed.sum(axis=0).max()
-    ]
+    most = needed.sum(axis=0).max()
+    order = np.argsort(-mixture.log_weight, axis=0, kind="stable")[:most]
     objects = np.arange(order.shape[1])
     needed = needed[order, objects]
     kept = mixture._make(

@@ -34,7 +34,7 @@ class _Grid(NamedTuple):
 
 #: How closely the shape is followed. Each Gaussian costs as much as another object.
 Detail = Literal["input", "heavy tails", "normal"]
-# These are the fewest Gaussians that pass the tests against quadrature.
+# These have enough Gaussians to pass the tests against quadrature.
 # An input's components multiply with the output's, and its population hides its tails.
 # Heavy tails take over from the error's own within a few sigma. Normal scatter hides
 # nothing.

@@ -15,7 +15,7 @@ from .flux import MAX_EXPONENT, as_normal, flux_detection, ratio_at
 from .ranges import AxisComponents, even_range, flux_range, half_line, interval, stack
 
 _PLATEAU = 6.0  # the signal-to-noise above which an input's plateau is left out
-_EVEN_SLICES = 32
+_EVEN_SLICES = 32  # of a parent population; twice as many as follow a tabulated one
 
 
 class _Axis(NamedTuple):

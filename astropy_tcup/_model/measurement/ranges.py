@@ -16,7 +16,7 @@ from scipy.special import log_ndtr, ndtr
 from ..arrays import Array
 
 OVERLAP = 0.65  # width over spacing; the sum of slices then ripples by 5e-4
-# The next three are the coarsest that pass the tests against quadrature.
+# The next three are fine enough to pass the tests against quadrature.
 _GROWTH = 0.3  # of the log of the spacing, from one slice to the next
 _EDGE = 0.8  # the error at an edge, over the spacing there
 _FINEST = 0.01  # in scaled units: a sharper edge is given this error

@@ -4,8 +4,8 @@ For measured inputs m with error covariances E, it maximises::
 
     sum over objects of  ln sum_k  weight_k Normal(m | mean_k, V_k + E)
 
-by expectation-maximisation (EM). The Bayesian information criterion (BIC) chooses the
-number of Gaussians, as in section 2.3 of the paper.
+by expectation-maximisation (EM), as in section 2.4 of the paper. We choose the number of
+Gaussians by the Bayesian information criterion (BIC).
 """
 
 from collections.abc import Iterator
@@ -19,7 +19,8 @@ from ..measurement.components import single_gaussians
 from .censored import InputComponents, censored_components
 from .gaussians import LEAST_STD, Mixture, unknown_extent, whiten
 
-MAX_COMPONENTS = 9
+MAX_COMPONENTS = 9  # every object pays for each one, at every step of a sampler
+
 _MIN_VARIANCE = LEAST_STD**2
 _PATIENCE = 2  # sizes to try past the best so far
 # See `_widened`. At three, an object that is alone in its Gaussian keeps 90 % of the

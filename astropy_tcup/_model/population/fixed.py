@@ -17,7 +17,7 @@ from .gaussians import Mixture, condition, unknown_extent
 from .tabulated import Tabulated, slice_by_population
 
 Distribution = Mixture | Tabulated
-#: The fewest slices that follow a tabulated population to 1e-3 in the tests.
+#: Enough slices to follow a tabulated population, in the tests against quadrature.
 TABULATED_SLICES = 16
 _NEGLIGIBLE = 1e-9  # the weight of a slice
 

@@ -14,10 +14,7 @@ _KEPT = 0.995  # of a normal bulk
 
 
 def far_out(inputs: Array) -> Array:
-    """Which scaled inputs (K, N) lie beyond the bulk, even if a third of them do.
-
-    The bulk is grown from the tightest core (Rousseeuw & Van Driessen 1999).
-    """
+    """Which scaled inputs (K, N) lie beyond the bulk, even if a third of them do."""
     n_inputs, size = inputs.shape
 
     def distances(rows: Array) -> Array:

@@ -18,8 +18,8 @@ from .misfit import CurveMisfit, sensitivity
 TOLERANCE = 1e-6  # of a Jacobian that comes from finite differences
 _GUESS_WIDTH = 10  # times a parameter's natural size
 _WIDE_WIDTH = 3  # times the error that a single object would leave
-# The share of the slope of Jeffreys' prior. The whole of it narrowed the intervals in the
-# study of docs/priors.rst, since the skew has curvature of its own.
+# The share of the slope of Jeffreys' prior. The whole of it would narrow the intervals,
+# since the skew has curvature of its own.
 _SKEW = 0.5
 
 

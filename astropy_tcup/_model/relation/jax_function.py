@@ -22,9 +22,8 @@ class JaxFunction:
     ) -> None:
         self._function, self._inputs, self._scaling = function, data.inputs, scaling
         self._noisy, self._rows = tuple(data.noisy_inputs.tolist()), np.flatnonzero(used)
-        self._stand_ins = np.maximum(
-            used.cumsum() - 1, 0
-        )  # a dropped row borrows its inputs
+        # A dropped row borrows the inputs of the row before it.
+        self._stand_ins = np.maximum(used.cumsum() - 1, 0)
 
     @cached_property
     def curved(self) -> bool:

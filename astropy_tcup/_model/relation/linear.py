@@ -20,7 +20,7 @@ from ..measurement.components import Components, Linearisation
 Evaluate = Callable[[Array, Array], Array]
 #: Parameters (S, P) with the tied ones filled in.
 Tie = Callable[[Array], Array]
-_MAX_CONDITION = 1e13
+_MAX_CONDITION = 1e13  # which leaves three of the 16 digits
 
 
 class Coefficients(NamedTuple):

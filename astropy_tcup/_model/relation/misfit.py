@@ -105,9 +105,7 @@ class LinearMisfit(Misfit):
     """A point is the relation's variables."""
 
     design: Affine  # to its values at the data
-    slopes: Affine | None = (
-        None  # in the data's units, if distances are to be perpendicular
-    )
+    slopes: Affine | None = None  # in the data's units, for perpendicular distances
     unit: float = 1.0  # of such distances
 
     def take(self, rows: Array) -> Self:
@@ -158,10 +156,8 @@ class CurveMisfit(Misfit):
         zero = np.clip(0.0, low, high)
         room = np.where(high > zero, high - zero, low - zero)
         steps = np.where(guess != zero, guess - zero, np.clip(room / 2, -1, 1))
-        places, linear = (
-            guess[None] if places is None else places,
-            np.zeros(len(guess), bool),
-        )
+        places = guess[None] if places is None else places
+        linear = np.zeros(len(guess), bool)
         # A small term may show only once a large one is out of the way, so we go round
         # twice.
         for index in [*range(len(guess))] * 2:

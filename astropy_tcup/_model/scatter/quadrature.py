@@ -13,11 +13,13 @@ from scipy.special import erfcx, ndtr, stdtrit
 
 from ..arrays import LOG_ROOT_2PI, AnyArray, Array, namespace
 
+#: Far heavier tails than a Cauchy distribution's, and as good as normal.
 MIN_NU, MAX_NU = 0.1, 1e6
+
 # The spacing is _STEP / sqrt(nu / 2 + STEP_OFFSET), and the nodes stop _DEPTH e-folds below
-# the peak. These are the coarsest that agree with scipy's quadrature to 1e-3 in the tests.
+# the peak. With these, the sum agrees with scipy's quadrature to 1e-3 in the tests.
 _STEP, STEP_OFFSET, _DEPTH = 1.35, 2.6, 10
-_MAX_NODES = 2048
+_MAX_NODES = 2048  # so that a wild step of a sampler cannot stall it
 
 
 def _polynomial(

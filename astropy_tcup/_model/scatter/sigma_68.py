@@ -58,7 +58,7 @@ class Sigma68(Part):
         guess = np.clip(unit * rough.scatter, low, high)
         # With many limits, a low line with a large scatter fits almost as well as the true
         # one. So the wide prior tightens as the censored fraction grows, here and in
-        # `sample`. The amounts were chosen for the coverage in docs/limits.rst.
+        # `sample`. docs/priors.rst has the coverage that these amounts give.
         return replace(
             self,
             unit=unit,
@@ -80,10 +80,8 @@ class Sigma68(Part):
         ]
         if self.user_prior is not None:
             coordinates.insert(-2, SoftClip(*self.log_bounds))
-            prior, bounds = (
-                self.user_prior.distribution,
-                self.floor + jnp.exp(self.log_bounds),
-            )
+            prior = self.user_prior.distribution
+            bounds = self.floor + jnp.exp(self.log_bounds)
             return {self.site: sample(self.site, prior, coordinates, bounds)}
 
         paper = dist.Gamma(1.1, rate=5 / (self.unit * scaling.std[-1]))

@@ -27,7 +27,7 @@ from .student_integral import log_integral
 
 #: The shape and the scale of the paper's inverse gamma prior.
 NU_PRIOR = 4, 15
-_TYPICAL_NU = 4
+_TYPICAL_NU = 4  # that prior's median
 
 
 @dataclass(frozen=True)
