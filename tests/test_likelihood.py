@@ -142,6 +142,7 @@ def test_rows_keep_their_order_and_a_masked_one_scores_zero(order, row):
             ValueError,
             "sigma_68 .* each of the 12",
         ),
+        (lambda: Likelihood(X, Y)(np.sin, 1), TypeError, "relation .* Use jax.numpy"),
         (lambda: Likelihood(X, Y)(jnp.sin, -1), ValueError, "sigma_68 must be at least 0"),
         (
             lambda: Likelihood(X, Y)(jnp.sin, 1 * u.m),

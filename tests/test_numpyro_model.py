@@ -59,7 +59,7 @@ def test_its_sites_are_the_papers_priors_and_a_plate_of_objects(unit_fit):
     sites = sites_of(
         TcupFitter().numpyro_model(models.Linear1D(), X * u.s, Y * u.m, XERR, YERR)
     )
-    assert set(unit_fit.posterior) <= set(sites)
+    assert set(sites) == {*unit_fit.posterior, "objects", "measurements"}
     latent = {
         n: s for n, s in sites.items() if s["type"] == "sample" and not s["is_observed"]
     }

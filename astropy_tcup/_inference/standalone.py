@@ -34,7 +34,8 @@ def standalone_model(setup: Setup) -> Callable[[], None]:
 
     def fitted_model() -> None:
         require_x64("This model")
-        values = model(parts, relation, objects)
+        with numpyro.handlers.block(hide=[VARIABLES]):  # only our own samplers need it
+            values = model(parts, relation, objects)
         # A fit works these out after sampling. Here, all that it reports has a site.
         for name, value in fixed_and_tied(values).items():
             numpyro.deterministic(name, value)

@@ -34,7 +34,14 @@ class JaxFunction:
         that we take for a curve is only slow.
         """
         noisy = [jnp.asarray(self._inputs[axis, None]) for axis in self._noisy]
-        values = jax.eval_shape(self._at, *noisy)  # any error here is the user's own to see
+        try:  # any other error here is the user's own to see
+            values = jax.eval_shape(self._at, *noisy)
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                "relation must be a function that JAX can trace. Use jax.numpy in place of "
+                "NumPy or an astropy model, and jax.numpy.where in place of an if."
+            ) from error
+
         try:
             jax.eval_shape(jax.linear_transpose(self._at, *noisy), values)
         except Exception:
