@@ -16,7 +16,6 @@ from .._model.arrays import TINY, Array, padded, padded_length
 from .._model.part import Values
 from .._model.products import Product
 from .._model.regression import Regression
-from .._model.relation.default_prior import NormalPrior
 from .._model.relation.prior import VARIABLES
 from .._model.scatter.sigma_68 import LEAST_WIDTH, SIGMA_68
 from .._model.shared.base import OFFSETS, Shared
@@ -172,7 +171,6 @@ def _funnel(
     variables, unit = setup.relation.variables, setup.regression.scaling.spread[-1]
     square = (values[SIGMA_GROUP.name] / unit) ** 2
     between = slopes / (square + 1 / precision) @ slopes.T
-    assert isinstance(setup.relation.prior, NormalPrior)
     prior = setup.relation.prior.to_standard.matrix
     total = between + within + prior.T @ prior
     # What the user's own prior holds does not follow the width.

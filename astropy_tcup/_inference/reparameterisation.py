@@ -17,7 +17,6 @@ from .._model.data import Scaling
 from .._model.part import Values
 from .._model.population.gaussians import Mixture
 from .._model.population.joint import JointPopulation, mixture_in
-from .._model.relation.isotropy import Isotropy
 from .._model.relation.prior import VARIABLES
 from .._model.relation.variables import Affine
 from .._model.scatter.sigma_68 import SIGMA_68
@@ -171,8 +170,8 @@ class RelationCoordinates(Tree):
         if variables.bounded:
             bounds = variables.parameters.bounds[:, variables.owners]
             return replace(plain, parameter_bounds=bounds, bounds=finite(variables.bounds))
-        if isinstance(rough.prior, Isotropy) and variables.size:
-            return replace(plain, turning=Turning.about(setup, rough.prior.slopes))
+        if (isotropy := rough.prior.isotropy) and variables.size:
+            return replace(plain, turning=Turning.about(setup, isotropy.slopes))
 
         data, parts, plane = regression.data, regression.parts, variables.to_coefficients
         if plane is None or not variables.default.all() or regression.shared:

@@ -10,7 +10,6 @@ from astropy.nddata import NDData
 from .._extras import require
 from .._inference.sampler import SamplerOptions
 from .._model.arrays import Array
-from .._model.data import Groups
 from .._model.relation import Linear, Relation
 from .._model.relation.parameters import Parameters
 from .._warn import warn
@@ -109,7 +108,7 @@ def read_call(
     # An option's own names are reserved only while it is in use.
     declared = (d.name for part in regression.parts.all for d in part.declarations())
     refuse_reserved(declared, regression.names)
-    if isinstance(observations.shared, Groups):  # for ArviZ
+    if observations.groups:  # for ArviZ
         refuse_reserved(("group", "group_offset"), regression.names)
     doubts = suspicions(observations)
     for warning in doubts:

@@ -6,7 +6,6 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling.fitting import ModelsError
 
-from .._model.data import Groups
 from .._model.relation import Linear, Relation
 from .._model.relation.parameters import Parameters
 from .._warn import warn
@@ -61,7 +60,7 @@ def check_fixed_scatter(
     """There must be something left to fit, and room for every point to miss."""
     more = settings.background or settings.scatter == "varying" or bool(settings.extensions)
     more |= settings.family != "normal" and not isinstance(settings.nu, Real)
-    more |= isinstance(observations.shared, Groups) and observations.shared.errors is None
+    more |= observations.groups is not None and observations.groups.errors is None
     if not parameters.free.any() and fixed is not None and not more:
         raise ValueError(
             "There is nothing to fit: sigma_68 is given, and every parameter of the model "

@@ -20,7 +20,7 @@ def settle_shared(observations: Observations, settings: Settings) -> Observation
     shared, data = observations.shared, observations.data
     if shared is None:
         return observations
-    option = "groups" if isinstance(shared, Groups) else "cov_y"
+    option = "groups" if observations.groups else "cov_y"
     if settings.background:
         raise ValueError(f"background=True cannot be used with {option}.")
     if settings.scatter == "orthogonal":

@@ -16,7 +16,6 @@ from .._inputs.model.adapter import attach_unit, parameter_units
 from .._inputs.model.template import Template
 from .._inputs.parts import make_regression
 from .._model.arrays import Array
-from .._model.data import Groups
 from .._model.likelihood import width_factor
 from .._model.part import Declaration, Values
 from .._model.population.depths import DEPTHS
@@ -158,9 +157,9 @@ class Record:
 
     def sharing(self) -> dict[str, Any]:
         """``n_groups`` or ``cov_y``, if the objects share errors."""
-        if isinstance(shared := self.observations.shared, Groups):
-            return {"n_groups": len(shared.labels)}
-        return {} if shared is None else {"cov_y": True}
+        if groups := self.observations.groups:
+            return {"n_groups": len(groups.labels)}
+        return {} if self.observations.shared is None else {"cov_y": True}
 
     def rng(
         self, purpose: str, seed: int | np.random.Generator | None = None

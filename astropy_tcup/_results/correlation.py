@@ -8,7 +8,6 @@ import numpy as np
 from .._inputs.model.adapter import attach_unit
 from .._inputs.settings import is_fitted_here
 from .._model.arrays import Array
-from .._model.data import Groups
 from .._model.measurement.components import single_gaussians
 from .._model.population.gaussians import Mixture
 from .._model.population.joint import mixture_in
@@ -60,7 +59,7 @@ def correlation(record: Record, rng: np.random.Generator) -> Array:
         scatter = np.mean(
             (record.widths(record.spaced(None), inputs) / spread) ** 2, axis=1
         )
-    if isinstance(groups := record.observations.shared, Groups):
+    if groups := record.observations.groups:
         known = groups.errors
         between = (
             record.draws[SIGMA_GROUP.name] ** 2 if known is None else np.mean(known**2)

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from .._inputs.data.conversions import plain_unit
 from .._model.arrays import Array
-from .._model.data import Data, Groups
+from .._model.data import Data
 from .._model.shared.base import OFFSETS
 from .._record.digits import digits_format
 from .._record.record import Record
@@ -16,8 +16,8 @@ from .._record.record import Record
 
 def group_table(record: Record) -> Table:
     """See `Posterior.groups`."""
-    groups, unit = record.observations.shared, record.observations.units[-1]
-    if not isinstance(groups, Groups):
+    groups, unit = record.observations.groups, record.observations.units[-1]
+    if groups is None:
         raise ValueError("This fit has no groups. Pass groups= to the fitter's call.")
     low, median, high = np.quantile(record.draws[OFFSETS], ndtr([-1, 0, 1]), axis=0)
     table, error = Table({"group": groups.labels}), (high - low) / 2
@@ -29,8 +29,8 @@ def group_table(record: Record) -> Table:
 
 def common_offset(record: Record) -> Array:
     """For each draw, the objects' mean offset, less what `without_offsets` takes off."""
-    groups = record.observations.shared
-    if not isinstance(groups, Groups):
+    groups = record.observations.groups
+    if groups is None:
         return np.zeros(record.size)
     offsets, shares = record.draws[OFFSETS], np.bincount(groups.codes) / len(groups.codes)
     return np.asarray(offsets @ shares - np.median(offsets, axis=0) @ shares)
@@ -38,8 +38,8 @@ def common_offset(record: Record) -> Array:
 
 def without_offsets(record: Record) -> Data:
     """The data, with each output and its cuts less the median offset of any group."""
-    groups, data = record.observations.shared, record.observations.data
-    if not isinstance(groups, Groups):
+    groups, data = record.observations.groups, record.observations.data
+    if groups is None:
         return data
     shifts = np.zeros_like(data.values)
     shifts[-1] = np.median(record.draws[OFFSETS], axis=0)[groups.codes]

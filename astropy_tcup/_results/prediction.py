@@ -11,7 +11,7 @@ from .._inputs.data.arguments import bind
 from .._inputs.data.observations import read_axes
 from .._inputs.model.signature import read_signature
 from .._model.arrays import Array, choose
-from .._model.data import Data, Groups
+from .._model.data import Data
 from .._model.measurement.components import Components
 from .._model.measurement.inputs import all_components
 from .._model.part import Values
@@ -60,7 +60,7 @@ def predict(
         }
         offsets = record.scatter.shape(draws).draw(values.shape, rng)
         values[:, new.used] += offsets[:, new.used] * record.widths(indices, inputs)
-        if isinstance(groups := record.observations.shared, Groups):
+        if groups := record.observations.groups:
             # Of several known widths, a new group has the root mean square.
             known = groups.errors
             width = (

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._model.arrays import Array
-from .._model.data import Data, Groups
+from .._model.data import Data
 from ._style import Layer, literal
 
 _CROWDED = 1000  # points, above which error bars would hide the data
@@ -146,8 +146,8 @@ def _colour_groups(ax: Any, layer: Layer, points: Array) -> None:
     """Twenty colours, which then repeat."""
     from matplotlib import colormaps
 
-    groups = layer.record.observations.shared
-    if not isinstance(groups, Groups):
+    groups = layer.record.observations.groups
+    if groups is None:
         raise ValueError("by_group is for a fit with groups, and this one has none.")
     order = np.arange(len(groups.labels))
     colours = colormaps["tab20"]((2 * order + order // 10 % 2) % 20)  # the dark ones first

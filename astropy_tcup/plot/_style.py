@@ -32,7 +32,7 @@ class Layer(NamedTuple):
     def output_label(self) -> str:
         """For an axis of those data."""
         observations = self.record.observations
-        less = " \N{MINUS SIGN} group offset" * ("n_groups" in self.record.sharing())
+        less = " \N{MINUS SIGN} group offset" * bool(self.record.observations.groups)
         return with_unit(observations.labels[-1] + less, observations.units[-1])
 
 

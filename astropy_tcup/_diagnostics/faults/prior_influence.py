@@ -10,7 +10,6 @@ import numpy as np
 
 from ..._inference.density import LOG_PRIOR
 from ..._model.arrays import Array
-from ..._model.relation.default_prior import NormalPrior
 from ..._model.relation.prior import VARIABLES
 from ..._model.scatter.sigma_68 import SIGMA_68
 from ..._record.digits import digits_format
@@ -78,11 +77,9 @@ def _under_wide_priors(fit: Fit, draws: Array) -> Array:
     return np.array([np.median(values[name]) for name in run.diagnosed])
 
 
-def _first_order(fit: Fit, draws: Array) -> Array | float:
+def _first_order(fit: Fit, draws: Array) -> Array:
     """Without the prior, each mean moves by its covariance with minus the log prior."""
     prior, variables = fit.run.setup.relation.prior, fit.run.values[VARIABLES]
-    if not isinstance(prior, NormalPrior):
-        return 0.0
     cost = variables @ (
         prior.to_standard(variables.mean(axis=0)) @ prior.to_standard.matrix
     )

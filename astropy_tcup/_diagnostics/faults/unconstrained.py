@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..._model.relation.default_prior import NormalPrior
 from ..._model.relation.prior import VARIABLES
 from ...exceptions import UnconstrainedWarning
 from ..finding import Finding, Fit
@@ -17,10 +16,9 @@ def warning(fit: Fit) -> Finding | None:
     rough, draws = fit.run.setup.relation, fit.run.values[VARIABLES]
     variables, curved = rough.variables, rough.variables.to_coefficients is None
     loose = np.zeros(variables.size, bool)
-    if isinstance(prior := rough.prior, NormalPrior):
-        most = _VERY_WIDE_PRIOR if curved else _NARROW_PRIOR
-        shares = (draws @ prior.to_standard.matrix.T).std(axis=0)
-        loose[prior.rows] = shares > (most if rough.paper_prior else _WIDE_PRIOR)
+    most = _VERY_WIDE_PRIOR if curved else _NARROW_PRIOR
+    shares = (draws @ rough.prior.to_standard.matrix.T).std(axis=0)
+    loose[rough.prior.rows] = shares > (most if rough.paper_prior else _WIDE_PRIOR)
     if curved:  # one with two bounds is uniform between them
         uniform = np.ptp(variables.bounds, axis=0) / np.sqrt(12)
         loose |= variables.default & (draws.std(axis=0) > _NARROW_PRIOR * uniform)

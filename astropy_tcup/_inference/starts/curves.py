@@ -20,7 +20,7 @@ from ..._model.relation.curve_prior import (
     paper_curve_prior,
     wide_curve_prior,
 )
-from ..._model.relation.default_prior import Assumptions, NormalPrior, prior_scale
+from ..._model.relation.default_prior import Assumptions, DefaultPrior, prior_scale
 from ..._model.relation.linear import cancelling
 from ..._model.relation.misfit import CurveMisfit, sensitivity
 from ..._model.relation.parameters import Parameters
@@ -64,10 +64,10 @@ def rough_curve(
     matrix = np.eye(len(parameters.values))[:, owners] * units
     to_parameters = Affine(misfit.filled(best[None])[0], matrix)
 
-    def on_variables(prior: CurvePrior) -> NormalPrior:
+    def on_variables(prior: CurvePrior) -> DefaultPrior:
         standard = (best - prior.centre) / prior.width, np.diag(units / prior.width)
         rows = np.flatnonzero(normal)
-        return NormalPrior(rows, Affine(*(a[rows] for a in standard)), prior.skew * units)
+        return DefaultPrior(rows, Affine(*(a[rows] for a in standard)), prior.skew * units)
 
     paper = (
         None if assumed.wide else paper_curve_prior(misfit, guesses[0], best, assumed.std)

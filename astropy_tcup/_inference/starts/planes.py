@@ -8,11 +8,11 @@ from ..._model.arrays import Array
 from ..._model.data import Data, Scaling
 from ..._model.relation.default_prior import (
     Assumptions,
+    isotropic_prior,
     paper_prior,
     prior_scale,
     wide_prior,
 )
-from ..._model.relation.isotropy import Isotropy
 from ..._model.relation.linear import Linear
 from ..._model.relation.misfit import LinearMisfit
 from ..._model.relation.parameters import Parameters
@@ -85,7 +85,7 @@ def rough_orthogonal(
     )
     units = _units(misfit, variables, fits[0])
     variables = variables.in_units_of(units)
-    prior = Isotropy.of(slopes_of(variables), variables.default)
+    prior = isotropic_prior(slopes_of(variables), variables)
     errors = 1 / (units * np.sqrt(data.size))
     return RoughRelation(
         variables, [fit / units for fit in fits], errors, float(scale), prior

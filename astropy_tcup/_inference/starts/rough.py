@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 from ..._model.arrays import Array
-from ..._model.relation.default_prior import NormalPrior
-from ..._model.relation.isotropy import Isotropy
+from ..._model.relation.default_prior import DefaultPrior
 from ..._model.relation.variables import Variables
 
 
@@ -19,13 +18,13 @@ class RoughRelation:
     fits: list[Array]  # the most promising first
     errors: Array  # (D,), roughly, of the variables if every residual had an error of 1
     prior_scale: float  # of the wide priors, along the scaled output
-    wide_prior: NormalPrior | Isotropy
-    paper_prior: NormalPrior | None = None  # if it is the one in use
+    wide_prior: DefaultPrior
+    paper_prior: DefaultPrior | None = None  # if it is the one in use
     trend: Array | None = None  # of a linear relation: a fit of the detections alone
     passed_over: Array | None = None  # a better fit, of another feature than the guess
     degenerate: tuple[str, ...] = ()  # parameters whose effects on a curve cancel exactly
 
     @property
-    def prior(self) -> NormalPrior | Isotropy:
+    def prior(self) -> DefaultPrior:
         """The default prior that is in use."""
         return self.paper_prior or self.wide_prior

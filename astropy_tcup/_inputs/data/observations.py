@@ -58,6 +58,11 @@ class Observations:
     time_delta: bool = False  # whether any input was a TimeDelta
     weighted: bool = False  # whether the output's errors came as weights
 
+    @property
+    def groups(self) -> Groups | None:
+        """The groups, if that is how the objects share errors."""
+        return self.shared if isinstance(self.shared, Groups) else None
+
     def kept(self) -> "Observations":
         """Without what only a fit in progress needs."""
         return Observations(

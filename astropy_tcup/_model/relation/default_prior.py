@@ -10,6 +10,7 @@ from scipy.special import log_ndtr
 
 from ..arrays import LOG_ROOT_2PI, Array
 from ..data import Data
+from .isotropy import Isotropy
 from .linear import Linear
 from .variables import Affine, Variables
 
@@ -27,23 +28,24 @@ class Assumptions(NamedTuple):
     shared: float = 0.0  # scaled, a generous bound on how far shared errors move it all
 
 
-class NormalPrior(NamedTuple):
-    """A normal distribution of some of the D variables, given the rest."""
+class DefaultPrior(NamedTuple):
+    """A normal distribution of some of the D variables, given the rest, and any factors."""
 
     rows: Array  # the indices of those variables
     to_standard: Affine  # from all the variables to unit normals; upper triangular
     skew: Array | None = None  # (D,), see `curve_prior`
+    isotropy: Isotropy | None = None
 
 
-def paper_prior(relation: Linear, variables: Variables, std: float) -> NormalPrior:
+def paper_prior(relation: Linear, variables: Variables, std: float) -> DefaultPrior:
     """Normal(0, 2) on the intercept and slopes, in standardised units."""
     rows, (base, matrix) = _orthonormal(relation.metric, relation.origin, variables)
-    return NormalPrior(rows, Affine(*(a / (_PAPER_WIDTH * std) for a in (base, matrix))))
+    return DefaultPrior(rows, Affine(*(a / (_PAPER_WIDTH * std) for a in (base, matrix))))
 
 
 def wide_prior(
     relation: Linear, variables: Variables, fits: Array, scale: float
-) -> NormalPrior:
+) -> DefaultPrior:
     """A prior that is far wider than ``scale``, and than any of some rough fits (S, D).
 
     Its terms are orthonormal over the data, so collinear inputs get the room that they
@@ -51,7 +53,14 @@ def wide_prior(
     """
     rows, terms = _orthonormal(*relation.over_data(), variables)
     width = _WIDE_WIDTH * np.abs(terms(fits)).max(initial=scale)
-    return NormalPrior(rows, Affine(terms.base / width, terms.matrix / width))
+    return DefaultPrior(rows, Affine(terms.base / width, terms.matrix / width))
+
+
+def isotropic_prior(slopes: Affine, variables: Variables) -> DefaultPrior:
+    """For orthogonal scatter. None of the variables is normal."""
+    nothing = Affine(np.zeros(0), np.zeros((0, variables.size)))
+    isotropy = Isotropy.of(slopes, variables.default)
+    return DefaultPrior(np.zeros(0, int), nothing, isotropy=isotropy)
 
 
 def _orthonormal(

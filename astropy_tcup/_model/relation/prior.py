@@ -22,7 +22,7 @@ from ..part import Values
 from ..sites import SoftClip, finite, sample
 from ..trees import Tree, compiled_in
 from ..user_prior import UserPrior
-from .default_prior import NormalPrior
+from .default_prior import DefaultPrior
 from .isotropy import Isotropy
 from .linear import Coefficients
 from .traced import TracedCurve
@@ -99,7 +99,7 @@ class RelationPrior(Tree):
     def of(
         cls,
         variables: Variables,
-        default: NormalPrior | Isotropy,
+        default: DefaultPrior,
         start: Array,
         errors: Array,
     ) -> Self:
@@ -113,17 +113,14 @@ class RelationPrior(Tree):
         def per_parameter(per_variable: Array) -> Array:
             return solve_triangular(matrix, per_variable.T, trans="T").T
 
-        kinds = np.full(
-            size, "isotropic" if isinstance(default, Isotropy) else "uniform", "O"
-        )
+        kinds = np.full(size, "isotropic" if default.isotropy else "uniform", "O")
         means, widths = Affine(rough.copy(), np.zeros((size, size))), np.ones(size)
-        if isinstance(default, NormalPrior):
-            # Each unit normal is solved for its own parameter.
-            rows, slopes = default.rows, per_parameter(default.to_standard.matrix)
-            own = slopes[np.arange(len(rows)), rows]
-            means.base[rows] -= default.to_standard(start) / own
-            means.matrix[rows] = np.eye(size)[rows] - slopes / own[:, None]
-            kinds[rows], widths[rows] = "normal", 1 / np.abs(own)
+        # Each unit normal is solved for its own parameter.
+        rows, slopes = default.rows, per_parameter(default.to_standard.matrix)
+        own = slopes[np.arange(len(rows)), rows]
+        means.base[rows] -= default.to_standard(start) / own
+        means.matrix[rows] = np.eye(size)[rows] - slopes / own[:, None]
+        kinds[rows], widths[rows] = "normal", 1 / np.abs(own)
         users = (variables.parameters.priors[owner] for owner in owners)
         return cls(
             bounds[:, owners],
@@ -136,6 +133,6 @@ class RelationPrior(Tree):
             widths,
             variables.names,
             tuple(user or kind for user, kind in zip(users, kinds, strict=True)),
-            default.skew if isinstance(default, NormalPrior) else None,
-            default if isinstance(default, Isotropy) else None,
+            default.skew,
+            default.isotropy,
         )
