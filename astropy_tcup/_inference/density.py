@@ -16,6 +16,7 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 
 from .._model.arrays import AnyArray, Array, padded
+from .._model.likelihood import Objects
 from .._model.measurement.components import Linearisation
 from .._model.measurement.inputs import sliced_objects
 from .._model.model import Parts, model
@@ -24,7 +25,8 @@ from .._model.relation.curve import Curve
 from .._model.relation.prior import VARIABLES, RelationPrior
 from .._model.relation.variables import Variables
 from .._model.trees import Tree, compiled_in, host_only
-from .batches import pack
+from .batches import Batches, pack
+from .reduction import fewest_components
 from .reparameterisation import OffsetCoordinates, RelationCoordinates, Reparameteriser
 from .runtime.compilation import Compiled, on_device, shapes_of
 from .setup import Setup
@@ -112,6 +114,7 @@ class ModelDensity(Tree):
     offset_coordinates: OffsetCoordinates | None
     variables: Variables = host_only()
     untraced: Curve | None = host_only()  # a curve that only NumPy can evaluate
+    places: Array = host_only()  # the object at each place in the batches
     #: Each of the other sites, with the shapes of its coordinates and of its value.
     sites: tuple[tuple[str, tuple[int, ...], tuple[int, ...]], ...] = compiled_in(
         default=()
@@ -120,15 +123,10 @@ class ModelDensity(Tree):
     @classmethod
     def of(cls, setup: Setup) -> Self:
         """Any shared offsets still need their coordinates; see centring.py."""
-        (regression, objects), best = setup.observed(), setup.fits[0]
+        regression, objects = setup.observed
         parts, relation = regression.parts, regression.relation
         untraced = relation if isinstance(relation, Curve) and not setup.formula else None
-        # Tables have room for most data sets of a kind. But NumPy would pay for any
-        # padding.
-        curved = isinstance(relation, Curve) and regression.noisy.size
-        sliced = curved or sliced_objects(regression.data).any()
-        rows = 0 if untraced else 1024 if sliced else 96
-        batches, order = pack(objects, best.distance, parts.scatter.heavy_tailed, rows)
+        batches, order = _batches(setup, objects, bool(untraced))
         return cls(
             parts.map(lambda part: part.take(order)),
             setup.relation_prior(),
@@ -137,7 +135,19 @@ class ModelDensity(Tree):
             None,
             setup.relation.variables,
             untraced,
+            order,
         )
+
+    def reduced(self, setup: Setup, draws: list[Values]) -> Self:
+        """With the fewest components that serve at these draws; see reduction.py."""
+        regression, objects = setup.observed
+        objects = objects.with_components(fewest_components(regression, draws))
+        batches, order = _batches(setup, objects, bool(self.untraced))
+        if not self.untraced:  # the tables keep their lengths, so nothing is compiled again
+            batches = jax.tree.map(_as_large, batches, self.objects)
+        before = np.unique(self.places, return_index=True)[1][order]
+        parts = self.parts.map(lambda part: part.take(before))
+        return replace(self, parts=parts, objects=batches, places=order)
 
     def with_sites(self) -> Self:
         """Run the model once, to see which sites it has."""
@@ -223,6 +233,20 @@ class ModelDensity(Tree):
                 whole[first : first + len(some)] = piece[: len(some)]
         assert results is not None
         return results
+
+
+def _batches(setup: Setup, objects: Objects, untraced: bool) -> tuple[Batches, Array]:
+    """Tables have room for most data sets of a kind. But NumPy would pay for any padding."""
+    regression = setup.regression
+    curved = isinstance(regression.relation, Curve) and regression.noisy.size
+    sliced = curved or sliced_objects(regression.data).any()
+    rows = 0 if untraced else 1024 if sliced else 96
+    return pack(objects, setup.fits[0].distance, regression.parts.scatter.heavy_tailed, rows)
+
+
+def _as_large(array: Array, other: Array) -> Array:
+    more = np.maximum(np.subtract(other.shape, array.shape), 0)
+    return np.pad(array, [(0, count) for count in more]) if more.any() else array
 
 
 class _Outcome(NamedTuple):

@@ -129,9 +129,11 @@ def _sample(setup: Setup, options: SamplerOptions, kind: type[Sampler], reason: 
                 ),
                 (Nuts, "the posterior is too far from normal for the Metropolis sampler"),
             ]
+        modes = modes or modes_of(plans[0][0](density, options, workers), density, None)
+        if len(setup.observed[1].measurement.components.log_weight) > 1:
+            density = density.reduced(setup, _around(modes, setup, density))
         for kind, reason in plans:
             sampler = kind(density, options, workers)
-            modes = modes or modes_of(sampler, density, None)
             rngs = np.random.default_rng(options.seed).spawn(options.chains)
             if chains := sampler.sample(modes, rngs, diagnose):
                 # A sampler's last act is to diagnose the positions that it returns.
@@ -153,6 +155,19 @@ def _starts(setup: Setup, density: ModelDensity) -> list[Mode]:
         errors[: len(fit.variables)] = np.hypot(fit.scatter, fit.error) / setup.noise
         starts.append(Mode(position, np.diag(errors)))
     return starts
+
+
+def _around(modes: list[Mode], setup: Setup, density: ModelDensity) -> list[Values]:
+    """A few draws from each mode's normal approximation, widened to reach its tails.
+
+    In a large sample, an object's likelihood hardly changes from one draw to another.
+    """
+    pairs = 1 if setup.regression.data.size >= _LARGE else 4
+    steps = np.random.default_rng(0).normal(0, 1.5, (pairs, density.n_dense))
+    steps = np.vstack([steps, -steps])
+    positions = np.vstack([mode.centre + steps @ mode.root.T for mode in modes])
+    values = _values(setup, density, positions)
+    return [{name: own[row] for name, own in values.items()} for row in range(len(positions))]
 
 
 def _values(setup: Setup, density: ModelDensity, positions: Array) -> Values:

@@ -1,6 +1,7 @@
 """Set the model up around rough fits, which size its priors and start the samplers."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -56,6 +57,7 @@ class Setup:
         assert isinstance(curve, Curve)
         return replace(prior, curve=TracedCurve.of(curve, self.formula))
 
+    @cached_property
     def observed(self) -> tuple[Regression, Objects]:
         """The regression as it is sampled, and the model's last argument."""
         parts = self.regression.parts

@@ -29,7 +29,7 @@ def standalone_model(setup: Setup) -> Callable[[], None]:
     """The model as a function of no arguments. A curve may raise `UntraceableError`."""
     if isinstance(setup.regression.relation, Curve):
         setup = Tracing(setup).setup
-    (regression, objects), relation = setup.observed(), setup.relation_prior()
+    (regression, objects), relation = setup.observed, setup.relation_prior()
     parts, fixed_and_tied = regression.parts, _fixed_and_tied(setup)
 
     def fitted_model() -> None:

@@ -221,6 +221,14 @@ class Objects(NamedTuple):
     def size(self) -> int:
         return int(self.measurement.components.values.shape[-1])
 
+    def with_components(self, components: Components) -> "Objects":
+        """With these in place of each object's own, wherever those appear."""
+        passing = self.passing
+        if passing and passing.components is self.measurement.components:
+            passing = passing._replace(components=components)
+        measurement = self.measurement._replace(components=components)
+        return self._replace(measurement=measurement, passing=passing)
+
     def apply(self, function: Callable[..., jax.Array], ingredients: Ingredients) -> Any:
         """Evaluate a function of objects and ingredients. A sampler does so in batches."""
         return function(self, ingredients)

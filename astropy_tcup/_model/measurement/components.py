@@ -36,6 +36,10 @@ class Components(NamedTuple):
         """(K, C, N)."""
         return self.values[-len(self.cov) : -1]
 
+    def take(self, rows: Array) -> "Components":
+        """For some of the objects."""
+        return Components(*(field[..., rows] for field in self))
+
 
 class Linearisation(NamedTuple):
     """The relation near each component. Every field broadcasts against (C, N)."""

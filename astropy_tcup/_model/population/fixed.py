@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import IMPOSSIBLE, Array, log_sum
 from ..data import Data
 from ..measurement.components import Components, compacted
+from ..measurement.moments import merged
 from ..part import Part
 from ..trees import host_only
 from .gaussians import Mixture, condition, unknown_extent
@@ -44,32 +45,26 @@ def apply_population(
     measured: Components,
     distribution: Distribution,
     slices: int = 0,
-    merged: Array | None = None,
+    narrow: Array | None = None,
 ) -> Components:
     """What is known of objects' true values, from their measurements and population.
 
-    The objects marked as ``merged`` gain no more components. Theirs are narrow beside the
-    population, so all that it makes of one is replaced by a Gaussian of the same moments.
+    The objects marked as ``narrow`` have components that are narrow beside the population.
+    They gain no more: all that it makes of one is replaced by a Gaussian of the same moments.
     """
     if isinstance(distribution, Tabulated):
         whole = slice_by_population(measured, distribution, max(slices, TABULATED_SLICES))
     else:
         whole = condition(measured, distribution)
     whole = whole._replace(log_weight=whole.log_weight - log_sum(whole.log_weight))
-    if merged is None or not merged.any():
+    if narrow is None or not narrow.any():
         return whole
-    count = len(measured.log_weight)
-    log_weight, values, cov = (
-        a[..., merged].reshape(*a.shape[:-2], -1, count, merged.sum()) for a in whole
-    )
-    total = log_sum(log_weight)
-    share = np.exp(log_weight - log_weight.max(axis=0))
-    share /= share.sum(axis=0)
-    mean = values[:, 0] + (share * (values - values[:, :1])).sum(axis=1)
-    spread = (values - mean[:, None])[-len(cov) :]
-    cov = (share * (cov + spread * spread[:, None])).sum(axis=2)
-    whole.log_weight[:, merged] = IMPOSSIBLE
+    # Each measured component of those objects is merged as if it were an object itself.
+    count, shape = len(measured.log_weight), (len(measured.log_weight), narrow.sum())
+    each = (a.reshape(*a.shape[:-2], -1, np.prod(shape)) for a in whole.take(narrow))
+    total, *moments = (a.reshape(*a.shape[:-2], *shape) for a in merged(Components(*each)))
+    whole.log_weight[:, narrow] = IMPOSSIBLE
     total = np.where(total > np.log(_NEGLIGIBLE), total, IMPOSSIBLE)
-    for field, own in zip(whole, (total, mean, cov), strict=True):
-        field[..., :count, merged] = own
+    for field, own in zip(whole, (total, *moments), strict=True):
+        field[..., :count, narrow] = own
     return compacted(whole)

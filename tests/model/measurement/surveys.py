@@ -47,7 +47,7 @@ def assert_compiled_agrees(call):
     setup = set_up(call.regression, call.parameters, wide=False)
     if isinstance(call.regression.relation, Curve):
         setup = Tracing(setup).setup
-    density, (regression, objects) = ModelDensity.of(setup).with_sites(), setup.observed()
+    density, (regression, objects) = ModelDensity.of(setup).with_sites(), setup.observed
     given = {
         k: v for part in regression.parts.all for k, v in part.start(setup.fits[0]).items()
     }
