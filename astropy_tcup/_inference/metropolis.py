@@ -1,37 +1,49 @@
-"""Independence Metropolis-Hastings, for the near-normal posterior of a large sample.
+"""Independence Metropolis-Hastings, for the smooth posterior of a large sample.
 
-Proposals come from a t distribution at the mode. **This sampler is approximate.** A cubic,
-fitted to the log density, decides each acceptance that is not close, and the exact density
-decides the rest. The cubic is trusted to within three times its worst error at points that
-it was not fitted to. Every exact evaluation tests that margin again, and after one failure
-the chains start afresh with the exact density alone.
+We fit a simple density to the posterior (normalising.py), and draw proposals from it, with
+heavier tails. **This sampler is approximate.** That fitted density also decides each
+acceptance that is not close, and the exact density decides the rest. The fit is trusted to
+within three times its worst error at points that it was not fitted to. Every exact
+evaluation tests that margin again, and after one failure the chains start afresh with the
+exact density alone.
 """
 
 from collections.abc import Callable
-from itertools import combinations_with_replacement
-from math import comb
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._model.arrays import HUGE, Array
+from .normalising import Flow, closeness, fit_flow, n_coefficients
 from .runtime.compilation import Compiled, on_device
 from .runtime.threads import Workers
 from .sampler import Chains, Density, Diagnose, Mode, SamplerOptions
 
-#: The name of the log densities among its statistics, since most of them are the cubic's.
+#: The name of the log densities among its statistics, since most are the fitted ones.
 APPROXIMATE_LP = "approximate_lp"
-_MAX_DIMENSIONS = 10  # beyond which the cubic has too many terms to save any time
-_PILOT_WIDTH = 1.5  # sigmas, so that the cubic is fitted beyond where most proposals fall
+_MAX_DIMENSIONS = 10  # beyond which the flow has too many coefficients to save any time
+_PILOT_WIDTH = 1.5  # sigmas, so that the flow is fitted beyond where most proposals fall
+_FAR = 100  # sigmas, in case a poor first fit throws a point much further
 # The margin is this many times the worst error at this many points. Both are round numbers,
 # and each exact evaluation tests the result.
 _SAFETY, _HELD_OUT = 3, 40
 
-# It leaves the fit to NUTS if its proposals, as importance samples, are less efficient than
-# this, or if a chain refuses this many in a row. Either shows a tail that they miss.
-_MIN_EFFICIENCY, _MAX_WAIT = 0.6, 40
+# It leaves the fit to NUTS if the flow's log density is typically wrong by more than this,
+# or if a chain refuses this many proposals in a row, which shows a tail that they miss.
+_MAX_ERROR, _MAX_WAIT = 0.7, 40
 _WARMUP = 20  # steps; a chain forgets its start once it accepts a few proposals
+
+
+class _Proposals(NamedTuple):
+    """For one chain. Each field has a row for each step."""
+
+    positions: Array
+    log_proposal: Array
+    log_density: Array  # the flow's, until the exact one replaces it
+    margins: Array  # on that log density; zero where it is exact
+    thresholds: Array  # the log of a uniform number
 
 
 class Metropolis:
@@ -61,30 +73,19 @@ class Metropolis:
     def sample(
         self, modes: list[Mode], rngs: list[np.random.Generator], diagnose: Diagnose
     ) -> Chains | None:
-        if len(modes) > 1:
+        if len(modes) > 1 or not (propose := self._approximate(modes[0], rngs[0])):
             return None
-        cubic, margin = self._approximate(mode := modes[0], rngs[0])
-        length = _WARMUP + self._draws
-        proposed = [_student(rng, length, self._size) for rng in rngs]
-        white, log_proposal = map(np.array, zip(*proposed, strict=True))
-        log_density, margins = np.array([cubic(chain) for chain in white]), margin(white)
-        ratio = (log_density - log_proposal)[np.isfinite(margins)]
-        weights = np.exp(ratio - ratio.max(initial=-np.inf))
-        if not weights.sum() ** 2 > _MIN_EFFICIENCY * margins.size * np.sum(weights**2):
-            return None
+        chains, length = list(map(propose, rngs)), _WARMUP + self._draws
 
-        positions = mode.centre + white @ mode.root.T
-        thresholds = np.array([-rng.exponential(size=length) for rng in rngs])
+        def walk() -> Array:
+            self._workers.plan(len(chains) * length)
+            return np.array(self._workers.map(self._walk, chains))
 
-        def walk(margins: Array) -> Array:
-            self._workers.plan(margins.size)
-            own = zip(
-                positions, log_density, margins, log_proposal, thresholds, strict=True
-            )
-            return np.array(self._workers.map(lambda chain: self._walk(*chain), list(own)))
-
-        if not (kept := walk(margins)).any(axis=1).all():
-            kept = walk(np.where(margins == 0, 0, np.inf))
+        if not (kept := walk()).any(axis=1).all():
+            for chain in chains:
+                chain.margins[chain.margins > 0] = np.inf
+            kept = walk()
+        positions, _, log_density, *_ = map(np.array, zip(*chains, strict=True))
         moved, waits = np.diff(kept)[:, _WARMUP - 1 :] > 0, np.arange(length) - kept
         at = np.arange(len(rngs))[:, None], kept[:, _WARMUP:]
         convergence = diagnose(positions[at], 1)
@@ -99,36 +100,50 @@ class Metropolis:
 
     def _approximate(
         self, mode: Mode, rng: np.random.Generator
-    ) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-        """A cubic in whitened positions, and the margin that it is trusted to keep."""
-        size, fitted = self._size, 3 * comb(self._size + 3, 3)
-        white = rng.normal(0, _PILOT_WIDTH, (fitted + _HELD_OUT, size))
-        exact = np.fmax(self.gradient(mode.centre + white @ mode.root.T)[0], -HUGE)
-        peak = exact.max()
-        series = np.linalg.lstsq(_powers(white[:fitted]), exact[:fitted] - peak)[0]
+    ) -> Callable[[np.random.Generator], _Proposals] | None:
+        """Fit the flow. The result makes a chain's proposals, unless the fit is poor."""
+        size, count = self._size, n_coefficients(self._size)
+        # A triangular root keeps each whitened coordinate close to one of the model's own.
+        root = np.linalg.qr(mode.root.T, mode="r").T
+        flow, fitted = Flow.of(np.zeros(count), size), 3 * count
+        white, exact = np.zeros((0, size)), np.zeros(0)
+        # The first points come from the Laplace approximation, and the rest from a first fit.
+        for number in (2 * count, count + _HELD_OUT):
+            new = flow.from_normal(rng.normal(0, _PILOT_WIDTH, (number, size)))
+            white = np.vstack([white, new := np.clip(np.nan_to_num(new), -_FAR, _FAR)])
+            found = self.gradient(mode.centre + new @ root.T)[0]
+            exact = np.append(exact, np.fmax(found, -HUGE))
+            flow = fit_flow(white[:fitted], exact[:fitted])
+        normal, approximate = flow.to_normal(white)
+        approximate, weight = approximate.sum(axis=1), closeness(exact, size) ** 2
+        constant = np.average((exact - approximate)[:fitted], weights=weight[:fitted])
+        errors = np.abs(approximate + constant - exact)[fitted:]
+        if not np.average(errors**2, weights=weight[fitted:]) < _MAX_ERROR**2:
+            return None
 
-        def cubic(white: Array) -> Array:
-            return peak + _powers(white) @ series
+        def growth(normal: Array) -> Array:
+            """The error should go as the fourth power of the distance."""
+            return 1 + ((normal**2).sum(axis=-1) / (size * _PILOT_WIDTH**2)) ** 2
 
-        def growth(white: Array) -> Array:
-            """Its error should go as the fourth power of the distance."""
-            return 1 + ((white**2).sum(axis=-1) / (size * _PILOT_WIDTH**2)) ** 2
+        tested = growth(normal[fitted:])
+        margin = _SAFETY * np.max(errors / tested)
 
-        worst = np.max((np.abs(cubic(white) - exact) / growth(white))[fitted:])
-        tested = growth(white[fitted:]).max()
-        return cubic, lambda z: np.where(
-            growth(z) > tested, np.inf, _SAFETY * worst * growth(z)
-        )
+        def propose(rng: np.random.Generator) -> _Proposals:
+            normal, log_student = _student(rng, length := _WARMUP + self._draws, size)
+            log_density = flow.to_normal(white := flow.from_normal(normal))[1].sum(axis=1)
+            return _Proposals(
+                mode.centre + white @ root.T,
+                log_density + (normal**2).sum(axis=-1) / 2 + log_student,
+                log_density + constant,
+                np.where(growth(normal) > tested.max(), np.inf, margin * growth(normal)),
+                -rng.exponential(size=length),
+            )
 
-    def _walk(
-        self,
-        positions: Array,
-        log_density: Array,
-        margins: Array,
-        log_proposal: Array,
-        thresholds: Array,
-    ) -> list[int]:
+        return propose
+
+    def _walk(self, chain: _Proposals) -> list[int]:
         """The proposal that the chain holds at each step, or all 0 if a margin failed."""
+        positions, log_proposal, log_density, margins, thresholds = chain
         kept = [0]
         for new, needed in enumerate(thresholds[1:], 1):
             old = kept[-1]
@@ -148,17 +163,10 @@ class Metropolis:
 
 
 def _student(rng: np.random.Generator, count: int, size: int) -> tuple[Array, Array]:
-    """Whitened proposals, and their log densities up to a constant."""
+    """Draws with heavier tails than a unit normal, and their log densities."""
     freedom, white = 8 * size, rng.standard_normal((count, size))
     white /= np.sqrt(rng.chisquare(freedom, count) / freedom)[:, None]
     return white, -(freedom + size) / 2 * np.log1p((white**2).sum(axis=-1) / freedom)
-
-
-def _powers(white: Array) -> Array:
-    """Every product of up to three coordinates: (S, terms)."""
-    with_one = np.pad(white, [(0, 0), (0, 1)], constant_values=1)
-    terms = list(combinations_with_replacement(range(with_one.shape[1]), 3))
-    return with_one[:, terms].prod(axis=-1)
 
 
 def _with_gradient(position: jax.Array, density: Density) -> jax.Array:

@@ -124,7 +124,7 @@ def _sample(setup: Setup, options: SamplerOptions, kind: type[Sampler], reason: 
             plans = [
                 (
                     Metropolis,
-                    "the sample is large and the posterior is near normal, so a cubic "
+                    "the sample is large and the posterior is near normal, so a fitted "
                     "approximation to the log density decided most acceptances",
                 ),
                 (Nuts, "the posterior is too far from normal for the Metropolis sampler"),

@@ -39,7 +39,7 @@ def test_it_matches_the_closed_form(large_fit):
 
 
 @pytest.mark.parametrize("safety", [1e9, 0.3])
-def test_the_cubic_changes_no_draw(large_fit, monkeypatch, safety):
+def test_the_approximation_changes_no_draw(large_fit, monkeypatch, safety):
     """With no trust in it, or with too much, the exact density decides."""
     monkeypatch.setattr(metropolis, "_SAFETY", safety)
     exact = NcupFitter()(Linear1D(), X, Y)
@@ -57,7 +57,7 @@ def test_it_agrees_with_nuts():
 
 
 def test_it_says_that_it_is_approximate(large_fit):
-    assert "cubic approximation" in large_fit.posterior.fit_info["sampler_reason"]
+    assert "fitted approximation" in large_fit.posterior.fit_info["sampler_reason"]
     assert "approximate sampler" in repr(large_fit.posterior)
     stats = large_fit.posterior.to_arviz(thin=250)["sample_stats"]
     assert "approximate_lp" in stats

@@ -30,6 +30,16 @@ class InputComponents(NamedTuple):
     sizes: Array | None = None  # the number of components of each object, in order
     counts: Array | None = None  # how many times each object counts
 
+    def subsample(self, kept: Array) -> "InputComponents":
+        """For the objects that are marked, with their share of any chances of passing."""
+        if self.sizes is None or self.counts is None or self.log_weight is None:
+            return InputComponents(self.inputs[:, kept], self.noise[..., kept])
+        counts = self.counts * np.where(self.counts < 0, kept.mean(), 1)
+        kept = np.pad(kept, (0, len(counts) - len(kept)), constant_values=True)
+        fields = (self.inputs, self.noise, self.log_weight)
+        inputs, noise, log_weight = (a[..., kept.repeat(self.sizes)] for a in fields)
+        return InputComponents(inputs, noise, log_weight, self.sizes[kept], counts[kept])
+
     def shares(self, log_share: Array) -> tuple[Array, float, float]:
         """The share of each component that belongs to each Gaussian: EM's E step.
 

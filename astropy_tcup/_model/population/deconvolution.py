@@ -5,7 +5,8 @@ For measured inputs m with error covariances E, it maximises::
     sum over objects of  ln sum_k  weight_k Normal(m | mean_k, V_k + E)
 
 by expectation-maximisation (EM), as in section 2.4 of the paper. We choose the number of
-Gaussians by the Bayesian information criterion (BIC).
+Gaussians by the Bayesian information criterion (BIC). For a large sample, that search uses a
+subsample, and only the final fit uses every object.
 """
 
 from collections.abc import Iterator
@@ -19,10 +20,12 @@ from ..measurement.components import single_gaussians
 from .censored import InputComponents, censored_components
 from .gaussians import LEAST_STD, Mixture, unknown_extent, whiten
 
-MAX_COMPONENTS = 9  # every object pays for each one, at every step of a sampler
+MAX_COMPONENTS = 9  # more would cost time, and hardly change a fit
 
 _MIN_VARIANCE = LEAST_STD**2
 _PATIENCE = 2  # sizes to try past the best so far
+_SUBSAMPLE = 10_000  # objects; see "A large sample" in docs/population.rst
+_STRAYS = 30  # the most that are added to it, so that its shape is hardly changed
 # See `_widened`. At three, an object that is alone in its Gaussian keeps 90 % of the
 # variance of its error. Five gave the same coverage, but more bias for real clumps.
 _STANDARD_ERRORS = 3.0
@@ -54,11 +57,45 @@ def deconvolve(
     there are ``censored`` components it is fitted to them, and the inputs only give it a
     start.
     """
-    points = censored or InputComponents(inputs, noise)
-    n_inputs, n_points = inputs.shape
-    cost = price * np.log(n_points) * (n_inputs + 1) * (n_inputs + 2) / 4  # half the BIC's
+    points, n_points = censored or InputComponents(inputs, noise), inputs.shape[1]
     # A fixed seed: the population is a function of the data alone.
     rng = np.random.default_rng(0)
+
+    def search(kept: Array) -> Mixture:
+        some = inputs[:, kept], noise[..., kept], points.subsample(kept)
+        return _search(*some, size, most, price, rng)
+
+    if n_points <= _SUBSAMPLE:
+        best, tolerance = search(np.ones(n_points, bool)), max(1e-7, 1e-8 * n_points)
+    else:
+        best = search(kept := rng.permutation(n_points) < _SUBSAMPLE)
+        # The subsample may have missed a few objects that need a Gaussian of their own.
+        chi_square = _distances(best, inputs, noise)[0].min(axis=0)
+        strays = np.argsort(-chi_square)[:_STRAYS]
+        if (strays := strays[chi_square[strays] / 2 > _penalty(inputs, price)]).size:
+            kept[strays] = True
+            best = search(kept)
+        tolerance = 0.05  # the parameters then move by far less than their errors
+    return _widened(_climb(best, points, tolerance, -np.inf)[0], inputs, noise)
+
+
+def _penalty(inputs: Array, price: float) -> float:
+    """The log likelihood that one more Gaussian must gain: half of the BIC's penalty."""
+    n_inputs, n_points = inputs.shape
+    return float(price * np.log(n_points) * (n_inputs + 1) * (n_inputs + 2) / 4)
+
+
+def _search(
+    inputs: Array,
+    noise: Array,
+    points: InputComponents,
+    size: int | None,
+    most: int,
+    price: float,
+    rng: np.random.Generator,
+) -> Mixture:
+    """Add one Gaussian at a time, until there are ``size`` or the BIC stops improving."""
+    n_points, cost = inputs.shape[1], _penalty(inputs, price)
     mixture = best = _from_labels(inputs, np.zeros(n_points, int), 1)
     best_score = -np.inf
     for count in range(1, (size or min(most, n_points // 2 or 1)) + 1):
@@ -77,8 +114,7 @@ def deconvolve(
             best, best_score = mixture, log_likelihood - cost * count
         elif count >= len(best.weights) + _PATIENCE:
             break
-    best = _climb(best, points, max(1e-7, 1e-8 * n_points), -np.inf)[0]
-    return _widened(best, inputs, noise)
+    return best
 
 
 def _widened(mixture: Mixture, inputs: Array, noise: Array) -> Mixture:
