@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import fields
 from inspect import signature
-from typing import Any, ClassVar, NoReturn
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import numpy as np
 from astropy.modeling.core import Model
@@ -13,6 +13,11 @@ from astropy.modeling.fitting import Fitter, ModelsError
 from ._inference.runtime.forks import refuse_if_forked
 from ._inputs.settings import Settings
 from ._warn import warn
+
+if TYPE_CHECKING:
+    from ._inference.runtime.progress import Progress
+    from ._inputs.call import Call
+    from .exceptions import TcupWarning
 
 __all__ = ["NcupFitter", "TcupFitter"]
 
@@ -217,10 +222,21 @@ class _CupFitter(Fitter):
         settings: Settings,
         inplace: bool,
     ) -> Model:
+        from ._inference.runtime.progress import Progress
         from ._inputs.call import read_call
 
-        call = read_call(model, data, keywords, settings, self._parallel)
+        with Progress(settings.progress) as progress:
+            progress.stage("Reading the data, and fitting their population")
+            call = read_call(model, data, keywords, settings, self._parallel)
+            fitted, warnings = self._run(model, call, inplace, progress)
+        for warning in warnings:
+            warn(warning)
+        return fitted
 
+    def _run(
+        self, model: Model, call: "Call", inplace: bool, progress: "Progress"
+    ) -> tuple[Model, list["TcupWarning"]]:
+        progress.stage("Finding starting points")
         from ._diagnostics.finding import Fit
         from ._diagnostics.run import warnings_for
         from ._inference.run import sample_posterior
@@ -234,20 +250,19 @@ class _CupFitter(Fitter):
         try:
             with float64():
                 setup = set_up(call.regression, call.parameters, call.wide)
-                run = sample_posterior(setup, call.options)
+                run = sample_posterior(setup, call.options, progress)
         except UntraceableError as error:
             raise ModelsError(
                 f"sampler='nuts' cannot fit this {type(model).__name__}: {error}. Use "
                 "sampler='auto' or 'emcee'."
             ) from error
+        progress.stage("Checking the fit")
         record, given = make_record(call, run), call.observations
         inplace = inplace and not call.units_restored
         fitted = write_into(model, record, given) if inplace else fitted_model(record)
         check_agreement(fitted, record, given)
         self.fit_info = fitted.posterior.fit_info
-        for warning in warnings_for(Fit(record, run, call)):
-            warn(warning)
-        return fitted
+        return fitted, list(warnings_for(Fit(record, run, call)))
 
 
 class TcupFitter(_CupFitter):
@@ -297,8 +312,8 @@ class TcupFitter(_CupFitter):
         The same seed gives the same draws. A generator supplies a number for each fit,
         and None takes a fresh one. ``fit_info`` records it.
     progress : bool, optional
-        Whether to show a progress bar. By default one appears for a long fit in a
-        terminal or notebook.
+        Whether to show which stage the fit has reached, and a bar while it samples. By
+        default they appear after three seconds, in a terminal or notebook.
     calc_uncertainties : bool, optional
         This has no effect: the uncertainties are always calculated.
 

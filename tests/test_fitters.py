@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 
 import jax
 import numpy as np
@@ -18,7 +19,7 @@ from astropy.uncertainty import Distribution
 from scipy import stats
 
 from astropy_tcup import ConvergenceWarning, Hyperplane, NcupFitter, TcupFitter
-from astropy_tcup._inference.runtime import compilation
+from astropy_tcup._inference.runtime import compilation, progress
 from benchmarks.recipes import clumps
 
 from .helpers import (
@@ -176,7 +177,23 @@ def test_progress_bar_only_when_asked(capsys):
     TcupFitter()(Linear1D(), *line())
     assert capsys.readouterr() == ("", "")
     TcupFitter(progress=True)(Linear1D(), *line())
-    assert "100%" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    stages = "population", "starting points", "Compiling", "100%", "Checking", "Finished"
+    places = [shown.index(stage) for stage in stages]
+    assert places == sorted(places)
+
+
+def test_progress_appears_unasked_during_a_long_stage_in_a_notebook(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "ipykernel", None)
+    monkeypatch.setattr(progress, "_DELAY", 0.01)
+    with progress.Progress(None) as line:
+        line.stage("A long calculation")
+        shown = ""
+        for _ in range(1000):  # nothing but its own thread can draw it now
+            time.sleep(0.05)
+            if (shown := shown + capsys.readouterr().err).count("A long calculation") > 1:
+                break
+    assert shown.count("A long calculation") > 1
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")

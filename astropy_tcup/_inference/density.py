@@ -236,12 +236,14 @@ class ModelDensity(Tree):
 
 
 def _batches(setup: Setup, objects: Objects, untraced: bool) -> tuple[Batches, Array]:
-    """Tables have room for most data sets of a kind. But NumPy would pay for any padding."""
+    """Tables have room for most data sets of a kind, unless NumPy must fill them."""
     regression = setup.regression
     curved = isinstance(regression.relation, Curve) and regression.noisy.size
     sliced = curved or sliced_objects(regression.data).any()
     rows = 0 if untraced else 1024 if sliced else 96
-    return pack(objects, setup.fits[0].distance, regression.parts.scatter.heavy_tailed, rows)
+    return pack(
+        objects, setup.fits[0].distance, regression.parts.scatter.heavy_tailed, rows
+    )
 
 
 def _as_large(array: Array, other: Array) -> Array:

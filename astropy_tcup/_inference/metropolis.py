@@ -104,10 +104,10 @@ class Metropolis:
         """Fit the flow. The result makes a chain's proposals, unless the fit is poor."""
         size, count = self._size, n_coefficients(self._size)
         # A triangular root keeps each whitened coordinate close to one of the model's own.
-        root = np.linalg.qr(mode.root.T, mode="r").T
+        root = np.transpose(np.linalg.qr(mode.root.T, mode="r"))
         flow, fitted = Flow.of(np.zeros(count), size), 3 * count
         white, exact = np.zeros((0, size)), np.zeros(0)
-        # The first points come from the Laplace approximation, and the rest from a first fit.
+        # Some points come from the Laplace approximation, and the rest from a first fit.
         for number in (2 * count, count + _HELD_OUT):
             new = flow.from_normal(rng.normal(0, _PILOT_WIDTH, (number, size)))
             white = np.vstack([white, new := np.clip(np.nan_to_num(new), -_FAR, _FAR)])
@@ -122,8 +122,8 @@ class Metropolis:
             return None
 
         def growth(normal: Array) -> Array:
-            """The error should go as the fourth power of the distance."""
-            return 1 + ((normal**2).sum(axis=-1) / (size * _PILOT_WIDTH**2)) ** 2
+            """The error should go as the fourth power of each coordinate."""
+            return 1 + (normal**4).mean(axis=-1)
 
         tested = growth(normal[fitted:])
         margin = _SAFETY * np.max(errors / tested)

@@ -78,7 +78,9 @@ def fit_flow(white: Array, log_density: Array) -> Flow:
 
     def weighted(errors: Array) -> Array:
         """Less their mean, since the density is known only up to a constant."""
-        return np.asarray(weight * (errors.T - np.average(errors, 0, weight**2)[..., None])).T
+        return np.asarray(
+            weight * (errors.T - np.average(errors, 0, weight**2)[..., None])
+        ).T
 
     def errors(coefficients: Array) -> Array:
         own = Flow.of(coefficients, size).to_normal(white)[1].sum(axis=1)

@@ -37,7 +37,7 @@ def tolerance(size: int) -> float:
 
 
 def fewest_components(regression: Regression, draws: list[Values]) -> Components:
-    """In place of the regression's own. Those that an object does not need have no weight."""
+    """In place of the regression's own. Any that are not needed have no weight."""
     own, size = regression.components, regression.data.size
     fewest, length = Components(*map(np.copy, own)), max(1, _TERMS // len(own.log_weight))
     for first in range(0, size, length):
@@ -54,7 +54,7 @@ def fewest_components(regression: Regression, draws: list[Values]) -> Components
 def _reduce(
     regression: Regression, rows: Array, draws: list[Values]
 ) -> Iterator[tuple[Array, Components]]:
-    """For each rule in turn, the objects that it is the first to suit, and its components."""
+    """For each rule, the objects that it is the first to suit, and their components."""
 
     def log_likelihoods(components: Components) -> Array:
         some = regression.take(rows)
@@ -70,7 +70,9 @@ def _reduce(
         if not left.any():
             return
         rows, own, exact, counts = rows[left], own.take(left), exact[:, left], counts[left]
-        simpler = matched(own, regression.noisy[0], count, width) if count > 1 else merged(own)
+        simpler = (
+            matched(own, regression.noisy[0], count, width) if count > 1 else merged(own)
+        )
         agrees = (np.abs(log_likelihoods(simpler) - exact) < allowed).all(axis=0)
         yield rows[agrees], simpler.take(agrees)
         counts[agrees] = count

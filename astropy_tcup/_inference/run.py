@@ -24,12 +24,18 @@ from .ensemble import Emcee
 from .metropolis import Metropolis
 from .modes import find_modes, nearest_mode
 from .nuts import Nuts
+from .runtime.progress import Progress
 from .runtime.threads import Workers
 from .sampler import Chains, Convergence, Mode, Sampler, SamplerOptions
 from .setup import Setup
 from .tracing import Tracing
 
 _LARGE = 5000  # objects. Below this, only exact samplers run.
+_NEAR_NORMAL = (
+    "the sample is large and the posterior is near normal, so a fitted approximation to "
+    "the log density decided most acceptances"
+)
+_FAR_FROM_NORMAL = "the posterior is too far from normal for the Metropolis sampler"
 
 
 @dataclass(frozen=True)
@@ -69,20 +75,20 @@ class Run:
         """One brief chain of an exact sampler, for a setup with other priors."""
         kind: type[Sampler] = Emcee if self.sampler is Emcee else Nuts
         options = replace(self.options, sampler=kind.name, chains=1, draws=draws)
-        return _sample(setup, replace(options, retry=False, progress=False), kind, "")
+        return _sample(setup, replace(options, retry=False), Progress(False), kind, "")
 
 
-def sample_posterior(setup: Setup, options: SamplerOptions) -> Run:
+def sample_posterior(setup: Setup, options: SamplerOptions, progress: Progress) -> Run:
     """If NUTS was asked for and cannot run, this raises `UntraceableError`."""
     asked = options.sampler != "auto"
     reason = "it was asked for" if asked else "the model has a gradient"
     if options.sampler == "emcee":
-        return _sample(setup, options, Emcee, reason)
+        return _sample(setup, options, progress, Emcee, reason)
     if not isinstance(setup.regression.relation, Curve):
-        return _sample(setup, options, Nuts, reason)
+        return _sample(setup, options, progress, Nuts, reason)
     try:
         tracing = Tracing(setup)
-        run = _sample(tracing.setup, options, Nuts, reason)
+        run = _sample(tracing.setup, options, progress, Nuts, reason)
         # The draws that went furthest are the likeliest to have met other branches of code.
         variables = run.values[VARIABLES]
         furthest = variables[[*variables.argmin(axis=0), *variables.argmax(axis=0)]]
@@ -93,16 +99,25 @@ def sample_posterior(setup: Setup, options: SamplerOptions) -> Run:
             raise
         reason = str(error)
     require("emcee", "emcee", f"NUTS cannot be used, since {reason}. This fit")
-    return _sample(setup, options, Emcee, reason)
+    return _sample(setup, options, progress, Emcee, reason)
 
 
-def _sample(setup: Setup, options: SamplerOptions, kind: type[Sampler], reason: str) -> Run:
+def _sample(
+    setup: Setup,
+    options: SamplerOptions,
+    progress: Progress,
+    kind: type[Sampler],
+    reason: str,
+) -> Run:
+    progress.stage("Compiling, and finding the modes")
     density, modes, values = ModelDensity.of(setup), None, {}
+    workers = Workers(progress)
 
-    def modes_of(
-        sampler: Sampler, density: ModelDensity, starts: list[Mode] | None
-    ) -> list[Mode]:
-        size = setup.relation.variables.size
+    def modes_of(density: ModelDensity, starts: list[Mode] | None) -> list[Mode]:
+        sampler, size = (
+            plans[0][0](density, options, workers),
+            setup.relation.variables.size,
+        )
         return find_modes(sampler.gradient, starts or _starts(setup, density), size)
 
     def diagnose(positions: Array, walkers: int) -> Convergence:
@@ -110,36 +125,28 @@ def _sample(setup: Setup, options: SamplerOptions, kind: type[Sampler], reason: 
         table = np.column_stack([values[name] for name in diagnosed])
         return diagnose_chains(table.reshape(*positions.shape[:2], -1), walkers)
 
-    with Workers(options.progress) as workers:
-        if (shared := setup.regression.shared) is not None and shared.n_sampled:
-            density, modes = centre_offsets(
-                setup,
-                density,
-                lambda own, starts: modes_of(kind(own, options, workers), own, starts),
+    plans = [(kind, reason)]  # the samplers to try, in turn
+    if (shared := setup.regression.shared) is not None and shared.n_sampled:
+        density, modes = centre_offsets(setup, density, modes_of)
+    density = density.with_sites()
+    diagnosed = _diagnosed(setup, density)
+    large = options.sampler == "auto" and setup.regression.data.size >= _LARGE
+    if kind is Nuts and large and Metropolis.can_try(density):
+        plans = [(Metropolis, _NEAR_NORMAL), (Nuts, _FAR_FROM_NORMAL)]
+    modes = modes or modes_of(density, None)
+
+    if len(setup.observed[1].measurement.components.log_weight) > 1:
+        progress.stage("Simplifying the likelihood")
+        density = density.reduced(setup, _around(modes, setup, density))
+
+    for kind, reason in plans:
+        progress.stage("Sampling")
+        rngs = np.random.default_rng(options.seed).spawn(options.chains)
+        if chains := kind(density, options, workers).sample(modes, rngs, diagnose):
+            # A sampler's last act is to diagnose the positions that it returns.
+            return Run(
+                setup, density, options, kind, reason, modes, chains, values, diagnosed
             )
-        density, plans = density.with_sites(), [(kind, reason)]
-        diagnosed = _diagnosed(setup, density)
-        large = options.sampler == "auto" and setup.regression.data.size >= _LARGE
-        if kind is Nuts and large and Metropolis.can_try(density):
-            plans = [
-                (
-                    Metropolis,
-                    "the sample is large and the posterior is near normal, so a fitted "
-                    "approximation to the log density decided most acceptances",
-                ),
-                (Nuts, "the posterior is too far from normal for the Metropolis sampler"),
-            ]
-        modes = modes or modes_of(plans[0][0](density, options, workers), density, None)
-        if len(setup.observed[1].measurement.components.log_weight) > 1:
-            density = density.reduced(setup, _around(modes, setup, density))
-        for kind, reason in plans:
-            sampler = kind(density, options, workers)
-            rngs = np.random.default_rng(options.seed).spawn(options.chains)
-            if chains := sampler.sample(modes, rngs, diagnose):
-                # A sampler's last act is to diagnose the positions that it returns.
-                return Run(
-                    setup, density, options, kind, reason, modes, chains, values, diagnosed
-                )
     raise AssertionError("Only the Metropolis sampler may decline.")
 
 
@@ -167,7 +174,9 @@ def _around(modes: list[Mode], setup: Setup, density: ModelDensity) -> list[Valu
     steps = np.vstack([steps, -steps])
     positions = np.vstack([mode.centre + steps @ mode.root.T for mode in modes])
     values = _values(setup, density, positions)
-    return [{name: own[row] for name, own in values.items()} for row in range(len(positions))]
+    return [
+        {name: own[row] for name, own in values.items()} for row in range(len(positions))
+    ]
 
 
 def _values(setup: Setup, density: ModelDensity, positions: Array) -> Values:

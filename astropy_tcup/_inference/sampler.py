@@ -22,7 +22,6 @@ class SamplerOptions:
     draws: int
     warmup: int | None
     seed: int
-    progress: bool | None
     retry: bool = True  # whether to go on if the chains have not converged
 
 

@@ -164,5 +164,4 @@ def _sampler_options(settings: Settings) -> SamplerOptions:
         int(settings.draws),
         None if settings.warmup is None else int(settings.warmup),
         int(settings.seed),
-        settings.progress,
     )

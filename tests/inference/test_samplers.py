@@ -15,6 +15,7 @@ from astropy_tcup._inference.ensemble import Emcee
 from astropy_tcup._inference.metropolis import Metropolis
 from astropy_tcup._inference.modes import find_modes
 from astropy_tcup._inference.nuts import Nuts
+from astropy_tcup._inference.runtime.progress import Progress
 from astropy_tcup._inference.runtime.threads import Workers
 from astropy_tcup._inference.sampler import Mode, SamplerOptions
 from astropy_tcup._model.trees import Tree
@@ -41,11 +42,10 @@ class Gaussian(Tree):
 
 @pytest.mark.parametrize("kind", [Nuts, Metropolis, Emcee])
 def test_a_gaussian(kind):
-    options = SamplerOptions("auto", 4, 1000, None, 0, False)
-    with Workers(False) as workers:
-        sampler = kind(Gaussian(MEAN, np.linalg.inv(COV)), options, workers)
-        (mode,) = find_modes(sampler.gradient, [Mode(np.zeros(2), np.eye(2))], 2)
-        chains = sampler.sample([mode], np.random.default_rng(0).spawn(4), diagnose_chains)
+    options = SamplerOptions("auto", 4, 1000, None, 0)
+    sampler = kind(Gaussian(MEAN, np.linalg.inv(COV)), options, Workers(Progress(False)))
+    (mode,) = find_modes(sampler.gradient, [Mode(np.zeros(2), np.eye(2))], 2)
+    chains = sampler.sample([mode], np.random.default_rng(0).spawn(4), diagnose_chains)
     np.testing.assert_allclose(mode.root @ mode.root.T, COV, rtol=1e-3)
     assert chains.convergence.on_target(4000)
     for draws, mean, variance in zip(chains.positions.T, MEAN, np.diag(COV), strict=True):

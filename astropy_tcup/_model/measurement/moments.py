@@ -36,7 +36,7 @@ def matched(components: Components, index: int, count: int, width: float) -> Com
     variance = components.cov[index, index] / total - width**2
 
     # For a Gaussian, moment k + 1 = mean * moment k + k * variance * moment k - 1.
-    moments, before, now = [], 0.0, _shares(components.log_weight)
+    moments, before, now = [], 0 * mean, _shares(components.log_weight)
     for order in range(2 * count):
         moments.append(now.sum(axis=0))
         before, now = now, mean * now + order * variance * before

@@ -5,8 +5,8 @@ For measured inputs m with error covariances E, it maximises::
     sum over objects of  ln sum_k  weight_k Normal(m | mean_k, V_k + E)
 
 by expectation-maximisation (EM), as in section 2.4 of the paper. We choose the number of
-Gaussians by the Bayesian information criterion (BIC). For a large sample, that search uses a
-subsample, and only the final fit uses every object.
+Gaussians by the Bayesian information criterion (BIC). For a large sample, that search uses
+a subsample, and only the final fit uses every object.
 """
 
 from collections.abc import Iterator

@@ -50,7 +50,7 @@ def apply_population(
     """What is known of objects' true values, from their measurements and population.
 
     The objects marked as ``narrow`` have components that are narrow beside the population.
-    They gain no more: all that it makes of one is replaced by a Gaussian of the same moments.
+    They gain no more: all that it makes of one is merged into a single Gaussian.
     """
     if isinstance(distribution, Tabulated):
         whole = slice_by_population(measured, distribution, max(slices, TABULATED_SLICES))
