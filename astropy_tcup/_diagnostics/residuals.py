@@ -210,6 +210,7 @@ class _Expected:
         room = np.where([[data.limit < 0], [data.limit > 0]], data.output, tries)
         with np.errstate(invalid="ignore"):
             chance = log_between(*((room - self._mean[soft]) / self._width[soft]))
-        chosen = choose(np.where(data.limit != 0, np.fmax(chance, IMPOSSIBLE), 0.0), rng)
+        chance = np.where(data.limit != 0, np.fmax(chance, IMPOSSIBLE), 0.0)
+        chosen = choose(chance, rng.random(data.size))
         ends[:, soft] = tries[:, chosen, np.arange(data.size)]
         return ends

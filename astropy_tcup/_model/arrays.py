@@ -4,6 +4,7 @@ Some arithmetic is needed both inside a sampler, on JAX's arrays, and before or 
 NumPy's. It is written once, and asks `namespace` which library to use.
 """
 
+from itertools import pairwise
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -44,10 +45,12 @@ def log_sum(terms: AnyArray) -> AnyArray:
     return peak + xp.log(xp.exp(terms - peak).sum(axis=0))
 
 
-def choose(log_weight: Array, rng: np.random.Generator) -> Array:
-    """For each column, a random row in proportion to its weight."""
-    total = np.exp(log_weight - log_weight.max(axis=0)).cumsum(axis=0)
-    return (total < rng.random(total.shape[1]) * total[-1]).sum(axis=0)
+def choose(log_weight: Array, uniform: Array) -> Array:
+    """For each column, a row in proportion to its weight, given a uniform random number."""
+    total = np.exp(log_weight - log_weight.max(axis=0))
+    for before, row in pairwise(total):  # far quicker than cumsum along this axis
+        row += before
+    return np.asarray((total < uniform * total[-1]).sum(axis=0))
 
 
 def padded_length(count: int) -> int:

@@ -7,6 +7,7 @@ from astropy.table import MaskedColumn, Table
 
 from .._inference.objects.correlated import with_offsets
 from .._inference.objects.true_values import summarise_true_values
+from .._inference.runtime.progress import Progress
 from .._inference.runtime.shield import float64
 from .._inputs.data.conversions import plain_unit
 from .._model.arrays import Array
@@ -24,10 +25,13 @@ def object_table(record: Record, count: int | None) -> Table:
     data, scaling = observations.data, regression.scaling
     if count is None:
         components = data.size * regression.n_terms
-        count = int(np.clip(_EFFORT / components, 200, 2000))
+        count = int(np.clip(_EFFORT / components, 100, 2000))
     draws = record.single_draws(record.spaced(count))
     rng = record.rng("objects")
-    objects = summarise_true_values(*with_offsets(regression, draws, rng), rng)
+    with Progress(False if record.settings["progress"] is False else None) as progress:
+        progress.stage("Estimating the true values")
+        given = with_offsets(regression, draws, rng)
+        objects = summarise_true_values(*given, rng, progress)
 
     if not record.draws["sigma_68"].any():  # so no member is off the relation
         members = objects.background_probability < 0.01

@@ -205,7 +205,7 @@ class Posterior:
         Parameters
         ----------
         draws : int, optional
-            How many posterior draws to use: by default 2,000, falling to 200 for a
+            How many posterior draws to use: by default 2,000, falling to 100 for a
             large data set.
 
         Returns

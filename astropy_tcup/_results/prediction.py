@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-from .._inference.objects.true_values import draw_normal
 from .._inputs.data.arguments import bind
 from .._inputs.data.observations import read_axes
 from .._inputs.model.signature import read_signature
@@ -102,8 +101,21 @@ def _true_inputs(
     def one(components: Components, draw: Values) -> Array:
         if informed and (sampled := mixture_in(draw)) is not None:
             components = apply_population(components, sampled.scaled(scaling))
-        at = choose(components.log_weight, rng), np.arange(data.size)
-        return components.values[:-1, *at] + draw_normal(components.cov[:-1, :-1, *at], rng)
+        at = choose(components.log_weight, rng.random(data.size)), np.arange(data.size)
+        return components.values[:-1, *at] + _draw_normal(
+            components.cov[:-1, :-1, *at], rng
+        )
 
     drawn = [one(components, draw) for draw in record.single_draws(indices)]
     return scaling.restore_inputs(np.stack(drawn, axis=1))
+
+
+def _draw_normal(cov: Array, rng: np.random.Generator) -> Array:
+    """One draw (K, N) about zero for each covariance (K, K, N), singular or not."""
+    result, variances = np.zeros(cov.shape[1:]), np.einsum("iin->in", cov)
+    for row in range(len(cov)):
+        pivot = cov[row, row]
+        column = cov[row] / np.sqrt(np.where(pivot > 1e-12 * variances[row], pivot, np.inf))
+        result += column * rng.standard_normal(len(pivot))
+        cov = cov - column[:, None] * column
+    return result

@@ -41,7 +41,7 @@ def replicate(
         values, tried = _draw_within(ends, normals, rng)
         return data.output + _add_flux(values, noise[tried, np.arange(data.size)], scale)
 
-    at = choose(log_weight, rng), np.arange(data.size)
+    at = choose(log_weight, rng.random(data.size)), np.arange(data.size)
     offset = width[at] * ingredients.scatter.draw((data.size,), rng)
     values = mean[at] + offset + rng.normal(0, np.sqrt(variance[at]))
     if scale.any():  # only a positive flux has a logarithm
@@ -91,7 +91,7 @@ def _draw_within(
     sigmas = (ends[:, :, None] - mean) / (width + TINY)
     with np.errstate(invalid="ignore"):
         chance = np.fmax(log_weight + log_between(*sigmas), IMPOSSIBLE)
-    tried, normal = np.divmod(choose(chance.reshape(-1, size), rng), len(mean))
+    tried, normal = np.divmod(choose(chance.reshape(-1, size), rng.random(size)), len(mean))
     at = normal, np.arange(size)
     low, high = sigmas[:, tried, *at]
     return mean[at] + width[at] * draw_between(low, high, rng), tried

@@ -1,23 +1,38 @@
-"""Draw each object's true values, which the sampler has integrated out.
+"""Estimate each object's true values, which the sampler has integrated out.
 
 For one draw of the parameters, we choose one of the object's components, and then one of
-the normals that make up the scatter. Everything is then Gaussian, so the true values follow
-exactly.
+the normals that make up the scatter. Everything is then Gaussian, so each true value has a
+normal distribution, and we take one point from that.
+
+The choices and the points are quasi-random: from draw to draw they cover their ranges
+evenly. Medians and intervals then settle with far fewer draws than random ones would need.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, log_ndtr, ndtr, ndtri_exp
+from scipy.special import expit, log_ndtr, ndtr, ndtri, ndtri_exp
 
 from ..._model.arrays import TINY, Array, choose, log_normal
 from ..._model.measurement.outputs import OutputComponents, output_components
 from ..._model.part import Values
 from ..._model.regression import Prediction, Regression
+from ..runtime.progress import Progress
 from .evaluation import log_odds_of_outlier, log_terms
 
-_VALUES_IN_MEMORY = 20_000_000
+_VALUES_IN_MEMORY = 4_000_000
+# The multiples of an irrational number, less their whole parts, cover 0 to 1 evenly.
+_IRRATIONAL = np.sqrt([[2], [5 / 4], [3], [7]]) + [[0], [0.5], [0], [0]]
+
+
+class _Uniforms(NamedTuple):
+    """The numbers from 0 to 1 that settle one draw. Each field is (N,)."""
+
+    component: Array
+    normal: Array  # of those that make up the scatter
+    unreported: Array  # the measurement that lies beyond a limit
+    background: Array
 
 
 class TrueValues(NamedTuple):
@@ -30,63 +45,104 @@ class TrueValues(NamedTuple):
 
 
 def summarise_true_values(
-    regression: Regression, draws: Sequence[Values], rng: np.random.Generator
+    regression: Regression,
+    draws: Sequence[Values],
+    rng: np.random.Generator,
+    progress: Progress,
 ) -> TrueValues:
-    """From one draw of every object for each draw of the posterior."""
-    pieces, n_rows = [], len(regression.data.values) + 1
-    for chunk in regression.chunks(_VALUES_IN_MEMORY // (len(draws) * n_rows)):
-        output = output_components(chunk.data, chunk.detail, signed=False)
-        values = np.empty((len(draws), len(chunk.components.cov) + 1, chunk.data.size))
-        chances = np.zeros((2, chunk.data.size))
-        for index, draw in enumerate(draws):
-            values[index], *own = _draw(chunk, chunk.predict(draw), output, rng)
-            chances += np.array(own) / len(draws)
-        low, median, high = np.quantile(
-            values, ndtr([-1, 0, 1]), axis=0, overwrite_input=True
-        )
-        pieces.append((median, (high - low) / 2, *np.minimum(chances, 1.0)))
-    return TrueValues(*(np.concatenate(a, axis=-1) for a in zip(*pieces, strict=True)))
+    """From one point for every object at each draw of the posterior."""
+    # Objects at a like distance from the relation need the same normals for the scatter.
+    order = np.argsort(np.abs(regression.moments(draws[0]).residual))
+    most = _VALUES_IN_MEMORY // (len(draws) * (len(regression.data.values) + 1))
+    chunks = list(regression.take(order).chunks(most))
+    progress.plan(len(chunks) * len(draws))
+    pieces = [_summarise(chunk, draws, rng, progress) for chunk in chunks]
+    fields = (np.concatenate(own, axis=-1) for own in zip(*pieces, strict=True))
+    return TrueValues(*(field[..., np.argsort(order)] for field in fields))
 
 
-def draw_normal(cov: Array, rng: np.random.Generator) -> Array:
-    """One draw (K, N) about zero for each covariance (K, K, N), singular or not."""
-    result, variances = np.zeros(cov.shape[1:]), np.einsum("iin->in", cov)
-    for row in range(len(cov)):
-        pivot = cov[row, row]
-        column = cov[row] / np.sqrt(np.where(pivot > 1e-12 * variances[row], pivot, np.inf))
-        result += column * rng.standard_normal(len(pivot))
-        cov = cov - column[:, None] * column
-    return result
+def _summarise(
+    regression: Regression,
+    draws: Sequence[Values],
+    rng: np.random.Generator,
+    progress: Progress,
+) -> TrueValues:
+    count, size = len(draws), regression.data.size
+    output = output_components(regression.data, regression.detail, signed=False)
+    # Each object starts at its own random place, so that their errors are independent.
+    starts, first = rng.random((len(_IRRATIONAL), size)), rng.integers(count, size=size)
+    sigmas = np.tile(ndtri((np.arange(count) + 0.5) / count), 2)
+
+    points = np.empty((count, len(regression.components.cov) + 1, size))
+    chances = np.zeros((2, size))
+    for index, draw in enumerate(draws):
+        uniforms = starts + index * _IRRATIONAL
+        uniforms = _Uniforms(*(uniforms - np.floor(uniforms)))
+        mean, error, *own = _given(regression, regression.predict(draw), output, uniforms)
+        points[index] = mean + error * sigmas[first + index]
+        chances += own
+        progress.count(1)
+
+    points.sort(axis=0)
+    low, median, high = (_quantile(points, share) for share in ndtr([-1, 0, 1]))
+    return TrueValues(median, (high - low) / 2, *np.minimum(chances / count, 1.0))
 
 
-def _draw(
+def _quantile(ordered: Array, share: float) -> Array:
+    """Along the first axis, where each of S points is at the middle of its share 1 / S."""
+    place = np.clip(share * len(ordered) - 0.5, 0, len(ordered) - 1)
+    below, above = ordered[int(place)], ordered[int(np.ceil(place))]
+    return np.asarray(below + place % 1 * (above - below))
+
+
+def _given(
     regression: Regression,
     prediction: Prediction,
     output: OutputComponents | None,
-    rng: np.random.Generator,
-) -> tuple[Array, Array, Array]:
-    """True values and offsets, and the chances of an outlier and of the background."""
-    ingredients, member = prediction.ingredients, _Gaussian.chosen(prediction, output, rng)
-    true, residual = member.draw(rng)
+    uniforms: _Uniforms,
+) -> tuple[Array, Array, Array, Array]:
+    """Means and errors, as in `TrueValues`, and the chances of its two kinds of outlier."""
+    ingredients = prediction.ingredients
+    member = _Gaussian.chosen(prediction, output, uniforms)
+    residual = member.measured_residual(uniforms.unreported)
+    true, cov = member.true_values(residual)
     if ingredients.bias is not None:  # unlike an intercept, it is no part of the truth
-        true[-2] -= ingredients.bias
-    # The offset is normal at this point, so its chance of being large has a closed form.
-    threshold = 3 * ingredients.scatter.scale * member.width
+        true[-1] -= ingredients.bias
     share = member.scatter / (member.scatter + member.variance)
-    mean, spread = residual * share, np.sqrt(member.variance * share) + TINY
-    beyond = ndtr((mean - threshold) / spread) + ndtr((-mean - threshold) / spread)
-    if ingredients.outliers is None:
-        return true, beyond, np.zeros(len(beyond))
+    mean, variance = _with_offset(true, cov, residual * share, member.variance * share)
 
-    chance = expit(log_odds_of_outlier(regression, prediction, given_output=True))
-    measured, limits = regression.all_axes
-    outlier = _Gaussian.chosen(Prediction.of(measured, ingredients.outliers), limits, rng)
-    other = outlier.draw(rng)[0][-len(true) :]
-    other[-1] = member.residual + (member.gradient * (other[:-1] - member.values)).sum(
-        axis=0
-    )
-    beyond += chance * ((np.abs(other[-1]) > threshold) - beyond)
-    return np.where(rng.random(len(chance)) < chance, other, true), beyond, chance
+    background = np.zeros(len(share))
+    threshold = 3 * ingredients.scatter.scale * member.width
+    beyond = _beyond(threshold, mean[-1], variance[-1])
+    if ingredients.outliers is not None:
+        background = expit(log_odds_of_outlier(regression, prediction, given_output=True))
+        measured, limits = regression.all_axes
+        outlier = Prediction.of(measured, ingredients.outliers)
+        other = _Gaussian.chosen(outlier, limits, uniforms)
+        true, cov = other.true_values(other.measured_residual(uniforms.unreported))
+        # Its offset is still measured from the relation.
+        axes, gradient = slice(-len(member.values), None), member.gradient
+        true, cov = true[axes], cov[axes, axes]
+        offset = member.residual + (gradient * (true - member.values)).sum(axis=0)
+        spread = (gradient * cov * gradient[:, None]).sum(axis=(0, 1))
+        own = _with_offset(true, cov, offset, spread)
+        beyond += background * (_beyond(threshold, own[0][-1], own[1][-1]) - beyond)
+        mean, variance = np.where(uniforms.background < background, own, (mean, variance))
+    return mean, np.sqrt(variance), beyond, background
+
+
+def _with_offset(
+    true: Array, cov: Array, offset: Array, variance: Array
+) -> tuple[Array, Array]:
+    """Means and variances (K + 2, N)."""
+    variances = np.vstack([np.einsum("iin->in", cov), variance])
+    return np.vstack([true, offset]), np.maximum(variances, 0.0)
+
+
+def _beyond(threshold: Array, mean: Array, variance: Array) -> Array:
+    """The chance that a normal variable is further than this from zero."""
+    width = np.sqrt(variance) + TINY
+    return np.asarray(ndtr((mean - threshold) / width) + ndtr((-mean - threshold) / width))
 
 
 class _Gaussian(NamedTuple):
@@ -97,7 +153,6 @@ class _Gaussian(NamedTuple):
     gradient: Array  # (K + 1, N), of the residual with respect to those values
     residual: Array
     variance: Array  # of the residual, without the scatter
-    curvature: Array  # the part of that variance which a curve adds
     scatter: Array  # a variance
     width: Array  # sigma_68
     side: Array  # as `Data.limit`
@@ -107,21 +162,20 @@ class _Gaussian(NamedTuple):
         cls,
         prediction: Prediction,
         output: OutputComponents | None,
-        rng: np.random.Generator,
+        uniforms: _Uniforms,
     ) -> "_Gaussian":
         """One term of each object's likelihood, in proportion to its size."""
         ingredients, components, line, residuals = prediction
         count, size = residuals.residual.shape
         objects, pair = np.arange(size), np.zeros(size, int)
         if count > 1 or output is not None:
-            pair = choose(
-                log_terms(residuals, ingredients.scatter, output).reshape(-1, size), rng
-            )
+            terms = log_terms(residuals, ingredients.scatter, output)
+            pair = choose(terms.reshape(-1, size), uniforms.component)
         row, component = np.divmod(pair, count)
 
         def own(array: Array) -> Array:
-            whole = np.broadcast_to(array, (*np.shape(array)[:-2], count, size))
-            return whole[..., component, objects]
+            whole = np.broadcast_to(array, (*array.shape[:-2], count, size))
+            return whole[..., component, objects] if count > 1 else whole[..., 0, :].copy()
 
         values, cov = own(components.values[-len(components.cov) :]), own(components.cov)
         (residual, variance, width), side = map(own, residuals[1:]), np.zeros(size)
@@ -135,44 +189,28 @@ class _Gaussian(NamedTuple):
         log_weight, scatter = ingredients.scatter.mixture(*standard, bool(limits.any()))
         scatter = scatter * width**2
         terms = log_normal(residual, variance + scatter)
-        terms[:, limits] = log_ndtr(
-            (side * residual)[limits] / np.sqrt((variance + scatter)[:, limits])
-        )
-        scatter = scatter[choose(terms + log_weight, rng), objects]
+        total = variance[limits] + scatter[:, limits]
+        terms[:, limits] = log_ndtr((side * residual)[limits] / np.sqrt(total))
+        scatter = scatter[choose(terms + log_weight, uniforms.normal), objects]
         slopes = own(line.coefficients)[len(line.coefficients) - len(cov) + 1 :]
         gradient = np.vstack([-slopes, np.ones(size)])
-        return cls(
-            values,
-            cov,
-            gradient,
-            residual,
-            variance,
-            own(line.variance),
-            scatter,
-            width,
-            side,
-        )
+        return cls(values, cov, gradient, residual, variance, scatter, width, side)
 
-    def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The true values with the offset below them, and the measured residual."""
-        total, residual = self.scatter + self.variance, self.residual.copy()
+    def measured_residual(self, uniform: Array) -> Array:
+        """For a limit, it is that of a measurement which lies beyond the limit."""
+        residual = self.residual.copy()
         if (censored := self.side != 0).any():
-            # The measurement that was not reported lies beyond the limit.
-            width = (self.side * np.sqrt(total))[censored]
-            log_share = log_ndtr(residual[censored] / width) - rng.exponential(
-                size=len(width)
+            width = (self.side * np.sqrt(self.scatter + self.variance))[censored]
+            log_share = log_ndtr(residual[censored] / width) + np.log(
+                uniform[censored] + TINY
             )
             residual[censored] = width * ndtri_exp(log_share)
+        return residual
 
-        # Draw the noise and the offset from their priors, and then correct them so that
-        # they add up to the residual (Matheron's rule).
-        noise = draw_normal(self.cov, rng)
-        offset, bend = np.sqrt([self.scatter, self.curvature]) * rng.normal(
-            size=(2, len(total))
-        )
-        correction = (
-            residual - offset - bend - (self.gradient * noise).sum(axis=0)
-        ) / total
-        true = self.values - noise - (self.cov * self.gradient).sum(axis=1) * correction
-        true[-1] += residual - self.residual
-        return np.vstack([true, offset + self.scatter * correction]), residual
+    def true_values(self, residual: Array) -> tuple[Array, Array]:
+        """Their mean and covariance, given that the noise and the scatter add up to this."""
+        with_residual = (self.cov * self.gradient).sum(axis=1)  # the noise's covariance
+        gain = with_residual / (self.scatter + self.variance)
+        mean = self.values - gain * residual
+        mean[-1] += residual - self.residual
+        return mean, self.cov - gain * with_residual[:, None]
