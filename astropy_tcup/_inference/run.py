@@ -111,13 +111,11 @@ def _sample(
 ) -> Run:
     progress.stage("Compiling, and finding the modes")
     density, modes, values = ModelDensity.of(setup), None, {}
-    workers = Workers(progress)
+    workers, size = Workers(progress), setup.relation.variables.size
 
-    def modes_of(density: ModelDensity, starts: list[Mode] | None) -> list[Mode]:
-        sampler, size = (
-            plans[0][0](density, options, workers),
-            setup.relation.variables.size,
-        )
+    def modes_of(
+        sampler: Sampler, density: ModelDensity, starts: list[Mode] | None
+    ) -> list[Mode]:
         return find_modes(sampler.gradient, starts or _starts(setup, density), size)
 
     def diagnose(positions: Array, walkers: int) -> Convergence:
@@ -125,29 +123,36 @@ def _sample(
         table = np.column_stack([values[name] for name in diagnosed])
         return diagnose_chains(table.reshape(*positions.shape[:2], -1), walkers)
 
-    plans = [(kind, reason)]  # the samplers to try, in turn
+    def draw() -> Chains | None:
+        progress.stage("Sampling")
+        rngs = np.random.default_rng(options.seed).spawn(options.chains)
+        return sampler.sample(modes, rngs, diagnose)
+
     if (shared := setup.regression.shared) is not None and shared.n_sampled:
-        density, modes = centre_offsets(setup, density, modes_of)
+        density, modes = centre_offsets(
+            setup,
+            density,
+            lambda own, starts: modes_of(kind(own, options, workers), own, starts),
+        )
     density = density.with_sites()
     diagnosed = _diagnosed(setup, density)
     large = options.sampler == "auto" and setup.regression.data.size >= _LARGE
     if kind is Nuts and large and Metropolis.can_try(density):
-        plans = [(Metropolis, _NEAR_NORMAL), (Nuts, _FAR_FROM_NORMAL)]
-    modes = modes or modes_of(density, None)
+        kind, reason = Metropolis, _NEAR_NORMAL
+    sampler = kind(density, options, workers)
+    modes = modes or modes_of(sampler, density, None)
 
     if len(setup.observed[1].measurement.components.log_weight) > 1:
         progress.stage("Simplifying the likelihood")
         density = density.reduced(setup, _around(modes, setup, density))
+        sampler = kind(density, options, workers)
 
-    for kind, reason in plans:
-        progress.stage("Sampling")
-        rngs = np.random.default_rng(options.seed).spawn(options.chains)
-        if chains := kind(density, options, workers).sample(modes, rngs, diagnose):
-            # A sampler's last act is to diagnose the positions that it returns.
-            return Run(
-                setup, density, options, kind, reason, modes, chains, values, diagnosed
-            )
-    raise AssertionError("Only the Metropolis sampler may decline.")
+    if not (chains := draw()):  # only the Metropolis sampler may decline
+        kind, reason, sampler = Nuts, _FAR_FROM_NORMAL, Nuts(density, options, workers)
+        chains = draw()
+    assert chains is not None
+    # A sampler's last act is to diagnose the positions that it returns.
+    return Run(setup, density, options, kind, reason, modes, chains, values, diagnosed)
 
 
 def _starts(setup: Setup, density: ModelDensity) -> list[Mode]:

@@ -23,7 +23,7 @@ from .evaluation import log_odds_of_outlier, log_terms
 
 _VALUES_IN_MEMORY = 4_000_000
 # The multiples of an irrational number, less their whole parts, cover 0 to 1 evenly.
-_IRRATIONAL = np.sqrt([[2], [5 / 4], [3], [7]]) + [[0], [0.5], [0], [0]]
+_IRRATIONAL = np.array([[2**0.5], [(1 + 5**0.5) / 2], [3**0.5], [7**0.5]])
 
 
 class _Uniforms(NamedTuple):
@@ -208,7 +208,7 @@ class _Gaussian(NamedTuple):
         return residual
 
     def true_values(self, residual: Array) -> tuple[Array, Array]:
-        """Their mean and covariance, given that the noise and the scatter add up to this."""
+        """Their mean and covariance, if the noise and the scatter add up to this."""
         with_residual = (self.cov * self.gradient).sum(axis=1)  # the noise's covariance
         gain = with_residual / (self.scatter + self.variance)
         mean = self.values - gain * residual
