@@ -123,7 +123,7 @@ def _sample(
         table = np.column_stack([values[name] for name in diagnosed])
         return diagnose_chains(table.reshape(*positions.shape[:2], -1), walkers)
 
-    def draw() -> Chains | None:
+    def draw(sampler: Sampler, modes: list[Mode]) -> Chains | None:
         progress.stage("Sampling")
         rngs = np.random.default_rng(options.seed).spawn(options.chains)
         return sampler.sample(modes, rngs, diagnose)
@@ -147,9 +147,9 @@ def _sample(
         density = density.reduced(setup, _around(modes, setup, density))
         sampler = kind(density, options, workers)
 
-    if not (chains := draw()):  # only the Metropolis sampler may decline
-        kind, reason, sampler = Nuts, _FAR_FROM_NORMAL, Nuts(density, options, workers)
-        chains = draw()
+    if not (chains := draw(sampler, modes)):  # only the Metropolis sampler may decline
+        kind, reason = Nuts, _FAR_FROM_NORMAL
+        chains = draw(Nuts(density, options, workers), modes)
     assert chains is not None
     # A sampler's last act is to diagnose the positions that it returns.
     return Run(setup, density, options, kind, reason, modes, chains, values, diagnosed)

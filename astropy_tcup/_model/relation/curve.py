@@ -125,9 +125,8 @@ def linearise(
     height, slopes, variance = middle, [zeros] * len(inputs), zeros
     for axis in noisy:
         step = namespace(components.cov).sqrt(3 * abs(components.cov[axis, axis]))
-        points = inputs.copy()
-        points[axis] = inputs[axis] + np.array([-1, 1])[:, None, None] * step
-        left, right = xp.moveaxis(evaluate(points), -3, 0)
+        before, here, after = inputs[:axis], inputs[axis], inputs[axis + 1 :]
+        left, right = (evaluate([*before, x, *after]) for x in (here - step, here + step))
         defined &= (xp.abs(left) < HUGE) & (xp.abs(right) < HUGE)
         left, right = (xp.where(defined, side, middle) for side in (left, right))
         bend = (left - 2 * middle + right) / 6
