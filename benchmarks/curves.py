@@ -9,10 +9,11 @@ from .recipes import Rng, Simulation
 
 # astropy would read the annotations of a custom model as units.
 Decay = models.custom_model(lambda x, height=1.0, time=1.0: height * np.exp(-x / time))
+Logarithmic = models.custom_model(lambda x, a=1.0, b=1.0: a * np.log1p(b * x * x))
 
 
 def _observed(
-    rng: Rng, truth: Any, start: Any, x: Any, xerr: float, yerr: float
+    rng: Rng, truth: Any, start: Any, x: Any, xerr: Any, yerr: float
 ) -> Simulation:
     """With a normal scatter as large as the output's error."""
     y = rng.normal(truth(x), np.sqrt(2) * yerr)
@@ -46,4 +47,23 @@ def voigt(rng: Rng) -> Simulation:
     return _observed(rng, truth, start, np.linspace(-5, 5, 200), 0, 0.05)
 
 
-CURVES = {recipe.__name__: recipe for recipe in (profile, decay, quadratic, voigt)}
+def logarithmic(rng: Rng) -> Simulation:
+    """a log(1 + b x²), N = 150, errors of 8 % on x"""
+    x = rng.uniform(0.3, 6, 150)
+    return _observed(rng, Logarithmic(2, 1.5), Logarithmic(), x, 0.08 * x, 0.1)
+
+
+def power_law(rng: Rng) -> Simulation:
+    """PowerLaw1D over two decades, N = 60, errors of 10 %"""
+    x, truth = 10 ** rng.uniform(0, 2, 60), models.PowerLaw1D(30, 10, 1.3)
+    start = models.PowerLaw1D(1, 10, 1, fixed={"x_0": True})
+    xerr, yerr = 0.1 * x, 0.1 * truth(x)
+    data = {"x": rng.normal(x, xerr), "y": rng.normal(truth(x), yerr)}
+    values = {"amplitude": 30.0, "alpha": 1.3}
+    return Simulation(start, data | {"xerr": xerr, "yerr": yerr}, values)
+
+
+CURVES = {
+    recipe.__name__: recipe
+    for recipe in (profile, decay, quadratic, logarithmic, power_law, voigt)
+}

@@ -24,9 +24,9 @@ from .._model.part import Values
 from .._model.relation.curve import Curve
 from .._model.relation.prior import VARIABLES, RelationPrior
 from .._model.relation.variables import Variables
+from .._model.shared.base import OFFSETS
 from .._model.trees import Tree, compiled_in, host_only
 from .batches import Batches, pack
-from .reduction import fewest_components
 from .reparameterisation import OffsetCoordinates, RelationCoordinates, Reparameteriser
 from .runtime.compilation import Compiled, on_device, shapes_of
 from .setup import Setup
@@ -119,6 +119,8 @@ class ModelDensity(Tree):
     sites: tuple[tuple[str, tuple[int, ...], tuple[int, ...]], ...] = compiled_in(
         default=()
     )
+    #: (2, n_dense): a point, and the slope of a plane through it to add; see reduction.py.
+    correction: AnyArray = None
 
     @classmethod
     def of(cls, setup: Setup) -> Self:
@@ -138,10 +140,8 @@ class ModelDensity(Tree):
             order,
         )
 
-    def reduced(self, setup: Setup, draws: list[Values]) -> Self:
-        """With the fewest components that serve at these draws; see reduction.py."""
-        regression, objects = setup.observed
-        objects = objects.with_components(fewest_components(regression, draws))
+    def with_objects(self, setup: Setup, objects: Objects) -> Self:
+        """For the same objects, with other components."""
         batches, order = _batches(setup, objects, bool(self.untraced))
         if not self.untraced:  # the tables keep their lengths, so nothing is compiled again
             batches = jax.tree.map(_as_large, batches, self.objects)
@@ -155,7 +155,8 @@ class ModelDensity(Tree):
         sites = (
             (name, coordinates[name].shape, values[name].shape) for name in sorted(values)
         )
-        return replace(self, sites=tuple(sites))
+        density = replace(self, sites=tuple(sites))
+        return replace(density, correction=np.zeros((2, density.n_dense)))
 
     @property
     def n_dense(self) -> int:
@@ -176,7 +177,9 @@ class ModelDensity(Tree):
         objects = self.objects if outside is None else self.objects.with_lines(*outside)
         with _Unconstrain(self, position, {}) as handler:
             model(self.parts, self.relation, objects)
-        return handler.log_density + handler.log_jacobian
+        point, slope = self.correction
+        correction = jnp.sum(slope * (position[: len(point)] - point))
+        return handler.log_density + handler.log_jacobian + correction
 
     def outside(self, positions: Array) -> tuple[Linearisation | None, ...] | None:
         """An untraced curve's lines, for the measurements and for the cuts."""
@@ -204,9 +207,8 @@ class ModelDensity(Tree):
     def _prior(self) -> Self:
         """Without the objects, so that one compilation serves any number of them."""
         parts = self.parts.map(lambda part: part.take(slice(1)))
-        return replace(
-            self, parts=parts, relation=replace(self.relation, curve=None), objects=None
-        )
+        relation = replace(self.relation, curve=None)
+        return replace(self, parts=parts, relation=relation, objects=None, correction=None)
 
     @cached_property
     def _program(self) -> Any:
@@ -233,6 +235,14 @@ class ModelDensity(Tree):
                 whole[first : first + len(some)] = piece[: len(some)]
         assert results is not None
         return results
+
+
+def values_at(setup: Setup, density: ModelDensity, positions: Array) -> Values:
+    """As `ModelDensity.values`, with fixed and tied parameters, and without any padding."""
+    values = density.values(positions)
+    if OFFSETS in values:
+        values[OFFSETS] = values[OFFSETS][:, : setup.regression.shared.count]
+    return values | setup.relation.variables.named(values[VARIABLES])
 
 
 def _batches(setup: Setup, objects: Objects, untraced: bool) -> tuple[Batches, Array]:

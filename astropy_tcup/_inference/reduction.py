@@ -3,13 +3,17 @@
 A sampler pays for every component at every step, and an object may have many: one for each
 Gaussian of the population, times one for each slice of a curve or a limit. But the scatter
 and the output's error smooth over most of that detail. So we try a few Gaussians with the
-same moments in their place, and compare the two likelihoods at some draws from around the
-mode. An object keeps its own components unless the two agree.
+same moments in their place, and compare the two likelihoods at some points around the mode.
+An object keeps its own components unless the two agree.
 
-All that is computed after sampling, such as ArviZ's log likelihood, uses the full set.
+Many tiny errors can still add up, and their sum is nearly linear in the parameters. So we
+measure its slope against the full likelihood, and take that off.
+
+All that is computed after sampling, such as ArviZ's log likelihood, uses every component.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,22 +22,67 @@ from .._model.measurement.components import Components
 from .._model.measurement.moments import matched, merged
 from .._model.part import Values
 from .._model.regression import Prediction, Regression
+from .density import ModelDensity, values_at
 from .objects.evaluation import log_outputs
+from .sampler import Mode, Sampler
+from .setup import Setup
 
-# The numbers of Gaussians to try, with their widths; see `matched`. Wide ones blend into a
-# smooth distribution, but narrow ones follow a bend or an edge better. These affect only
-# the speed, and gave the fewest components for the curves and limits in the benchmark.
-_RULES = ((2, 0.75), (3, 0.7), (4, 0.65), (4, 0.3), (5, 0.6), (6, 0.5), (8, 0.5), (12, 0.4))
+# The numbers of Gaussians to try, and the widths for each; see `matched`. Wide ones blend
+# into a smooth distribution, but narrow ones follow a bend or an edge better. These are the
+# 12 of 140 pairs that saved the most on 16 simulated data sets.
+_RULES = {
+    2: (0.85, 0.75),
+    3: (0.75,),
+    4: (0.75,),
+    5: (0.65,),
+    6: (0.45, 0.25),
+    8: (0.6, 0.55, 0.25),
+    12: (0.5, 0.35),
+}
+# The two likelihoods are compared at this many pairs of points, on either side of a mode.
+# They lie 1.5 sigma out, in a posterior as wide as that of at most 100 objects. Any closer,
+# and each object would be seen at only one residual, where the two could agree by luck.
+_PAIRS, _SIGMAS, _OBJECTS = 4, 1.5, 100
 _TERMS = 400_000  # in memory at a time
 
 
-def tolerance(size: int) -> float:
-    """The most that one object's log likelihood may change, at any of the draws.
+def reduced(
+    setup: Setup,
+    density: ModelDensity,
+    modes: list[Mode],
+    sampler_for: Callable[[ModelDensity], Sampler],
+) -> ModelDensity:
+    """A cheaper density with the same posterior. The sampler only evaluates gradients."""
+    regression, objects = setup.observed
+    steps = np.random.default_rng(0).normal(size=(_PAIRS, density.n_dense))
+    steps = np.vstack([steps, -steps])
+    far = steps * _SIGMAS * np.sqrt(max(regression.data.size / _OBJECTS, 1))
+    values = values_at(
+        setup, density, np.vstack([m.centre + far @ m.root.T for m in modes])
+    )
+    draws = [
+        dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True)
+    ]
+    fewest = fewest_components(regression, draws)
+    cheaper = density.with_objects(setup, objects.with_components(fewest))
+    if len(modes) > 1:  # a slope that suits one would change the weights of the others
+        return cheaper
 
-    If N objects all pulled one way, each by this much, they would move the posterior by
-    about this times sqrt(N) sigma. In practice they nearly cancel.
+    near = modes[0].centre + steps @ modes[0].root.T
+    (log_density, exact), (_, rough) = (
+        sampler_for(d).gradient(near) for d in (density, cheaper)
+    )
+    usable = (log_density > IMPOSSIBLE / 2) & np.isfinite(exact - rough).all(axis=1)
+    slope = (exact - rough)[usable].sum(axis=0) / max(usable.sum(), 1)
+    return replace(cheaper, correction=np.stack([modes[0].centre, slope]))
+
+
+def tolerance(size: int) -> float:
+    """The most that one object's log likelihood may change, among this many objects.
+
+    Their errors could move the posterior by about this times sqrt(N) sigma.
     """
-    return min(0.01, 0.2 / np.sqrt(size))
+    return min(0.01, 0.5 / np.sqrt(size))
 
 
 def fewest_components(regression: Regression, draws: list[Values]) -> Components:
@@ -42,16 +91,15 @@ def fewest_components(regression: Regression, draws: list[Values]) -> Components
     fewest, length = Components(*map(np.copy, own)), max(1, _TERMS // len(own.log_weight))
     for first in range(0, size, length):
         rows = np.arange(first, min(first + length, size))
-        for accepted, simpler in _reduce(regression, rows, draws):
-            count = len(simpler.log_weight)
+        for accepted, simpler in _simplify(regression, rows, draws):
             fewest.log_weight[:, accepted] = IMPOSSIBLE
             for whole, new in zip(fewest, simpler, strict=True):
-                whole[..., :count, accepted] = new
+                whole[..., : len(simpler.log_weight), accepted] = new
     most = np.flatnonzero((fewest.log_weight > IMPOSSIBLE).any(axis=1))[-1] + 1
     return Components(*(field[..., :most, :] for field in fewest))
 
 
-def _reduce(
+def _simplify(
     regression: Regression, rows: Array, draws: list[Values]
 ) -> Iterator[tuple[Array, Components]]:
     """For each rule, the objects that it is the first to suit, and their components."""
@@ -61,18 +109,15 @@ def _reduce(
         predictions = (Prediction.of(components, some.ingredients(draw)) for draw in draws)
         return np.array([log_outputs(some, prediction) for prediction in predictions])
 
-    own = regression.components.take(rows)
+    own, noisy = regression.components.take(rows), regression.noisy
     exact, allowed = log_likelihoods(own), tolerance(regression.data.size)
     counts = (own.log_weight > IMPOSSIBLE).sum(axis=0)
-    rules = _RULES if regression.noisy.size == 1 else ()
-    for count, width in ((1, 1.0), *rules):
-        left = counts > count
-        if not left.any():
+    rules = {1: (1.0,)} | (_RULES if len(noisy) == 1 else {})
+    for count, width in ((n, width) for n, widths in rules.items() for width in widths):
+        if not (left := counts > count).any():
             return
         rows, own, exact, counts = rows[left], own.take(left), exact[:, left], counts[left]
-        simpler = (
-            matched(own, regression.noisy[0], count, width) if count > 1 else merged(own)
-        )
+        simpler = matched(own, noisy[0], count, width) if count > 1 else merged(own)
         agrees = (np.abs(log_likelihoods(simpler) - exact) < allowed).all(axis=0)
         yield rows[agrees], simpler.take(agrees)
         counts[agrees] = count

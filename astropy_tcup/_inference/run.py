@@ -16,14 +16,14 @@ from .._model.relation import Curve
 from .._model.relation.formula import UntraceableError
 from .._model.relation.prior import COEFFICIENTS, VARIABLES
 from .._model.scatter.sigma_68 import SIGMA_68
-from .._model.shared.base import OFFSETS
 from .centring import centre_offsets
 from .convergence import diagnose_chains
-from .density import LOG_PRIOR, ModelDensity
+from .density import LOG_PRIOR, ModelDensity, values_at
 from .ensemble import Emcee
 from .metropolis import Metropolis
 from .modes import find_modes, nearest_mode
 from .nuts import Nuts
+from .reduction import reduced
 from .runtime.progress import Progress
 from .runtime.threads import Workers
 from .sampler import Chains, Convergence, Mode, Sampler, SamplerOptions
@@ -119,7 +119,7 @@ def _sample(
         return find_modes(sampler.gradient, starts or _starts(setup, density), size)
 
     def diagnose(positions: Array, walkers: int) -> Convergence:
-        values.update(_values(setup, density, positions.reshape(-1, positions.shape[-1])))
+        values.update(values_at(setup, density, positions.reshape(-1, positions.shape[-1])))
         table = np.column_stack([values[name] for name in diagnosed])
         return diagnose_chains(table.reshape(*positions.shape[:2], -1), walkers)
 
@@ -144,7 +144,7 @@ def _sample(
 
     if len(setup.observed[1].measurement.components.log_weight) > 1:
         progress.stage("Simplifying the likelihood")
-        density = density.reduced(setup, _around(modes, setup, density))
+        density = reduced(setup, density, modes, lambda own: kind(own, options, workers))
         sampler = kind(density, options, workers)
 
     if not (chains := draw(sampler, modes)):  # only the Metropolis sampler may decline
@@ -167,29 +167,6 @@ def _starts(setup: Setup, density: ModelDensity) -> list[Mode]:
         errors[: len(fit.variables)] = np.hypot(fit.scatter, fit.error) / setup.noise
         starts.append(Mode(position, np.diag(errors)))
     return starts
-
-
-def _around(modes: list[Mode], setup: Setup, density: ModelDensity) -> list[Values]:
-    """A few draws from each mode's normal approximation, widened to reach its tails.
-
-    In a large sample, an object's likelihood hardly changes from one draw to another.
-    """
-    pairs = 1 if setup.regression.data.size >= _LARGE else 4
-    steps = np.random.default_rng(0).normal(0, 1.5, (pairs, density.n_dense))
-    steps = np.vstack([steps, -steps])
-    positions = np.vstack([mode.centre + steps @ mode.root.T for mode in modes])
-    values = _values(setup, density, positions)
-    return [
-        {name: own[row] for name, own in values.items()} for row in range(len(positions))
-    ]
-
-
-def _values(setup: Setup, density: ModelDensity, positions: Array) -> Values:
-    """With the fixed and tied parameters too, and without any padding."""
-    values = density.values(positions)
-    if OFFSETS in values:
-        values[OFFSETS] = values[OFFSETS][:, : setup.regression.shared.count]
-    return values | setup.relation.variables.named(values[VARIABLES])
 
 
 def _diagnosed(setup: Setup, density: ModelDensity) -> tuple[str, ...]:
