@@ -4,7 +4,7 @@ A sampler pays for every component at every step, and an object may have many: o
 Gaussian of the population, times one for each slice of a curve or a limit. But the scatter
 and the output's error smooth over most of that detail. So we try a few Gaussians with the
 same moments in their place, and compare the two likelihoods at some points around the mode.
-An object keeps its own components unless the two agree.
+If they never agree, the object keeps those of its own that add to its likelihood there.
 
 Many tiny errors can still add up, and their sum is nearly linear in the parameters. So we
 measure its slope against the full likelihood, and take that off.
@@ -16,14 +16,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
-from .._model.arrays import IMPOSSIBLE, Array
-from .._model.measurement.components import Components
+from .._model.arrays import IMPOSSIBLE, Array, log_sum
+from .._model.measurement.components import Components, compacted
 from .._model.measurement.moments import matched, merged
 from .._model.part import Values
 from .._model.regression import Prediction, Regression
 from .density import ModelDensity, values_at
-from .objects.evaluation import log_outputs
+from .objects.evaluation import log_outputs, log_terms
 from .sampler import Mode, Sampler
 from .setup import Setup
 
@@ -103,21 +104,43 @@ def _simplify(
     regression: Regression, rows: Array, draws: list[Values]
 ) -> Iterator[tuple[Array, Components]]:
     """For each rule, the objects that it is the first to suit, and their components."""
-
-    def log_likelihoods(components: Components) -> Array:
-        some = regression.take(rows)
-        predictions = (Prediction.of(components, some.ingredients(draw)) for draw in draws)
-        return np.array([log_outputs(some, prediction) for prediction in predictions])
-
     own, noisy = regression.components.take(rows), regression.noisy
-    exact, allowed = log_likelihoods(own), tolerance(regression.data.size)
+    exact = _log_likelihoods(regression.take(rows), own, draws)
+    allowed = tolerance(regression.data.size)
     counts = (own.log_weight > IMPOSSIBLE).sum(axis=0)
     rules = {1: (1.0,)} | (_RULES if len(noisy) == 1 else {})
-    for count, width in ((n, width) for n, widths in rules.items() for width in widths):
+    pairs = [(count, width) for count, widths in rules.items() for width in widths]
+    for count, width in (*pairs, (max(rules), None)):
         if not (left := counts > count).any():
             return
         rows, own, exact, counts = rows[left], own.take(left), exact[:, left], counts[left]
-        simpler = matched(own, noisy[0], count, width) if count > 1 else merged(own)
-        agrees = (np.abs(log_likelihoods(simpler) - exact) < allowed).all(axis=0)
+        some = regression.take(rows)
+        if width is None:
+            simpler = _pruned(some, own, draws, allowed / len(own.log_weight))
+        else:
+            simpler = matched(own, noisy[0], count, width) if count > 1 else merged(own)
+        error = np.abs(_log_likelihoods(some, simpler, draws) - exact)
+        agrees = error.max(axis=0) < allowed
         yield rows[agrees], simpler.take(agrees)
         counts[agrees] = count
+
+
+def _pruned(
+    regression: Regression, own: Components, draws: list[Values], least: float
+) -> Components:
+    """Without those that give less than this share of the likelihood at every draw."""
+    shares = []
+    for draw in draws:
+        prediction = Prediction.of(own, regression.ingredients(draw))
+        scatter, output = prediction.ingredients.scatter, regression.output
+        terms = log_terms(prediction.residuals, scatter, output)
+        shares.append(softmax(log_sum(terms.reshape(-1, *own.log_weight.shape)), axis=0))
+    needed = ~(np.max(shares, axis=0) < least)
+    return compacted(own._replace(log_weight=np.where(needed, own.log_weight, IMPOSSIBLE)))
+
+
+def _log_likelihoods(
+    regression: Regression, components: Components, draws: list[Values]
+) -> Array:
+    predictions = (Prediction.of(components, regression.ingredients(d)) for d in draws)
+    return np.array([log_outputs(regression, prediction) for prediction in predictions])
