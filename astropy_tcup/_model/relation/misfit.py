@@ -1,8 +1,8 @@
 """A rough likelihood of a relation, for finding starting points and for sizing priors.
 
-It leaves out the errors on the inputs, and asks only of a limit that it be met. Each
-residual is normal or Student's t, with the variance of its error plus the scatter that fits
-best.
+It leaves out the errors on the inputs, except in ranking the fits of a curve. It asks only
+of a limit that it be met. Each residual is normal or Student's t, with the variance of its
+error plus the scatter that fits best.
 """
 
 from collections.abc import Callable
@@ -77,9 +77,13 @@ class Misfit:
         outside = np.where(self.data.plus[:-1].any(axis=0), _OUTSIDE, UNDEFINED)
         return np.where(undefined, outside, residuals)
 
-    def variances(self, residuals: Array) -> Array:
+    def expected(self, points: Array) -> tuple[Array, Array | float]:
+        """The values by which fits are ranked, and any variance that the inputs add."""
+        return self.evaluate(points), 0.0
+
+    def variances(self, residuals: Array, more: Array | float = 0.0) -> Array:
         """Of the errors and the scatter together."""
-        known, detected = self.data.errors[-1] ** 2, self.data.limit == 0
+        known, detected = self.data.errors[-1] ** 2 + more, self.data.limit == 0
         counted, squares = detected | (residuals != 0), residuals[:, detected] ** 2
         start = squares.mean(axis=1, keepdims=True)
         if self.nu is not None:
@@ -93,8 +97,9 @@ class Misfit:
 
     def costs(self, points: Array) -> Array:
         """Minus each object's log likelihood."""
-        residuals = self.residuals(points)
-        variances = self.variances(residuals)
+        values, more = self.expected(points)
+        residuals = self.as_residuals(values)
+        variances = self.variances(residuals, more)
         squares, nu = residuals**2 / variances, self.nu
         distances = squares if nu is None else (nu + 1) * np.log1p(squares / nu)
         return (distances + np.log(variances) * (self.data.limit == 0)) / 2
@@ -138,6 +143,23 @@ class CurveMisfit(Misfit):
 
     def evaluate(self, points: Array) -> Array:
         return self.curve.at_data(self.filled(points))
+
+    def expected(self, points: Array) -> tuple[Array, Array | float]:
+        """Averaged over a noisy input's error, by three-point Gauss-Hermite quadrature.
+
+        Otherwise a curve that swings to and fro within the error bars could seem best, by
+        passing through a few measured points.
+        """
+        middle, curve = self.evaluate(points), self.curve
+        if curve.noisy is None:
+            return middle, 0.0
+        step = np.sqrt(3) * self.data.errors[:-1] * curve.scaling.spread[:-1, None]
+        moved = (replace(curve, inputs=curve.inputs + side * step) for side in (-1, 1))
+        changes = np.nan_to_num(
+            [one.at_data(self.filled(points)) - middle for one in moved]
+        )
+        shift = changes.sum(axis=0) / 6
+        return middle + shift, (changes**2).sum(axis=0) / 6 - shift**2
 
     def unscaled(self, points: Array) -> Array:
         """In the data's units, where a term far smaller than the data keeps its digits."""

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from astropy_tcup import ConvergenceWarning, NcupFitter
+from astropy_tcup._inference.runtime.shield import float64
 from astropy_tcup._inference.setup import set_up
 from astropy_tcup._inputs.call import read_call
 from astropy_tcup._inputs.settings import Settings
@@ -148,3 +149,13 @@ def test_the_spread_behind_limits_is_scipys(share, sign):
     mean, sd = stats.norm.fit(stats.CensoredData.left_censored(values.clip(0), values < 0))
     found = uncensored_rms(sign * values.clip(0), sign * (values < 0))
     assert found == pytest.approx(np.hypot(mean, sd), rel=1e-3)
+
+
+def test_a_curve_that_swings_within_the_error_bars_is_no_better_fit():
+    """A sine with a frequency of 12.2 passes closer to these measured points."""
+    rng, truth = np.random.default_rng(0), models.Sine1D(1, 0.3, 0.1)
+    x, *_ = rng.uniform(-4, 4, 12), rng.normal(size=24)
+    x, y = rng.normal(x, 0.2), rng.normal(truth(x), 0.15)
+    with float64():
+        best = searched(truth, x, y, xerr=0.2, yerr=0.1)[0]
+    assert best[1] == pytest.approx(0.3, abs=0.02)
