@@ -40,9 +40,9 @@ _RULES = {
     8: (0.6, 0.55, 0.25),
     12: (0.5, 0.35),
 }
-# The two likelihoods are compared at this many pairs of points, on either side of a mode.
-# They lie 1.5 sigma out, in a posterior as wide as that of at most 100 objects. Any closer,
-# and each object would be seen at only one residual, where the two could agree by luck.
+# The two likelihoods are compared at a mode, and at this many pairs of points about it.
+# Those lie 1.5 sigma out, in a posterior as wide as that of at most 100 objects. Any
+# closer, and each object would be seen at one residual, where the two could agree by luck.
 _PAIRS, _SIGMAS, _OBJECTS = 4, 1.5, 100
 _TERMS = 400_000  # in memory at a time
 
@@ -56,7 +56,7 @@ def reduced(
     """A cheaper density with the same posterior. The sampler only evaluates gradients."""
     regression, objects = setup.observed
     steps = np.random.default_rng(0).normal(size=(_PAIRS, density.n_dense))
-    steps = np.vstack([steps, -steps])
+    steps = np.vstack([steps, -steps, 0 * steps[0]])
     far = steps * _SIGMAS * np.sqrt(max(regression.data.size / _OBJECTS, 1))
     values = values_at(
         setup, density, np.vstack([m.centre + far @ m.root.T for m in modes])

@@ -10,7 +10,7 @@ from scipy import stats
 
 from astropy_tcup import ConvergenceWarning, NcupFitter, TcupFitter, load, save
 from astropy_tcup._inference import metropolis
-from benchmarks.recipes import t_scatter
+from benchmarks.grid import Case
 from benchmarks.surveys import noisy_fluxes
 
 from ..helpers import QUANTILES, assert_agree, assert_same_posterior
@@ -47,11 +47,11 @@ def test_the_approximation_changes_no_draw(large_fit, monkeypatch, safety):
 
 
 @pytest.mark.lengthy
-def test_it_agrees_with_nuts():
-    model, data, _ = t_scatter(np.random.default_rng(0), 5000)
-    fits = [
-        TcupFitter(sampler=sampler, chains=2)(model, **data) for sampler in ("auto", "nuts")
-    ]
+@pytest.mark.parametrize("scatter", ["t", "normal", "no"])
+def test_it_agrees_with_nuts(scatter):
+    case = Case("line", "uniform", scatter, 0.07)
+    model, data = case.simulate(np.random.default_rng(0), 5000)
+    fits = [TcupFitter(sampler=sampler)(model, **data) for sampler in ("auto", "nuts")]
     assert [fit.posterior.fit_info["sampler"] for fit in fits] == ["metropolis", "nuts"]
     assert_same_posterior(*fits)
 
@@ -94,3 +94,12 @@ def test_a_posterior_that_is_far_from_normal_goes_to_nuts():
         info = fitter(Linear1D(), X, Y, yerr=yerr).posterior.fit_info
     assert info["sampler"] == "nuts"
     assert "too far from normal" in info["sampler_reason"]
+
+
+@pytest.mark.parametrize("scatter", ["normal", "no"])
+def test_a_skewed_nu_or_scatter_does_not_need_nuts(scatter):
+    case = Case("line", "normal", scatter, 0.07)
+    model, data = case.simulate(np.random.default_rng(0), 6000)
+    info = TcupFitter()(model, **data).posterior.fit_info
+    assert info["sampler"] == "metropolis"
+    assert min(info["ess_tail"].values()) > 1000

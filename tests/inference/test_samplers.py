@@ -4,6 +4,7 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from astropy.modeling import custom_model
@@ -50,6 +51,32 @@ def test_a_gaussian(kind):
     assert chains.convergence.on_target(4000)
     for draws, mean, variance in zip(chains.positions.T, MEAN, np.diag(COV), strict=True):
         assert_agree(draws.ravel(), stats.norm.ppf(QUANTILES, mean, variance**0.5), 0.15)
+
+
+@dataclass(frozen=True)
+class Banana(Tree):
+    """The log of a gamma variable, and a unit normal about its square."""
+
+    shape: Any
+
+    n_dense = size = padded_size = 2
+
+    def __call__(self, position, outside=None):
+        first, second = position
+        return self.shape * first - jnp.exp(first) - (second - first**2) ** 2 / 2
+
+
+def test_metropolis_follows_a_skewed_and_curved_density():
+    options = SamplerOptions("auto", 4, 2000, None, 0)
+    sampler = Metropolis(Banana(np.float64(3)), options, Workers(Progress(False)))
+    modes = find_modes(sampler.gradient, [Mode(np.zeros(2), np.eye(2))], 2)
+    chains = sampler.sample(modes, np.random.default_rng(0).spawn(4), diagnose_chains)
+    first, second = chains.positions.reshape(-1, 2).T
+    shares = [0.025, *QUANTILES, 0.975]
+    np.testing.assert_allclose(
+        stats.loggamma.cdf(np.quantile(first, shares), 3), shares, atol=0.02
+    )
+    assert_agree(second - first**2, stats.norm.ppf(QUANTILES), 0.1)
 
 
 @pytest.mark.lengthy
