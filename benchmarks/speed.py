@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from . import recipes
+from . import grid, recipes
 from .curves import CURVES
 from .real_data import DATA, real_data
 from .tables import publish
@@ -71,9 +71,13 @@ class Bench:
         return [self.store(recipes.t_scatter(self.rng, size).data) for size in sizes]
 
     def once(
-        self, *arguments: str, python: str = sys.executable, cache: str = "kept"
+        self,
+        *arguments: str,
+        python: str = sys.executable,
+        cache: str = "kept",
+        floor: bool = True,
     ) -> dict[str, Any]:
-        """``cache`` is "kept" from run to run, "empty" or "off"."""
+        """``cache`` is "kept" from run to run, "empty" or "off". ``floor`` times F."""
         folder = (
             self.folder / "programs"
             if cache == "kept"
@@ -83,10 +87,10 @@ class Bench:
             **ENVIRONMENT,
             "ASTROPY_TCUP_CACHE": "off" if cache == "off" else str(folder),
         }
-        imports = "import astropy.modeling.fitting, jax, numpyro"
-        start = time.time()
-        subprocess.run([sys.executable, "-c", imports], check=True, env=ENVIRONMENT)
-        self.import_times.append(time.time() - start)
+        if floor:
+            imports, start = "import astropy.modeling.fitting, jax, numpyro", time.time()
+            subprocess.run([sys.executable, "-c", imports], check=True, env=ENVIRONMENT)
+            self.import_times.append(time.time() - start)
         start = time.time()
         run = subprocess.run(
             [python, WORKER, *arguments], capture_output=True, text=True, env=environment
@@ -177,7 +181,11 @@ def large(bench: Bench) -> Iterator[tuple[str, str]]:
         run = bench.typical("ours", *bench.lines(size), cache="empty", most=1)
         yield f"whole process, N = {size:,}, cache empty", _process(run)
     run = bench.once("objects", *bench.lines(100_000))
-    yield "objects(), N = 100,000", "{:.0f} s, {:.0f} MB".format(*run["objects"])
+    seconds, memory = run["objects"]
+    yield (
+        "objects(), N = 100,000",
+        f"{seconds / run['F']:.2f} F ({seconds:.1f} s), {memory:.0f} MB",
+    )
     run = bench.once("stages", bench.store(recipes.clumps(bench.rng, 10_000, 3).data))
     seconds = run["population"]
     yield (
@@ -200,6 +208,42 @@ def large(bench: Bench) -> Iterator[tuple[str, str]]:
     yield "200 lines of 30 points through parallel_fit_dask", _in_f(run, "repeat")
     growth = bench.once("loop", *bench.lines(*range(30, 50)))["growth"]
     yield "memory growth from fit 50 to fit 300", f"{growth:.1f} MB"
+
+
+def uniform(bench: Bench) -> Iterator[tuple[str, str]]:
+    """A large sample that is unlike the paper's recipe."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 3, 50_000)
+    x, y = rng.normal(x, 0.03), rng.normal(1 + 2 * x, np.hypot(0.39, 0.3))
+    path = bench.store({"x": x, "y": y, "xerr": 0.03, "yerr": 0.3})
+    for worker, label in (
+        ("ours", "whole process, N = 50,000, uniform inputs, normal scatter, cache empty"),
+        ("one_gaussian", "the same, with n_components=1"),
+    ):
+        yield label, _process(bench.typical(worker, path, cache="empty", most=1))
+
+
+def variety(bench: Bench, sizes: tuple[int, ...]) -> Rows:
+    """The median and the worst of the grid's data sets, for each size."""
+    rows = []
+    for size in sizes:
+        cases, fits = grid.cases(size), "1" if size == max(grid.SIZES) else "2"
+        runs = [
+            bench.once("ordinary", str(size), str(index), fits, cache="empty", floor=False)
+            for index in range(len(cases))
+        ]
+        columns = {
+            "whole process (s)": [run["wall"] for run in runs],
+            "another fit (s)": [seconds for run in runs for seconds in run["repeats"]],
+            "memory (MB)": [run["memory"] for run in runs],
+        }
+        rows.append({"N": f"{size:,}"})
+        for name, own in columns.items():
+            style = ",.0f" if "MB" in name else ".1f"
+            if own:
+                rows[-1][name] = f"{np.median(own):{style}} / {max(own):{style}}"
+        rows[-1]["the slowest"] = cases[np.argmax(columns["whole process (s)"])]
+    return rows
 
 
 def rivals(bench: Bench) -> Rows:
@@ -283,13 +327,21 @@ def main() -> None:
         bench.once("ours", *bench.lines(20))  # fills the disk and bytecode caches
         if options.peer:
             publish(race(bench, options.peer, options.quick), "speed_peer", output)
-        figures = [*small(bench), *(() if options.quick else large(bench))]
+        figures = [
+            *small(bench),
+            *(() if options.quick else (*large(bench), *uniform(bench))),
+        ]
         publish([{"what": a, "measured": b} for a, b in figures], "speed_times", output)
         publish(rivals(bench), "speed_curve", output)
         sizes = (200,) if options.quick else (200, 2000)
         publish(extensions(bench, sizes), "speed_options", output)
         if not options.quick:
             publish(sharing(bench), "speed_shared", output)
+        publish(
+            variety(bench, grid.SIZES[1:2] if options.quick else grid.SIZES),
+            "speed_grid",
+            output,
+        )
         publish(stages(bench), "speed_stages", output)
         publish(machine(bench), "speed_machine", output)
 

@@ -76,6 +76,11 @@ def joint(*paths: str) -> dict[str, Any]:
     return ours(*paths, x_prior="joint")
 
 
+def one_gaussian(*paths: str) -> dict[str, Any]:
+    """As `ours`, with a single Gaussian for the population."""
+    return ours(*paths, n_components=1)
+
+
 def curve(name: str) -> dict[str, Any]:
     """Four data sets of one of `benchmarks.curves`."""
     import numpy as np
@@ -91,6 +96,24 @@ def curve(name: str) -> dict[str, Any]:
         times.append(time.perf_counter() - start)
         sizes.append(min(info["ess_bulk"].values()))
     return {"first": times[0], "repeats": times[1:], "ess": min(sizes)}
+
+
+def ordinary(size: str, index: str, fits: str) -> dict[str, Any]:
+    """One case of `benchmarks.grid`, fitted once or twice."""
+    import numpy as np
+
+    from astropy_tcup import TcupFitter
+    from benchmarks.grid import cases
+
+    rng = np.random.default_rng([int(size), int(index)])
+    model, data = cases(int(size))[int(index)].simulate(rng, int(size))
+    TcupFitter()(model, **data)
+    result = {"finished": time.time(), "memory": _peak_memory(), "repeats": []}
+    if int(fits) > 1:
+        start = time.perf_counter()
+        TcupFitter(seed=1)(model, **data)
+        result["repeats"] = [time.perf_counter() - start]
+    return result
 
 
 def option(name: str, size: str) -> dict[str, Any]:
