@@ -99,7 +99,9 @@ def fit_flow(white: Array, log_density: Array) -> Flow:
 
     start = np.zeros(n_coefficients(size))
     with np.errstate(all="ignore"):  # a trial step may overflow, and is then shortened
-        found = least_squares(errors, start, jacobian, ftol=0.01, max_nfev=40)
+        found = least_squares(
+            errors, start, jacobian, ftol=0.01, max_nfev=40, tr_solver="lsmr"
+        )
     return Flow.of(found.x, size)
 
 

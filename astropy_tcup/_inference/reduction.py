@@ -23,6 +23,7 @@ from .._model.measurement.components import Components, compacted
 from .._model.measurement.moments import matched, merged
 from .._model.part import Values
 from .._model.regression import Prediction, Regression
+from .._model.relation import Curve
 from .density import ModelDensity, values_at
 from .objects.evaluation import log_outputs, log_terms
 from .sampler import Mode, Sampler
@@ -64,7 +65,8 @@ def reduced(
     draws = [
         dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True)
     ]
-    fewest = fewest_components(regression, draws)
+    with np.errstate(all="ignore"):
+        fewest = fewest_components(regression, draws)
     cheaper = density.with_objects(setup, objects.with_components(fewest))
     if len(modes) > 1:  # a slope that suits one would change the weights of the others
         return cheaper
@@ -105,6 +107,8 @@ def _simplify(
 ) -> Iterator[tuple[Array, Components]]:
     """For each rule, the objects that it is the first to suit, and their components."""
     own, noisy = regression.components.take(rows), regression.noisy
+    if isinstance(regression.relation, Curve):
+        regression = replace(regression, relation=regression.relation.guarded())
     exact = _log_likelihoods(regression.take(rows), own, draws)
     allowed = tolerance(regression.data.size)
     counts = (own.log_weight > IMPOSSIBLE).sum(axis=0)

@@ -3,10 +3,11 @@
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from astropy.modeling import custom_model
 from astropy.modeling.models import Linear1D, Polynomial1D
 from scipy import special, stats
 
-from astropy_tcup import NcupFitter, TcupFitter
+from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter
 from astropy_tcup._inference import reduction, run
 from astropy_tcup._inference.objects.evaluation import log_outputs
 from astropy_tcup._inference.runtime.progress import Progress
@@ -127,3 +128,19 @@ def test_a_flat_relation_does_not_hide_that_a_true_input_has_two_peaks():
     fitter = NcupFitter(x_prior=prior, priors="wide")
     fitted = fitter(Linear1D(0, fixed={"slope": True}), x, rng.normal(size=100), 1.0, 0.5)
     assert fitted.posterior.objects()["x_true"][0] == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.lengthy
+@pytest.mark.filterwarnings("ignore::astropy_tcup.TcupWarning")
+def test_a_model_may_refuse_values_far_beyond_its_posterior():
+    def strict(x, slope=1.0):
+        if np.any(np.abs(slope - 1) > 0.1):
+            raise ValueError("off the grid of templates")
+        return slope * x
+
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=3000)
+    model, fitter = custom_model(strict)(), NcupFitter(sigma_68=0.6, chains=1, draws=100)
+    yerr = AsymmetricError(0.09, 0.11)
+    fitted = fitter(model, x, rng.normal(x, 0.6), yerr=yerr)
+    assert fitted.slope.value == pytest.approx(1, abs=0.04)

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._model.arrays import HUGE, TINY, Array
 from ..._model.data import Data
-from ..._model.relation.curve import Curve, Function
+from ..._model.relation.curve import Curve
 from ..._model.relation.curve_prior import (
     TOLERANCE,
     CurvePrior,
@@ -166,8 +166,7 @@ def _near_and_far(misfit: CurveMisfit, guesses: list[Array]) -> tuple[list[Array
     # A convolution's time and memory grow with its width, so it is given no wild values.
     if not (misfit.bounds.size and misfit.curve.function.pointwise):
         return near, None
-    guarded: Any = _Guarded(misfit.curve.function)
-    misfit = replace(misfit, curve=replace(misfit.curve, function=guarded))
+    misfit = replace(misfit, curve=misfit.curve.guarded())
     with np.errstate(all="ignore"):
         found = _explore(_without_spikes(misfit), guesses[0], near[0])
         gains = _gains(misfit, found, near[0])
@@ -185,30 +184,6 @@ def _near_and_far(misfit: CurveMisfit, guesses: list[Array]) -> tuple[list[Array
         if strength > DISTINCT:
             return near, best
         return [best, *best_fits(misfit, [best, *found, near[0]], _RIVAL)[1:]], None
-
-
-class _Guarded:
-    """A function that is undefined wherever the user's model raises an error."""
-
-    pointwise = True
-
-    def __init__(self, function: Function) -> None:
-        self._function = function
-
-    def __call__(self, parameters: Array, inputs: Array) -> Array:
-        return self._each(self._function, parameters, inputs.shape[-1], inputs)
-
-    def tie(self, parameters: Array) -> Array:
-        return self._each(self._function.tie, parameters, parameters.shape[1])
-
-    def _each(self, method: Any, parameters: Array, width: int, *rest: Array) -> Array:
-        try:
-            return np.asarray(method(parameters, *rest))
-        except Exception:  # a model may refuse a wild value in any way
-            if len(parameters) <= 1:
-                return np.full((len(parameters), width), np.nan)
-        halves = np.array_split(parameters, 2)
-        return np.vstack([self._each(method, half, width, *rest) for half in halves])
 
 
 def _without_spikes(misfit: CurveMisfit) -> CurveMisfit:

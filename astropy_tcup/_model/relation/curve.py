@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -64,6 +64,11 @@ class Curve:
             return replace(self, inputs=self.inputs[:, rows])
         return replace(self, rows=self._rows[rows])
 
+    def guarded(self) -> "Curve":
+        """For trying wild parameters, at which the user's model may raise an error."""
+        function: Any = _Guarded(self.function)
+        return replace(self, function=function)
+
     def at(self, parameters: Array) -> "_CurveAt":
         """The likelihood's ingredient, for one set of parameters (P,)."""
         return _CurveAt(self, parameters)
@@ -93,6 +98,28 @@ class Curve:
             return self._evaluate(parameters, points)
 
         return linearise(evaluate, components, () if self.noisy is None else (self.noisy,))
+
+
+class _Guarded:
+    """A function that is undefined wherever the user's model raises an error."""
+
+    def __init__(self, function: Function) -> None:
+        self._function, self.pointwise = function, function.pointwise
+
+    def __call__(self, parameters: Array, inputs: Array) -> Array:
+        return self._each(self._function, parameters, inputs.shape[-1], inputs)
+
+    def tie(self, parameters: Array) -> Array:
+        return self._each(self._function.tie, parameters, parameters.shape[1])
+
+    def _each(self, method: Any, parameters: Array, width: int, *rest: Array) -> Array:
+        try:
+            return np.asarray(method(parameters, *rest))
+        except Exception:  # a model may refuse a wild value in any way
+            if len(parameters) <= 1:
+                return np.full((len(parameters), width), np.nan)
+        halves = np.array_split(parameters, 2)
+        return np.vstack([self._each(method, half, width, *rest) for half in halves])
 
 
 class _CurveAt(NamedTuple):
