@@ -75,9 +75,9 @@ class Bench:
         *arguments: str,
         python: str = sys.executable,
         cache: str = "kept",
-        floor: bool = True,
+        time_imports: bool = True,
     ) -> dict[str, Any]:
-        """``cache`` is "kept" from run to run, "empty" or "off". ``floor`` times F."""
+        """``cache`` is "kept" from run to run, "empty" or "off"."""
         folder = (
             self.folder / "programs"
             if cache == "kept"
@@ -87,7 +87,7 @@ class Bench:
             **ENVIRONMENT,
             "ASTROPY_TCUP_CACHE": "off" if cache == "off" else str(folder),
         }
-        if floor:
+        if time_imports:
             imports, start = "import astropy.modeling.fitting, jax, numpyro", time.time()
             subprocess.run([sys.executable, "-c", imports], check=True, env=ENVIRONMENT)
             self.import_times.append(time.time() - start)
@@ -229,7 +229,9 @@ def variety(bench: Bench, sizes: tuple[int, ...]) -> Rows:
     for size in sizes:
         cases, fits = grid.cases(size), "1" if size == max(grid.SIZES) else "2"
         runs = [
-            bench.once("ordinary", str(size), str(index), fits, cache="empty", floor=False)
+            bench.once(
+                "ordinary", str(size), str(index), fits, cache="empty", time_imports=False
+            )
             for index in range(len(cases))
         ]
         columns = {

@@ -246,7 +246,10 @@ def values_at(setup: Setup, density: ModelDensity, positions: Array) -> Values:
 
 
 def _batches(setup: Setup, objects: Objects, untraced: bool) -> tuple[Batches, Array]:
-    """Tables have room for most data sets of a kind, unless NumPy must fill them."""
+    """Pack the objects, with enough padding that most data sets share one compilation.
+
+    An untraced curve gets no padding, since NumPy would have to evaluate it there too.
+    """
     regression = setup.regression
     curved = isinstance(regression.relation, Curve) and regression.noisy.size
     sliced = curved or sliced_objects(regression.data).any()
@@ -257,6 +260,7 @@ def _batches(setup: Setup, objects: Objects, untraced: bool) -> tuple[Batches, A
 
 
 def _as_large(array: Array, other: Array) -> Array:
+    """Padded with zeros to at least the shape of the other."""
     more = np.maximum(np.subtract(other.shape, array.shape), 0)
     return np.pad(array, [(0, count) for count in more]) if more.any() else array
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._model.arrays import HUGE, Array
-from .normalising import Flow, closeness, fit_flow, n_coefficients
+from .normalising import Flow, fit_flow, n_coefficients, point_weights
 from .runtime.compilation import Compiled, on_device
 from .runtime.threads import Workers
 from .sampler import Chains, Density, Diagnose, Mode, SamplerOptions
@@ -115,7 +115,7 @@ class Metropolis:
             exact = np.append(exact, np.fmax(found, -HUGE))
             flow = fit_flow(white[:fitted], exact[:fitted])
         normal, approximate = flow.to_normal(white)
-        approximate, weight = approximate.sum(axis=1), closeness(exact, size) ** 2
+        approximate, weight = approximate.sum(axis=1), point_weights(exact, size) ** 2
         constant = np.average((exact - approximate)[:fitted], weights=weight[:fitted])
         errors = np.abs(approximate + constant - exact)[fitted:]
         if not np.average(errors**2, weights=weight[fitted:]) < _MAX_ERROR**2:

@@ -18,7 +18,7 @@ from scipy.optimize import least_squares
 
 from .._model.arrays import Array
 
-# Every coefficient is pulled a little towards zero, since some do much the same as others.
+# Ridge regression pulls the coefficients towards zero, since some are nearly degenerate.
 _RIDGE = 0.03
 _NUDGE = 1e-6  # for finite differences
 
@@ -73,7 +73,7 @@ def n_coefficients(size: int) -> int:
 
 def fit_flow(white: Array, log_density: Array) -> Flow:
     """By least squares, to the log density at some points (S, D)."""
-    size, weight = white.shape[1], closeness(log_density, white.shape[1])
+    size, weight = white.shape[1], point_weights(log_density, white.shape[1])
     log_density = log_density - log_density.max()
 
     def weighted(errors: Array) -> Array:
@@ -105,7 +105,7 @@ def fit_flow(white: Array, log_density: Array) -> Flow:
     return Flow.of(found.x, size)
 
 
-def closeness(log_density: Array, size: int) -> Array:
+def point_weights(log_density: Array, size: int) -> Array:
     """A weight for each point's error. One that is far below the peak hardly matters."""
     return np.asarray(1 / (1 + (log_density.max() - log_density) / size) ** 2)
 

@@ -105,7 +105,10 @@ def fewest_components(regression: Regression, draws: list[Values]) -> Components
 def _simplify(
     regression: Regression, rows: Array, draws: list[Values]
 ) -> Iterator[tuple[Array, Components]]:
-    """For each rule, the objects that it is the first to suit, and their components."""
+    """Try ever more Gaussians, and each time yield the objects that need no more.
+
+    The last try, which has no width, only drops an object's negligible components.
+    """
     own, noisy = regression.components.take(rows), regression.noisy
     if isinstance(regression.relation, Curve):
         regression = replace(regression, relation=regression.relation.guarded())

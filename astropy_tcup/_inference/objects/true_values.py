@@ -89,7 +89,7 @@ def _summarise(
 
 
 def _quantile(ordered: Array, share: float) -> Array:
-    """Along the first axis, where each of S points is at the middle of its share 1 / S."""
+    """As ``np.quantile(method="hazen")``, for points already sorted on the first axis."""
     place = np.clip(share * len(ordered) - 0.5, 0, len(ordered) - 1)
     below, above = ordered[int(place)], ordered[int(np.ceil(place))]
     return np.asarray(below + place % 1 * (above - below))

@@ -7,6 +7,7 @@ a normal distribution, this is Gauss-Hermite quadrature.
 """
 
 import numpy as np
+from scipy.special import softmax
 
 from ..arrays import IMPOSSIBLE, TINY, Array, log_sum
 from .components import Components
@@ -16,7 +17,7 @@ from .slices import cut
 def merged(components: Components) -> Components:
     """One Gaussian for each object, with the same total weight, mean and covariance."""
     log_weight, values, cov = components
-    share = _shares(log_weight)
+    share = softmax(log_weight, axis=0)
     # Measured from the first component, so that an exact value stays exact.
     mean = values[:, :1] + (share * (values - values[:, :1])).sum(axis=1, keepdims=True)
     spread = (values - mean)[-len(cov) :]
@@ -36,7 +37,7 @@ def matched(components: Components, index: int, count: int, width: float) -> Com
     variance = components.cov[index, index] / total - width**2
 
     # For a Gaussian, moment k + 1 = mean * moment k + k * variance * moment k - 1.
-    moments, before, now = [], 0 * mean, _shares(components.log_weight)
+    moments, before, now = [], 0 * mean, softmax(components.log_weight, axis=0)
     for order in range(2 * count):
         moments.append(now.sum(axis=0))
         before, now = now, mean * now + order * variance * before
@@ -44,11 +45,6 @@ def matched(components: Components, index: int, count: int, width: float) -> Com
     centres, weights = _gaussian_quadrature(np.array(moments))
     log_weight = np.where(weights > TINY, np.log(weights + TINY), IMPOSSIBLE)
     return cut(whole, index, log_weight[:, None], centres[:, None], width)
-
-
-def _shares(log_weight: Array) -> Array:
-    share = np.exp(log_weight - log_weight.max(axis=0))
-    return np.asarray(share / share.sum(axis=0))
 
 
 def _gaussian_quadrature(moments: Array) -> tuple[Array, Array]:

@@ -20,12 +20,12 @@ from ..measurement.components import single_gaussians
 from .censored import InputComponents, censored_components
 from .gaussians import LEAST_STD, Mixture, unknown_extent, whiten
 
-MAX_COMPONENTS = 9  # more would cost time, and hardly change a fit
+MAX_COMPONENTS = 9  # each one adds a term to every object's likelihood
 
 _MIN_VARIANCE = LEAST_STD**2
 _PATIENCE = 2  # sizes to try past the best so far
 _SUBSAMPLE = 10_000  # objects; see "A large sample" in docs/population.rst
-_STRAYS = 30  # the most that are added to it, so that its shape is hardly changed
+_MAX_OUTLIERS = 30  # added to the subsample; few, so that they do not distort it
 # See `_widened`. At three, an object that is alone in its Gaussian keeps 90 % of the
 # variance of its error. Five gave the same coverage, but more bias for real clumps.
 _STANDARD_ERRORS = 3.0
@@ -71,9 +71,10 @@ def deconvolve(
         best = search(kept := rng.permutation(n_points) < _SUBSAMPLE)
         # The subsample may have missed a few objects that need a Gaussian of their own.
         chi_square = _distances(best, inputs, noise)[0].min(axis=0)
-        strays = np.argsort(-chi_square)[:_STRAYS]
-        if (strays := strays[chi_square[strays] / 2 > _penalty(inputs, price)]).size:
-            kept[strays] = True
+        worst = np.argsort(-chi_square)[:_MAX_OUTLIERS]
+        outliers = worst[chi_square[worst] / 2 > _penalty(inputs, price)]
+        if outliers.size:
+            kept[outliers] = True
             best = search(kept)
         tolerance = 0.05  # the parameters then move by far less than their errors
     return _widened(_climb(best, points, tolerance, -np.inf)[0], inputs, noise)

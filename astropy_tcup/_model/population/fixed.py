@@ -50,7 +50,8 @@ def apply_population(
     """What is known of objects' true values, from their measurements and population.
 
     The objects marked as ``narrow`` have components that are narrow beside the population.
-    They gain no more: all that it makes of one is merged into a single Gaussian.
+    The population splits each component into one for each of its Gaussians. For these
+    objects, we merge those back into a single Gaussian with the same mean and covariance.
     """
     if isinstance(distribution, Tabulated):
         whole = slice_by_population(measured, distribution, max(slices, TABULATED_SLICES))
@@ -60,7 +61,8 @@ def apply_population(
     if narrow is None or not narrow.any():
         return whole
     # Each measured component of those objects is merged as if it were an object itself.
-    count, shape = len(measured.log_weight), (len(measured.log_weight), narrow.sum())
+    count = len(measured.log_weight)
+    shape = count, narrow.sum()
     each = (a.reshape(*a.shape[:-2], -1, np.prod(shape)) for a in whole.take(narrow))
     total, *moments = (a.reshape(*a.shape[:-2], *shape) for a in merged(Components(*each)))
     whole.log_weight[:, narrow] = IMPOSSIBLE
