@@ -31,8 +31,9 @@ def _double_precision():
 
 
 def sample(model, draws=3000):
+    """With longer steps, a chain can stall where a background takes in a few members."""
     mcmc = MCMC(
-        NUTS(model, target_accept_prob=0.9),
+        NUTS(model, target_accept_prob=0.98),
         num_warmup=500,
         num_samples=draws,
         progress_bar=False,
