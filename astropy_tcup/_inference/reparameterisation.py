@@ -24,6 +24,7 @@ from .._model.shared.base import STANDARD_OFFSETS
 from .._model.shared.groups import SIGMA_GROUP
 from .._model.sites import SoftClip, finite
 from .._model.trees import Tree, compiled_in, host_only
+from .ridge import RidgeCoordinates
 from .setup import Setup
 
 
@@ -160,6 +161,7 @@ class RelationCoordinates(Tree):
     non_centring: NonCentring | None = None
     turning: Turning | None = None
     dilution: Dilution | None = None
+    ridge: RidgeCoordinates | None = None
 
     @classmethod
     def of(cls, setup: Setup) -> Self:
@@ -167,6 +169,9 @@ class RelationCoordinates(Tree):
         variables, errors = rough.variables, setup.noise * rough.errors
         own = Affine(*(field[variables.owners] for field in variables.to_parameters))
         plain = cls(own, None, None, best.variables, errors, variables.names)
+        if rough.ridge and setup.formula and not regression.shared:
+            ridge = RidgeCoordinates.of(rough.ridge, setup.formula, variables)
+            plain = replace(plain, ridge=ridge)
         if variables.bounded:
             bounds = variables.parameters.bounds[:, variables.owners]
             return replace(plain, parameter_bounds=bounds, bounds=finite(variables.bounds))
@@ -212,8 +217,10 @@ class RelationCoordinates(Tree):
             assert population is not None
             variables, more = self.dilution(variables, population.scaled(scaling))
             log_jacobian += more
-        if self.bounds is not None:
-            clip = SoftClip(*self.bounds)
+        clip = None if self.bounds is None else SoftClip(*self.bounds)
+        if self.ridge is not None:
+            variables, log_jacobian = self.ridge(variables, coordinates, clip)
+        if clip is not None:
             log_jacobian += clip.log_abs_det_jacobian(variables, None).sum()
             variables = clip(variables)
         parameters = self.to_parameters(variables)
@@ -225,7 +232,12 @@ class RelationCoordinates(Tree):
         """The coordinates of some variables, near enough for a start."""
         if self.turning is not None:
             return self.turning.inverse(variables)
-        return (variables - self.start) / self.errors
+        if self.ridge is None:
+            return (variables - self.start) / self.errors
+        plain, z = self.ridge.inverse(variables)
+        coordinates = (plain - self.start) / self.errors
+        coordinates[list(self.ridge.amplitudes)] = z
+        return coordinates
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from astropy.modeling.models import Gaussian1D, Linear1D, Planar2D
+from astropy.modeling.models import Const1D, Exponential1D, Gaussian1D, Linear1D, Planar2D
 from hypothesis import given
 from hypothesis import strategies as st
 from numpyro.infer.util import log_density
@@ -40,6 +40,12 @@ CASES = {
     "orthogonal": (NcupFitter(scatter="orthogonal"), Planar2D(), (X, np.sin(X), Y), {}),
     "joint": (NcupFitter(x_prior="joint"), Linear1D(), (X, Y, 1.0, YERR), {}),
     "a curve": (NcupFitter(), Gaussian1D(20, 12, 6), (X, Y), {}),
+    "a ridge": (
+        NcupFitter(),
+        Exponential1D(30, 40, bounds={"tau": (5, None)}) + Const1D(-30),
+        (X, Y + X**2 / 20),
+        {},
+    ),
 }
 
 
@@ -61,6 +67,7 @@ def test_the_sampled_density_is_the_public_model_times_the_jacobian(case):
         if isinstance(call.regression.relation, Curve):
             setup = Tracing(setup).setup
         density = ModelDensity.of(setup).with_sites()
+        assert case != "a ridge" or density.relation_coordinates.ridge
         sampled, size = jax.jit(lambda a, own: own(a)), density.size
         names = [*density.relation.names, *(name for name, *_ in density.sites)]
         reference = jax.jit(lambda values: log_density(public, (), {}, values)[0])

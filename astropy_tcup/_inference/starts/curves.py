@@ -17,6 +17,7 @@ from ..._model.relation.curve import Curve
 from ..._model.relation.curve_prior import (
     TOLERANCE,
     CurvePrior,
+    generous_noise,
     paper_curve_prior,
     wide_curve_prior,
 )
@@ -25,6 +26,7 @@ from ..._model.relation.linear import cancelling
 from ..._model.relation.misfit import CurveMisfit, sensitivity
 from ..._model.relation.parameters import Parameters
 from ..._model.relation.variables import Affine, Variables
+from .ridge import find_ridge
 from .rough import RoughRelation
 from .search import DISTINCT, MAX_ROWS, best_fits, improve, search
 
@@ -72,6 +74,10 @@ def rough_curve(
     paper = (
         None if assumed.wide else paper_curve_prior(misfit, guesses[0], best, assumed.std)
     )
+    ridge = None
+    if curve.pointwise:
+        widths = np.minimum((paper or wide).width, np.ptp(bounds, axis=0) / 4)
+        ridge = find_ridge(misfit, best, generous_noise(misfit, best, assumed), widths)
     sloped = default & jacobian.any(axis=0)  # one with no slope may still move a step
     names = np.array(parameters.names)[owners[sloped]]
     return RoughRelation(
@@ -90,6 +96,7 @@ def rough_curve(
         paper and on_variables(paper),
         passed_over=None if passed_over is None else (passed_over - best) / units,
         degenerate=tuple(names[cancelling(jacobian[:, sloped], TOLERANCE)].tolist()),
+        ridge=ridge,
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from ..._model.arrays import Array
 from ..._model.relation.default_prior import DefaultPrior
 from ..._model.relation.variables import Variables
+from .ridge import Ridge
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class RoughRelation:
     trend: Array | None = None  # of a linear relation: a fit of the detections alone
     passed_over: Array | None = None  # a better fit, of another feature than the guess
     degenerate: tuple[str, ...] = ()  # parameters whose effects on a curve cancel exactly
+    ridge: Ridge | None = None  # between a curve's amplitudes and its shape
 
     @property
     def prior(self) -> DefaultPrior:

@@ -53,7 +53,7 @@ def wide_curve_prior(
     plateau or ridge that fits only a little worse, and it would otherwise win by its
     volume.
     """
-    fit, noise = fits[0], _noise(misfit, fits[0], assumed)
+    fit, noise = fits[0], generous_noise(misfit, fits[0], assumed)
     change, jacobian = sensitivity(misfit.evaluate, fit, misfit.bounds)
     weighted = jacobian / noise[:, None]
     norms = np.linalg.norm(weighted, axis=0) + TINY
@@ -68,8 +68,8 @@ def wide_curve_prior(
     )
 
 
-def _noise(misfit: CurveMisfit, fit: Array, assumed: Assumptions) -> Array:
-    """A generous standard deviation for each residual."""
+def generous_noise(misfit: CurveMisfit, fit: Array, assumed: Assumptions) -> Array:
+    """A standard deviation for each residual."""
     data, curve, values = misfit.data, misfit.curve, misfit.evaluate(fit[None])
     detections = np.count_nonzero(data.limit == 0)
     variance = replace(misfit, nu=None).variances(np.nan_to_num(misfit.unmet(values)))[0]

@@ -32,13 +32,20 @@ class TracedCurve(Tree):
         return cls(formula, centre, spread, () if curve.noisy is None else (curve.noisy,))
 
     def linearise(self, components: Components) -> Linearisation:
-        def evaluate(inputs: list[jax.Array]) -> jax.Array:
+        def scaled(inputs: list[jax.Array]) -> jax.Array:
             if self.noisy:
                 inputs = [x * self.spread[i] + self.centre[i] for i, x in enumerate(inputs)]
             values = _value(self.formula, list(self.parameters), inputs)
             return (values - self.centre[-1]) / self.spread[-1]
 
-        return linearise(evaluate, components, self.noisy)
+        return linearise(scaled, components, self.noisy)
+
+
+def evaluate(formula: Formula, parameters: AnyArray, inputs: AnyArray) -> AnyArray:
+    """Values (S, M) for parameters (S, P) and inputs (K, M), in NumPy or in JAX."""
+    if isinstance(parameters, np.ndarray):
+        return formula(parameters, inputs)
+    return _value(formula, list(parameters.T[..., None]), list(inputs))
 
 
 def value_and_slopes(

@@ -1,0 +1,90 @@
+"""Find whether a curve's amplitudes lie on a ridge with its shape; see ../ridge.py."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._model.arrays import Array
+from ..._model.relation.misfit import CurveMisfit, sensitivity
+
+# A ridge needs straightening if, this many sigmas along it, it has bent by its own width.
+_SIGMAS = 3
+_INPUTS_PER_PARAMETER = (
+    12  # for the least squares, which must be cheap beside the likelihood
+)
+_NUDGE = 0.02  # sigmas, for finite differences
+
+
+class Ridge(NamedTuple):
+    """Least squares for L amplitudes at M inputs, in the data's units."""
+
+    amplitudes: tuple[int, ...]  # their indices among the D free parameters
+    inputs: Array  # (K, M)
+    errors: Array  # (M,), of the curve there
+    widths: Array  # (L,), of the amplitudes' priors
+    skew: Array  # (D,), d ln(error) / d(value) of each shape parameter; 0 for the others
+
+
+@np.errstate(all="ignore")
+def find_ridge(
+    misfit: CurveMisfit, fit: Array, noise: Array, widths: Array
+) -> Ridge | None:
+    """``noise`` (N,) is that of the scaled residuals, and ``widths`` (D,) of the priors."""
+    linear = misfit.amplitudes(fit)[1].any(axis=0)
+    # The least squares know nothing of a user's prior, which may hold an amplitude still.
+    priors = np.array(misfit.parameters.priors, object)[misfit.parameters.free]
+    linear &= np.array([prior is None for prior in priors], bool)
+    if linear.all() or not linear.any():
+        return None
+    leverage, cov = _least_squares(_design(misfit, fit, noise), widths)
+    if not leverage.sum() > 0:
+        return None
+    # We pick objects in proportion to their leverage, and each stands for its neighbours.
+    order, share = np.lexsort(misfit.curve.inputs), leverage / leverage.sum()
+    count = _INPUTS_PER_PARAMETER * len(fit)
+    rows = order[np.searchsorted(share[order].cumsum(), (np.arange(count) + 0.5) / count)]
+    few, errors = misfit.take(rows), noise[rows] * np.sqrt(count * share[rows])
+
+    # For each shape parameter, a point on either side of the fit. The others follow it.
+    steps = _NUDGE * cov / np.sqrt(np.diag(cov))[:, None]
+    ends = {i: fit + np.outer([1, -1], steps[i]) for i in np.flatnonzero(~linear)}
+    ends = {
+        i: own for i, own in ends.items() if (np.clip(own, *misfit.bounds) == own).all()
+    }
+    axes = np.linalg.qr(_design(few, fit, errors)[:, linear])[0]
+
+    def bend(points: Array) -> float:
+        """How far the best amplitudes leave a straight line, in their own sigmas."""
+        change = few.evaluate(points).mean(axis=0) - few.evaluate(fit[None])[0]
+        return (
+            np.linalg.norm(np.nan_to_num(change / errors) @ axes) * (_SIGMAS / _NUDGE) ** 2
+        )
+
+    def log_errors(point: Array) -> Array:
+        return np.log(np.diag(_least_squares(_design(few, point, errors), widths)[1])) / 2
+
+    if not any(bend(points) > 1 for points in ends.values()):
+        return None
+    skew = np.zeros(len(fit))
+    for index, (ahead, behind) in ends.items():
+        skew[index] = ((log_errors(ahead) - log_errors(behind)) / (ahead - behind))[index]
+    return Ridge(
+        tuple(np.flatnonzero(linear).tolist()),
+        few.curve.inputs,
+        errors * misfit.curve.scaling.spread[-1],
+        widths[linear],
+        np.nan_to_num(skew),
+    )
+
+
+def _design(misfit: CurveMisfit, point: Array, noise: Array) -> Array:
+    """(N, D): the derivatives of the residuals, in sigmas. A limit counts for nothing."""
+    jacobian = sensitivity(misfit.evaluate, point, misfit.bounds)[1]
+    return np.asarray(jacobian * ((misfit.data.limit == 0) / noise)[:, None])
+
+
+def _least_squares(design: Array, widths: Array) -> tuple[Array, Array]:
+    """Each object's leverage, and the parameters' covariance with priors of these widths."""
+    axes = np.linalg.qr(np.vstack([design * widths, np.eye(len(widths))]))[0]
+    root = axes[len(design) :] * widths[:, None]
+    return (axes[: len(design)] ** 2).sum(axis=1), root @ root.T
