@@ -52,9 +52,10 @@ def reduced(
     setup: Setup,
     density: ModelDensity,
     modes: list[Mode],
+    sampler: Sampler,
     sampler_for: Callable[[ModelDensity], Sampler],
 ) -> ModelDensity:
-    """A cheaper density with the same posterior. The sampler only evaluates gradients."""
+    """A cheaper density with the same posterior. Samplers only evaluate gradients here."""
     regression, objects = setup.observed
     steps = np.random.default_rng(0).normal(size=(_PAIRS, density.n_dense))
     steps = np.vstack([steps, -steps, 0 * steps[0]])
@@ -72,9 +73,8 @@ def reduced(
         return cheaper
 
     near = modes[0].centre + steps @ modes[0].root.T
-    (log_density, exact), (_, rough) = (
-        sampler_for(d).gradient(near) for d in (density, cheaper)
-    )
+    log_density, exact = sampler.gradient(near)
+    rough = sampler_for(cheaper).gradient(near)[1]
     usable = (log_density > IMPOSSIBLE / 2) & np.isfinite(exact - rough).all(axis=1)
     slope = (exact - rough)[usable].sum(axis=0) / max(usable.sum(), 1)
     return replace(cheaper, correction=np.stack([modes[0].centre, slope]))
@@ -83,7 +83,8 @@ def reduced(
 def tolerance(size: int) -> float:
     """The most that one object's log likelihood may change, among this many objects.
 
-    Their errors could move the posterior by about this times sqrt(N) sigma.
+    Their errors could move the posterior by about this times sqrt(N) sigma. Taking off the
+    slope does not lift that limit: with no scatter, 0.01 left 0.16 sigma at N = 100,000.
     """
     return min(0.01, 0.5 / np.sqrt(size))
 

@@ -32,7 +32,6 @@ from .starts.ridge import Ridge
 class RidgeCoordinates(Tree):
     """As `Ridge`, but for the variables, which are zero at the rough fit."""
 
-    amplitudes: tuple[int, ...] = compiled_in()
     inputs: AnyArray
     errors: AnyArray
     widths: AnyArray
@@ -40,6 +39,7 @@ class RidgeCoordinates(Tree):
     formula: Formula
     to_parameters: Affine
     rough: AnyArray  # (M,), the curve of the rough fit
+    amplitudes: tuple[int, ...] = compiled_in()
 
     @classmethod
     def of(cls, ridge: Ridge, formula: Formula, variables: Variables) -> Self:
@@ -49,7 +49,7 @@ class RidgeCoordinates(Tree):
         # A skew of exactly zero would need a formula of its own.
         own = widths / units[list(amplitudes)], np.where(skew != 0, skew * units, 1e-9)
         rough = formula(to_parameters.base[None], inputs)[0]
-        return cls(amplitudes, inputs, errors, *own, formula, to_parameters, rough)
+        return cls(inputs, errors, *own, formula, to_parameters, rough, amplitudes)
 
     def __call__(
         self, plain: AnyArray, z: AnyArray, clip: AnyArray

@@ -144,7 +144,9 @@ def _sample(
 
     if len(setup.observed[1].measurement.components.log_weight) > 1:
         progress.stage("Simplifying the likelihood")
-        density = reduced(setup, density, modes, lambda own: kind(own, options, workers))
+        density = reduced(
+            setup, density, modes, sampler, lambda own: kind(own, options, workers)
+        )
         sampler = kind(density, options, workers)
 
     if not (chains := draw(sampler, modes)):  # only the Metropolis sampler may decline

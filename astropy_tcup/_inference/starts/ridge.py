@@ -84,7 +84,7 @@ def _design(misfit: CurveMisfit, point: Array, noise: Array) -> Array:
 
 
 def _least_squares(design: Array, widths: Array) -> tuple[Array, Array]:
-    """Each object's leverage, and the parameters' covariance with priors of these widths."""
+    """Each object's leverage, and the parameters' covariance given their priors."""
     axes = np.linalg.qr(np.vstack([design * widths, np.eye(len(widths))]))[0]
     root = axes[len(design) :] * widths[:, None]
     return (axes[: len(design)] ** 2).sum(axis=1), root @ root.T
