@@ -86,6 +86,7 @@ class Regression:
     noisy: Array  # the indices of the inputs that have errors
     extent: Array  # see `Population.extent`
     slices: int = 0  # into which a curve's noisy input is cut
+    merge: bool = False  # whether every object is narrow; see `apply_population`
 
     @property
     def scaling(self) -> Scaling:
@@ -109,9 +110,8 @@ class Regression:
         # A tabulated population cuts an input into slices itself, which a curve can use.
         sliced = isinstance(fixed, Tabulated) and self.slices > 0
         if fixed is not None:
-            own = apply_population(
-                own, fixed, self.slices, sliced_objects(data) & (not sliced)
-            )
+            narrow = (sliced_objects(data) | self.merge) & (not sliced)
+            own = apply_population(own, fixed, self.slices, narrow)
         return (
             slice_evenly(own, self.noisy[0], self.slices)
             if self.slices and not sliced

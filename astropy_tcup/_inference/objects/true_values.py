@@ -9,12 +9,14 @@ evenly. Medians and intervals then settle with far fewer draws than random ones 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, log_ndtr, ndtr, ndtri, ndtri_exp
 
 from ..._model.arrays import TINY, Array, choose, log_normal
+from ..._model.measurement.moments import distance_from_normal
 from ..._model.measurement.outputs import OutputComponents, output_components
 from ..._model.part import Values
 from ..._model.regression import Prediction, Regression
@@ -22,6 +24,8 @@ from ..runtime.progress import Progress
 from .evaluation import log_odds_of_outlier, log_terms
 
 _VALUES_IN_MEMORY = 4_000_000
+# Moving this share of an object's probability shifts a median by less than its own noise.
+_NEARLY_NORMAL = 0.01
 # The multiples of an irrational number, less their whole parts, cover 0 to 1 evenly.
 _IRRATIONAL = np.array([[2**0.5], [(1 + 5**0.5) / 2], [3**0.5], [7**0.5]])
 
@@ -53,12 +57,33 @@ def summarise_true_values(
     """From one point for every object at each draw of the posterior."""
     # Objects at a like distance from the relation need the same normals for the scatter.
     order = np.argsort(np.abs(regression.moments(draws[0]).residual))
+    narrow = _narrow(regression)[order]
+    groups = {merge: order[narrow == merge] for merge in np.unique(narrow).tolist()}
+    order = np.concatenate(list(groups.values()))
     most = _VALUES_IN_MEMORY // (len(draws) * (len(regression.data.values) + 1))
-    chunks = list(regression.take(order).chunks(most))
+    chunks = [
+        chunk
+        for merge, rows in groups.items()
+        for chunk in replace(regression.take(rows), merge=merge).chunks(most)
+    ]
     progress.plan(len(chunks) * len(draws))
     pieces = [_summarise(chunk, draws, rng, progress) for chunk in chunks]
     fields = (np.concatenate(own, axis=-1) for own in zip(*pieces, strict=True))
     return TrueValues(*(field[..., np.argsort(order)] for field in fields))
+
+
+def _narrow(regression: Regression) -> Array:
+    """(N,): whether an object's errors are too small to see the population's shape.
+
+    One Gaussian then serves in place of one for each of the population's.
+    """
+    if regression.parts.population.fixed is None:
+        return np.zeros(regression.data.size, bool)
+    chunks = replace(regression, slices=0).chunks()
+    return (
+        np.concatenate([distance_from_normal(a.components) for a in chunks])
+        < _NEARLY_NORMAL
+    )
 
 
 def _summarise(

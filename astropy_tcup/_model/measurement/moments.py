@@ -9,7 +9,7 @@ a normal distribution, this is Gauss-Hermite quadrature.
 import numpy as np
 from scipy.special import softmax
 
-from ..arrays import IMPOSSIBLE, TINY, Array, log_sum
+from ..arrays import IMPOSSIBLE, TINY, Array, log_normal, log_sum
 from .components import Components
 from .slices import cut
 
@@ -23,6 +23,23 @@ def merged(components: Components) -> Components:
     spread = (values - mean)[-len(cov) :]
     cov = (share * (cov + spread * spread[:, None])).sum(axis=2, keepdims=True)
     return Components(log_sum(log_weight)[None], mean, cov)
+
+
+def distance_from_normal(components: Components) -> Array:
+    """(N,): the share of the probability that `merged` would move, along the worst input.
+
+    This is the total variation distance, summed on a grid.
+    """
+    whole, step = merged(components), 0.5
+    total, variance = (
+        np.einsum("iicn->icn", a.cov)[:-1] + TINY for a in (whole, components)
+    )
+    means, variance = (components.inputs - whole.inputs) / np.sqrt(total), variance / total
+    share, distance = softmax(components.log_weight, axis=0), 0.0
+    for point in np.arange(-4, 4 + step, step):
+        density = (share * np.exp(log_normal(point - means, variance))).sum(axis=1)
+        distance += np.abs(density - np.exp(log_normal(point, 1.0))) * step / 2
+    return np.max(distance, axis=0)
 
 
 def matched(components: Components, index: int, count: int, width: float) -> Components:
