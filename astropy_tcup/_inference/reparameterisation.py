@@ -169,7 +169,8 @@ class RelationCoordinates(Tree):
         variables, errors = rough.variables, setup.noise * rough.errors
         own = Affine(*(field[variables.owners] for field in variables.to_parameters))
         plain = cls(own, None, None, best.variables, errors, variables.names)
-        if rough.ridge and setup.formula and not regression.shared:
+        # A ridge describes one fit, and shared offsets would change its least squares.
+        if rough.ridge and setup.formula and len(setup.fits) == 1 and not regression.shared:
             ridge = RidgeCoordinates.of(rough.ridge, setup.formula, variables)
             plain = replace(plain, ridge=ridge)
         if variables.bounded:
@@ -232,12 +233,7 @@ class RelationCoordinates(Tree):
         """The coordinates of some variables, near enough for a start."""
         if self.turning is not None:
             return self.turning.inverse(variables)
-        if self.ridge is None:
-            return (variables - self.start) / self.errors
-        plain, z = self.ridge.inverse(variables)
-        coordinates = (plain - self.start) / self.errors
-        coordinates[list(self.ridge.amplitudes)] = z
-        return coordinates
+        return (variables - self.start) / self.errors
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,9 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.arrays import HUGE, AnyArray, Array, namespace
+from .._model.arrays import HUGE, AnyArray, namespace
 from .._model.relation.formula import Formula
-from .._model.relation.traced import evaluate
+from .._model.relation.traced import curve_values
 from .._model.relation.variables import Affine, Variables
 from .._model.trees import Tree, compiled_in
 from .starts.ridge import Ridge
@@ -72,28 +72,20 @@ class RidgeCoordinates(Tree):
         )
         return jnp.stack([found.get(*own) for own in enumerate(variables)]), log_jacobian
 
-    def inverse(self, variables: Array) -> tuple[Array, Array]:
-        """The plain values (D,), and z (L,)."""
-        design, residuals = self._least_squares(variables)
-        axes, triangle = np.linalg.qr(design.T)
-        residuals = residuals + variables[list(self.amplitudes)] @ design
-        return _skewed(variables, -self.skew)[0], residuals @ axes * np.sign(
-            np.diag(triangle)
-        )
-
     def _least_squares(self, variables: AnyArray) -> tuple[AnyArray, AnyArray]:
         """For this shape: the design (L, M + L), and the residuals of the rough amplitudes.
 
         Both are in sigmas, and their last L entries are the priors'.
         """
-        xp, count = namespace(variables), len(self.amplitudes)
+        count = len(self.amplitudes)
         steps = np.eye(len(variables))[list(self.amplitudes)]
         trials = variables * (1 - steps.sum(axis=0)) + np.pad(steps, [(0, 1), (0, 0)])
-        curves = evaluate(self.formula, self.to_parameters(trials), self.inputs)
+        parameters = self.to_parameters(trials).T[..., None]
+        curves = curve_values(self.formula, list(parameters), list(self.inputs))
         sigmas = (curves - self.rough) / self.errors
-        sigmas = xp.where(abs(sigmas) < HUGE, sigmas, 0.0)
-        design = xp.hstack([sigmas[:-1] - sigmas[-1], np.eye(count) / self.widths])
-        return design, xp.append(sigmas[-1], np.zeros(count))
+        sigmas = jnp.where(abs(sigmas) < HUGE, sigmas, 0.0)
+        design = jnp.hstack([sigmas[:-1] - sigmas[-1], np.eye(count) / self.widths])
+        return design, jnp.append(sigmas[-1], np.zeros(count))
 
 
 def _skewed(values: AnyArray, skew: AnyArray) -> tuple[AnyArray, AnyArray]:

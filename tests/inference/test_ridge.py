@@ -8,11 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from astropy_tcup import NcupFitter
-from astropy_tcup._inference.reparameterisation import RelationCoordinates
 from astropy_tcup._inference.ridge import _skewed
-from astropy_tcup._inference.runtime.shield import float64
 from astropy_tcup._inference.setup import set_up
-from astropy_tcup._inference.tracing import Tracing
 
 from ..helpers import assert_agree, grid_quantiles
 from ..model.measurement.surveys import call_of
@@ -61,15 +58,6 @@ def test_an_amplitude_with_a_users_prior_is_left_alone():
     assert setup_of(model, 0.002).relation.ridge is not None
     model.amplitude.prior = dist.Normal(3, 0.01)
     assert setup_of(model, 0.002).relation.ridge is None
-
-
-@pytest.mark.lengthy
-def test_a_rival_fit_is_found_again_from_its_coordinates():
-    with float64():
-        setup = Tracing(setup_of(Exponential1D(300, -5) + Const1D(10), 1)).setup
-        own, variables = RelationCoordinates.of(setup), np.array([3.0, -2.0, 5.0])
-        values, _ = own(own.roughly(variables), {}, setup.regression.scaling)
-    np.testing.assert_allclose(values["relation.variables"], variables, 1e-6)
 
 
 @given(st.floats(-5, 5), st.floats(1e-9, 2), st.sampled_from([-1, 1]))

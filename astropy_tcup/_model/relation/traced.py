@@ -32,20 +32,13 @@ class TracedCurve(Tree):
         return cls(formula, centre, spread, () if curve.noisy is None else (curve.noisy,))
 
     def linearise(self, components: Components) -> Linearisation:
-        def scaled(inputs: list[jax.Array]) -> jax.Array:
+        def evaluate(inputs: list[jax.Array]) -> jax.Array:
             if self.noisy:
                 inputs = [x * self.spread[i] + self.centre[i] for i, x in enumerate(inputs)]
-            values = _value(self.formula, list(self.parameters), inputs)
+            values = curve_values(self.formula, list(self.parameters), inputs)
             return (values - self.centre[-1]) / self.spread[-1]
 
-        return linearise(scaled, components, self.noisy)
-
-
-def evaluate(formula: Formula, parameters: AnyArray, inputs: AnyArray) -> AnyArray:
-    """Values (S, M) for parameters (S, P) and inputs (K, M), in NumPy or in JAX."""
-    if isinstance(parameters, np.ndarray):
-        return formula(parameters, inputs)
-    return _value(formula, list(parameters.T[..., None]), list(inputs))
+        return linearise(evaluate, components, self.noisy)
 
 
 def value_and_slopes(
@@ -82,14 +75,15 @@ def _partial(name: str, arguments: list[jax.Array], place: int) -> jax.Array:
 
 
 @jax.custom_jvp
-def _value(
+def curve_values(
     formula: Formula, parameters: list[jax.Array], inputs: list[jax.Array]
 ) -> jax.Array:
+    """The formula, which JAX will differentiate by `value_and_slopes`."""
     return value_and_slopes(formula, parameters, inputs)[0]
 
 
-@_value.defjvp
-def _value_jvp(primals: AnyArray, tangents: AnyArray) -> tuple[jax.Array, jax.Array]:
+@curve_values.defjvp
+def _with_derivatives(primals: AnyArray, tangents: AnyArray) -> tuple[jax.Array, jax.Array]:
     value, slopes = value_and_slopes(*primals)
     changes = (slope * tangents[1][index] for index, slope in slopes.items())
     return value, sum(changes, jnp.zeros_like(value))
