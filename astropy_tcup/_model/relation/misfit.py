@@ -222,4 +222,4 @@ def sensitivity(
             break
         step = step * np.where(found, 1, np.clip(wanted / (height + TINY), 1 / 1000, 1000))
     change = np.where(found, step / np.where(found, height, 1), natural)
-    return change, (slope * found[:, None]).T
+    return change, np.where(found, slope.T, 0.0)

@@ -159,3 +159,13 @@ def test_a_curve_that_swings_within_the_error_bars_is_no_better_fit():
     with float64():
         best = searched(truth, x, y, xerr=0.2, yerr=0.1)[0]
     assert best[1] == pytest.approx(0.3, abs=0.02)
+
+
+@float64()
+def test_a_curve_may_overflow_beside_a_fit_that_leaves_a_parameter_free():
+    """Two outliers hide this knee, and the fit is then the faint end's power law."""
+    truth, x = models.Schechter1D(1, -20.5, -1.2), np.linspace(-22, -17, 12)
+    y = np.random.default_rng(2).normal(truth(x), 0.08) + 0.64 * (x < -21.5)
+    best, widths, skew = searched(truth, x, y, "student", yerr=0.08)
+    assert np.isfinite([widths, skew]).all()
+    np.testing.assert_allclose(models.Schechter1D(*best)(x[-6:]), y[-6:], atol=0.2)
