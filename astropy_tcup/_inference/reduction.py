@@ -9,7 +9,7 @@ If they never agree, the object keeps those of its own that add to its likelihoo
 Many tiny errors can still add up, and their sum is nearly linear in the parameters. So we
 measure its slope against the full likelihood, and take that off.
 
-All that is computed after sampling, such as ArviZ's log likelihood, uses every component.
+Nothing that is computed after sampling, such as ArviZ's log likelihood, uses these few.
 """
 
 from collections.abc import Callable, Iterator

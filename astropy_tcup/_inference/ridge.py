@@ -67,9 +67,8 @@ class RidgeCoordinates(Tree):
             residuals += axis * (z[index] - (axis * residuals).sum())
             log_jacobian -= jnp.log(length)
         # The residual of each prior is its amplitude over its width.
-        found = dict(
-            zip(self.amplitudes, residuals[len(self.rough) :] * self.widths, strict=True)
-        )
+        amplitudes = residuals[len(self.rough) :] * self.widths
+        found = dict(zip(self.amplitudes, amplitudes, strict=True))
         return jnp.stack([found.get(*own) for own in enumerate(variables)]), log_jacobian
 
     def _least_squares(self, variables: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -91,7 +90,7 @@ class RidgeCoordinates(Tree):
 def _skewed(values: AnyArray, skew: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Stretch one side exponentially, and shrink the other to its logarithm.
 
-    The second result is the log Jacobian. The opposite skew gives the inverse.
+    The second result is the log Jacobian.
     """
     xp, t = namespace(values), skew * values
     above, below = xp.where(t >= 0, t, 0.0), xp.log1p(xp.where(t >= 0, 0.0, -t))

@@ -32,8 +32,8 @@ def find_ridge(
     """``noise`` (N,) is that of the scaled residuals, and ``widths`` (D,) of the priors."""
     linear = misfit.amplitudes(fit)[1].any(axis=0)
     # The least squares know nothing of a user's prior, which may hold an amplitude still.
-    priors = np.array(misfit.parameters.priors, object)[misfit.parameters.free]
-    linear &= np.array([prior is None for prior in priors], bool)
+    default = np.array([prior is None for prior in misfit.parameters.priors], bool)
+    linear &= default[misfit.parameters.free]
     if linear.all() or not linear.any():
         return None
     leverage, cov = _least_squares(_design(misfit, fit, noise), widths)
@@ -46,19 +46,18 @@ def find_ridge(
     few, errors = misfit.take(rows), noise[rows] * np.sqrt(count * share[rows])
 
     # For each shape parameter, a point on either side of the fit. The others follow it.
-    steps = _NUDGE * cov / np.sqrt(np.diag(cov))[:, None]
-    ends = {i: fit + np.outer([1, -1], steps[i]) for i in np.flatnonzero(~linear)}
-    ends = {
-        i: own for i, own in ends.items() if (np.clip(own, *misfit.bounds) == own).all()
-    }
+    steps, ends = _NUDGE * cov / np.sqrt(np.diag(cov))[:, None], {}
+    for index in np.flatnonzero(~linear):
+        points = fit + np.outer([1, -1], steps[index])
+        if (np.clip(points, *misfit.bounds) == points).all():
+            ends[index] = points
     axes = np.linalg.qr(_design(few, fit, errors)[:, linear])[0]
 
     def bend(points: Array) -> float:
         """How far the best amplitudes leave a straight line, in their own sigmas."""
         change = few.evaluate(points).mean(axis=0) - few.evaluate(fit[None])[0]
-        return (
-            np.linalg.norm(np.nan_to_num(change / errors) @ axes) * (_SIGMAS / _NUDGE) ** 2
-        )
+        sigmas = np.nan_to_num(change / errors) @ axes
+        return float(np.linalg.norm(sigmas)) * (_SIGMAS / _NUDGE) ** 2
 
     def log_errors(point: Array) -> Array:
         return np.log(np.diag(_least_squares(_design(few, point, errors), widths)[1])) / 2

@@ -217,7 +217,7 @@ def sensitivity(
         values = evaluate(at + np.vstack([np.diag(ahead), -np.diag(behind), 0 * step]))
         slope = np.nan_to_num(values[:size] - values[size:-1]) / (ahead + behind)[:, None]
         height = np.sqrt(np.mean((slope * step[:, None]) ** 2, axis=1))
-        wanted = 1e-5 * np.sqrt(1 + np.nanmean(values[-1] ** 2) / 1e6)
+        wanted = 1e-5 * np.sqrt(1 + np.mean(np.nan_to_num(values[-1]) ** 2) / 1e6)
         if (found := (height > wanted / 30) & (height < wanted * 30)).all():
             break
         step = step * np.where(found, 1, np.clip(wanted / (height + TINY), 1 / 1000, 1000))
