@@ -35,6 +35,7 @@ def _double_precision():
         yield
 
 
+@pytest.mark.lengthy
 def test_every_ingredient_may_differ_between_objects():
     limits = np.arange(12) % 3 == 0
     likelihood = Likelihood(

@@ -99,6 +99,7 @@ def test_its_log_likelihood_is_the_one_that_arviz_gets(plain_fit):
     np.testing.assert_allclose(found["measurements"], expected, atol=1e-5)
 
 
+@pytest.mark.lengthy
 def test_conditioning_gives_the_closed_form_in_any_units():
     x, y, yerr = 1e-9 * X, 1e42 * Y, 1e42 * YERR
     model = NcupFitter(priors="wide").numpyro_model(models.Linear1D(), x, y, yerr=yerr)

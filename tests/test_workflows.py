@@ -70,6 +70,7 @@ def test_masks_windows_and_excluded_regions():
     assert fitted(WAVELENGTH).unit == u.Jy
 
 
+@pytest.mark.lengthy
 def test_an_emission_line_through_cosmic_rays():
     truth = models.Gaussian1D(2 * u.Jy, 5500 * u.AA, 30 * u.AA)
     guess = models.Gaussian1D(1 * u.Jy, 548 * u.nm, 5 * u.nm)
@@ -208,6 +209,7 @@ def assert_as_the_direct_call(model, data, fitter):
 
 @pytest.mark.parametrize("height", [1.0, 1000 * u.mJy])
 @pytest.mark.parametrize("fixed", [False, True])
+@pytest.mark.lengthy
 def test_fit_lines_converts_values_and_bounds(height, fixed):
     @models.custom_model
     def bump(x, a=1.0, m=1.0, s=1.0):
@@ -243,6 +245,7 @@ def test_a_model_that_specutils_cannot_rebuild_is_refused():
 
 
 @pytest.mark.parametrize("unit", [u.Jy, u.Jy / u.sr])
+@pytest.mark.lengthy
 def test_a_black_body_and_a_fixed_scatter_through_either_caller(unit):
     x, fitter = np.linspace(0.3, 2, 30) * u.um, NcupFitter(sigma_68=0.05 * unit)
     truth = models.BlackBody(6000 * u.K, 1e-18)(x).to_value(u.Jy / u.sr)

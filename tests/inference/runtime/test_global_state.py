@@ -180,6 +180,7 @@ def test_any_stderr_will_do(plain_fit, monkeypatch, stream, progress):
     assert TcupFitter(progress=progress)(Linear1D(), *line()).slope == plain_fit.slope
 
 
+@pytest.mark.lengthy
 def test_a_thread_can_fit_after_the_main_script_has_ended():
     script = """
 import threading

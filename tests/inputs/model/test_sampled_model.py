@@ -350,6 +350,7 @@ def working_on_copies(x, height=1.0, fwhm=3.0):
 
 
 @pytest.mark.parametrize("unit", [1, u.Jy])
+@pytest.mark.lengthy
 def test_a_model_may_change_its_arguments(unit):
     y = (working_on_copies(2, 4)(X) + 0.05 * NOISE) * unit
     fitted, expected = (
