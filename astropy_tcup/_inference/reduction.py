@@ -9,7 +9,7 @@ If they never agree, the object keeps those of its own that add to its likelihoo
 Many tiny errors can still add up, and their sum is nearly linear in the parameters. So we
 measure its slope against the full likelihood, and take that off.
 
-Nothing that is computed after sampling, such as ArviZ's log likelihood, uses these few.
+Only the sampler uses these replacements. ArviZ's log likelihood, for example, does not.
 """
 
 from collections.abc import Callable, Iterator
@@ -83,8 +83,9 @@ def reduced(
 def tolerance(size: int) -> float:
     """The most that one object's log likelihood may change, among this many objects.
 
-    Their errors could move the posterior by about this times sqrt(N) sigma. Taking off the
-    slope does not lift that limit: with no scatter, 0.01 left 0.16 sigma at N = 100,000.
+    Their errors could move the posterior by about this times sqrt(N) sigma. The linear
+    correction does not remove all of that. For 100,000 objects with no scatter, a tolerance
+    of 0.01 leaves an error of 0.16 sigma.
     """
     return min(0.01, 0.5 / np.sqrt(size))
 

@@ -1,9 +1,10 @@
 """Coordinates that straighten the ridge between a curve's amplitudes and its shape.
 
 In a * x**b, with the data far from x = 1, any change in b can be made up for by a. The
-posterior is then a thin, bent ridge, along which NUTS must creep. But the curve is linear
-in its amplitudes. So for any shape, least squares gives their best values and their errors
-(Golub & Pereyra 1973, SIAM J. Numer. Anal. 10, 413). We sample z, where::
+posterior is then a thin, bent ridge, along which NUTS must creep. We call a parameter an
+amplitude if the curve is linear in it, as in a, and otherwise a shape parameter. For any
+shape, linear least squares gives the amplitudes' best values and their errors (Golub &
+Pereyra 1973, SIAM J. Numer. Anal. 10, 413). We sample z, where::
 
     amplitudes = best(shape) + errors(shape) z
 
@@ -54,12 +55,13 @@ class RidgeCoordinates(Tree):
     def __call__(
         self, plain: AnyArray, z: AnyArray, clip: AnyArray
     ) -> tuple[AnyArray, ...]:
-        """The variables and the log Jacobian, from their plain values and z. All are (D,).
+        """The variables (D,), and the log Jacobian.
 
+        The shape parameters come from ``plain`` (D,), and the amplitudes from ``z`` (D,).
         ``clip`` is what will later keep them within their bounds, or None.
         """
         variables, log_jacobian = _skewed(plain, self.skew)
-        design, residuals = self._least_squares(clip(variables) if clip else variables)
+        design, residuals = self._design(clip(variables) if clip else variables)
         for index in self.amplitudes:  # Gram-Schmidt, which needs no call to a library
             length = jnp.sqrt((design[0] ** 2).sum())
             axis, design = design[0] / length, design[1:]
@@ -69,9 +71,11 @@ class RidgeCoordinates(Tree):
         # The residual of each prior is its amplitude over its width.
         amplitudes = residuals[len(self.rough) :] * self.widths
         found = dict(zip(self.amplitudes, amplitudes, strict=True))
-        return jnp.stack([found.get(*own) for own in enumerate(variables)]), log_jacobian
+        return jnp.stack(
+            [found.get(i, own) for i, own in enumerate(variables)]
+        ), log_jacobian
 
-    def _least_squares(self, variables: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def _design(self, variables: AnyArray) -> tuple[AnyArray, AnyArray]:
         """For this shape: the design (L, M + L), and the residuals of the rough amplitudes.
 
         Both are in sigmas, and their last L entries are the priors'.

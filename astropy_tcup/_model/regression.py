@@ -86,7 +86,7 @@ class Regression:
     noisy: Array  # the indices of the inputs that have errors
     extent: Array  # see `Population.extent`
     slices: int = 0  # into which a curve's noisy input is cut
-    merge: bool = False  # whether every object is narrow; see `apply_population`
+    merge: bool = False  # whether to merge each object's Gaussians; see `apply_population`
 
     @property
     def scaling(self) -> Scaling:

@@ -8,6 +8,13 @@ from astropy_tcup._inference.objects import true_values
 from benchmarks.recipes import s68
 
 
+def median_and_interval(mass, steps):
+    """The -1, 0 and +1 sigma points (3, N), of a mass (N, steps) for each object."""
+    shares = (mass.cumsum(axis=1) - mass / 2) / mass.sum(axis=1, keepdims=True)
+    points = [np.interp(stats.norm.cdf([-1, 0, 1]), own, steps) for own in shares]
+    return np.transpose(points)
+
+
 def test_a_hundred_draws_give_the_quantiles_of_quadrature():
     """Random draws would leave errors of 0.12 sigma in a median, and 9 % in a width."""
     rng, scatter = np.random.default_rng(0), stats.t(3, scale=0.3 / s68(3))
@@ -18,9 +25,7 @@ def test_a_hundred_draws_give_the_quantiles_of_quadrature():
 
     true = y + 0.3 * steps[:, None]
     mass = (scatter.pdf(true - fitted(x)) * stats.norm.pdf(steps)[:, None]).T
-    shares = (mass.cumsum(axis=1) - mass / 2) / mass.sum(axis=1, keepdims=True)
-    points = [np.interp(stats.norm.cdf([-1, 0, 1]), own, steps) for own in shares]
-    low, median, high = y + 0.3 * np.transpose(points)
+    low, median, high = y + 0.3 * median_and_interval(mass, steps)
     error = (high - low) / 2
     assert np.sqrt(np.mean(((table["y_true"] - median) / error) ** 2)) < 0.06
     assert np.sqrt(np.mean((table["y_true_err"] / error - 1) ** 2)) < 0.045
@@ -46,9 +51,7 @@ def test_true_inputs_in_a_clumpy_population_match_quadrature():
         steps
     )
     mass *= stats.norm.pdf(y[:, None], fitted(grid), 0.5)
-    shares = (mass.cumsum(axis=1) - mass / 2) / mass.sum(axis=1, keepdims=True)
-    points = [np.interp(stats.norm.cdf([-1, 0, 1]), own, steps) for own in shares]
-    low, median, high = x + xerr * np.transpose(points)
+    low, median, high = x + xerr * median_and_interval(mass, steps)
     table, error = fitted.posterior.objects(), (high - low) / 2
     assert np.abs((table["x_true"] - median) / error)[narrow].max() < 0.05
     assert np.abs((table["x_true"] - median) / error).max() < 0.15

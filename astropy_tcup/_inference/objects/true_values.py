@@ -24,7 +24,8 @@ from ..runtime.progress import Progress
 from .evaluation import log_odds_of_outlier, log_terms
 
 _VALUES_IN_MEMORY = 4_000_000
-# Moving this share of an object's probability shifts a median by less than its own noise.
+# An object's Gaussians are merged into one if that moves less than this share of its
+# probability. Its median then shifts by less than the Monte Carlo error.
 _NEARLY_NORMAL = 0.01
 # The multiples of an irrational number, less their whole parts, cover 0 to 1 evenly.
 _IRRATIONAL = np.array([[2**0.5], [(1 + 5**0.5) / 2], [3**0.5], [7**0.5]])
@@ -77,13 +78,11 @@ def _narrow(regression: Regression) -> Array:
 
     One Gaussian then serves in place of one for each of the population's.
     """
-    if regression.parts.population.fixed is None:
+    if regression.parts.population.fixed is None or regression.n_terms == 1:
         return np.zeros(regression.data.size, bool)
     chunks = replace(regression, slices=0).chunks()
-    return (
-        np.concatenate([distance_from_normal(a.components) for a in chunks])
-        < _NEARLY_NORMAL
-    )
+    distance = np.concatenate([distance_from_normal(a.components) for a in chunks])
+    return distance < _NEARLY_NORMAL
 
 
 def _summarise(

@@ -54,7 +54,8 @@ def rough_curve(
 
     best, default = fits[0], np.array([parameters.priors[i] is None for i in owners], bool)
     normal = default & ~np.isfinite(bounds).all(axis=0)
-    wide = wide_curve_prior(misfit, fits, normal, assumed)
+    errors = generous_noise(misfit, best, assumed)
+    wide = wide_curve_prior(misfit, fits, normal, errors)
     # Each variable is one parameter less its best value, in units of about four errors.
     change, jacobian = sensitivity(misfit.evaluate, best, bounds)
     residuals = data.output - misfit.evaluate(best[None])
@@ -77,7 +78,7 @@ def rough_curve(
     ridge = None
     if curve.pointwise:
         widths = np.minimum((paper or wide).width, np.ptp(bounds, axis=0) / 4)
-        ridge = find_ridge(misfit, best, generous_noise(misfit, best, assumed), widths)
+        ridge = find_ridge(misfit, best, jacobian, errors, widths, default)
     sloped = default & jacobian.any(axis=0)  # one with no slope may still move a step
     names = np.array(parameters.names)[owners[sloped]]
     return RoughRelation(

@@ -9,9 +9,8 @@ from ..._model.relation.misfit import CurveMisfit, sensitivity
 
 # A ridge needs straightening if, this many sigmas along it, it has bent by its own width.
 _SIGMAS = 3
-_INPUTS_PER_PARAMETER = (
-    12  # for the least squares, which must be cheap beside the likelihood
-)
+# The least squares run at every step of NUTS, so they use only a few of the inputs.
+_INPUTS_PER_PARAMETER = 12
 _NUDGE = 0.02  # sigmas, for finite differences
 
 
@@ -27,16 +26,25 @@ class Ridge(NamedTuple):
 
 @np.errstate(all="ignore")
 def find_ridge(
-    misfit: CurveMisfit, fit: Array, noise: Array, widths: Array
+    misfit: CurveMisfit,
+    fit: Array,
+    jacobian: Array,
+    noise: Array,
+    widths: Array,
+    default: Array,
 ) -> Ridge | None:
-    """``noise`` (N,) is that of the scaled residuals, and ``widths`` (D,) of the priors."""
-    linear = misfit.amplitudes(fit)[1].any(axis=0)
+    """The ridge through a fit, or None if it is too straight to slow the sampler.
+
+    ``jacobian`` (N, D) is that of the scaled curve, and ``noise`` (N,) that of its
+    residuals. ``widths`` (D,) are the priors', and ``default`` marks those that are not
+    the user's.
+    """
     # The least squares know nothing of a user's prior, which may hold an amplitude still.
-    default = np.array([prior is None for prior in misfit.parameters.priors], bool)
-    linear &= default[misfit.parameters.free]
+    linear = default & misfit.amplitudes(fit)[1].any(axis=0)
     if linear.all() or not linear.any():
         return None
-    leverage, cov = _least_squares(_design(misfit, fit, noise), widths)
+    weights = (misfit.data.limit == 0) / noise  # a limit counts for nothing
+    leverage, cov = _leverage_and_covariance(jacobian * weights[:, None], widths)
     if not leverage.sum() > 0:
         return None
     # We pick objects in proportion to their leverage, and each stands for its neighbours.
@@ -51,7 +59,12 @@ def find_ridge(
         points = fit + np.outer([1, -1], steps[index])
         if (np.clip(points, *misfit.bounds) == points).all():
             ends[index] = points
-    axes = np.linalg.qr(_design(few, fit, errors)[:, linear])[0]
+
+    def design(point: Array) -> Array:
+        """(M, D): the derivatives of those objects' residuals, in sigmas."""
+        return sensitivity(few.evaluate, point, few.bounds)[1] * (1 / errors)[:, None]
+
+    axes = np.linalg.qr(design(fit)[:, linear])[0]
 
     def bend(points: Array) -> float:
         """How far the best amplitudes leave a straight line, in their own sigmas."""
@@ -60,7 +73,7 @@ def find_ridge(
         return float(np.linalg.norm(sigmas)) * (_SIGMAS / _NUDGE) ** 2
 
     def log_errors(point: Array) -> Array:
-        return np.log(np.diag(_least_squares(_design(few, point, errors), widths)[1])) / 2
+        return np.log(np.diag(_leverage_and_covariance(design(point), widths)[1])) / 2
 
     if not any(bend(points) > 1 for points in ends.values()):
         return None
@@ -76,13 +89,7 @@ def find_ridge(
     )
 
 
-def _design(misfit: CurveMisfit, point: Array, noise: Array) -> Array:
-    """(N, D): the derivatives of the residuals, in sigmas. A limit counts for nothing."""
-    jacobian = sensitivity(misfit.evaluate, point, misfit.bounds)[1]
-    return np.asarray(jacobian * ((misfit.data.limit == 0) / noise)[:, None])
-
-
-def _least_squares(design: Array, widths: Array) -> tuple[Array, Array]:
+def _leverage_and_covariance(design: Array, widths: Array) -> tuple[Array, Array]:
     """Each object's leverage, and the parameters' covariance given their priors."""
     axes = np.linalg.qr(np.vstack([design * widths, np.eye(len(widths))]))[0]
     root = axes[len(design) :] * widths[:, None]

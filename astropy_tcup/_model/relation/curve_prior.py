@@ -45,7 +45,7 @@ def paper_curve_prior(
 
 
 def wide_curve_prior(
-    misfit: CurveMisfit, fits: list[Array], normal: Array, assumed: Assumptions
+    misfit: CurveMisfit, fits: list[Array], normal: Array, noise: Array
 ) -> CurvePrior:
     """A prior about the best fit that reaches the others. ``normal`` marks who takes it.
 
@@ -53,7 +53,7 @@ def wide_curve_prior(
     plateau or ridge that fits only a little worse, and it would otherwise win by its
     volume.
     """
-    fit, noise = fits[0], generous_noise(misfit, fits[0], assumed)
+    fit = fits[0]
     change, jacobian = sensitivity(misfit.evaluate, fit, misfit.bounds)
     weighted = jacobian / noise[:, None]
     norms = np.linalg.norm(weighted, axis=0) + TINY
@@ -69,7 +69,7 @@ def wide_curve_prior(
 
 
 def generous_noise(misfit: CurveMisfit, fit: Array, assumed: Assumptions) -> Array:
-    """A standard deviation for each residual."""
+    """A standard deviation for each residual, which errs on the large side."""
     data, curve, values = misfit.data, misfit.curve, misfit.evaluate(fit[None])
     detections = np.count_nonzero(data.limit == 0)
     variance = replace(misfit, nu=None).variances(np.nan_to_num(misfit.unmet(values)))[0]
