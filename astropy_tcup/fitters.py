@@ -118,7 +118,8 @@ class _CupFitter(Fitter):
             `AsymmetricError`. A scalar applies to all points, and None or zero means
             an exact value. A bare error is taken in its value's unit. A logarithm or
             magnitude whose error is in the linear unit has the exact likelihood of
-            :doc:`/fluxes`.
+            :doc:`/fluxes`. The output's error may be a function of the relation's value,
+            such as ``np.sqrt`` for counts; see :doc:`/dependent`.
         weights : array-like, optional
             1 / error of the output, and not merely relative. Zero drops the point.
         corr : array-like, optional
@@ -237,6 +238,7 @@ class _CupFitter(Fitter):
         self, model: Model, call: "Call", inplace: bool, progress: "Progress"
     ) -> tuple[Model, list["TcupWarning"]]:
         progress.stage("Finding starting points")
+        from ._diagnostics.domain import check_domain
         from ._diagnostics.finding import Fit
         from ._diagnostics.run import warnings_for
         from ._inference.run import sample_posterior
@@ -258,11 +260,12 @@ class _CupFitter(Fitter):
             ) from error
         progress.stage("Checking the fit")
         record, given = make_record(call, run), call.observations
+        check_domain(fit := Fit(record, run, call))
         inplace = inplace and not call.units_restored
         fitted = write_into(model, record, given) if inplace else fitted_model(record)
         check_agreement(fitted, record, given)
         self.fit_info = fitted.posterior.fit_info
-        return fitted, list(warnings_for(Fit(record, run, call)))
+        return fitted, list(warnings_for(fit))
 
 
 class TcupFitter(_CupFitter):
@@ -295,9 +298,10 @@ class TcupFitter(_CupFitter):
     x_prior : str, NumPyro distribution or astroML ``XDGMM``, optional
         The population of true inputs. ``"xd"``, the paper's choice, deconvolves it
         first and treats it as known. ``"joint"`` samples it along with the relation.
-        A distribution is a known population, in the inputs' units.
+        ``"conditional"`` also lets it depend on the size of each object's error bars; see
+        :doc:`/dependent`. A distribution is a known population, in the inputs' units.
     n_components : int, optional
-        The number of Gaussians for ``"xd"`` or ``"joint"``. By default BIC chooses.
+        The number of Gaussians in a population that is fitted. By default BIC chooses.
     sampler : {"auto", "nuts", "emcee"}, optional
         ``"auto"`` is NUTS wherever it can run, and emcee elsewhere. From 5,000 points
         it first tries a quicker Metropolis sampler, which is approximate; see

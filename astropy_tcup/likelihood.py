@@ -13,13 +13,15 @@ from ._inference.standalone import require_x64
 from ._inputs.data.arguments import Signature
 from ._inputs.data.observations import Observations, read_observations
 from ._inputs.data.screening import check_amount, check_range, suspicions
-from ._inputs.settings import Settings
+from ._inputs.settings import Settings, is_conditional
 from ._inputs.x_prior import read_population
 from ._model.arrays import AnyArray
 from ._model.data import Scaling
 from ._model.likelihood import Ingredients, Objects, log_likelihood
 from ._model.model import Parts
+from ._model.population.error_trend import ErrorTrend, covariates
 from ._model.population.fixed import Population
+from ._model.population.gaussians import Mixture
 from ._model.regression import Regression
 from ._model.relation.jax_function import JaxFunction
 from ._model.relation.linear import plane
@@ -48,9 +50,10 @@ class Likelihood:
         and the axes are named ``x0``, ``x1`` and so on.
     xerr, yerr : optional
         Their errors, in any form that a fit takes. For several inputs, ``xerr`` is a tuple.
+        ``yerr`` may be a function of the relation's value.
     x_prior, n_components : optional
         The population of true inputs, as for `TcupFitter`. It is fixed, so it cannot be
-        ``"joint"``.
+        ``"joint"``, and a ``"conditional"`` one is held at its best fit.
     slices : int, optional
         If the relation is curved in a noisy input, each object's range of true inputs is
         cut into this many slices. To see whether they are enough, double them and compare.
@@ -150,7 +153,9 @@ class Likelihood:
             scatter, allowed = StudentT.of(jnp.clip(nu, MIN_NU, MAX_NU)), allowed & also
         width = jnp.maximum(width / scaling.spread[-1], LEAST_WIDTH)
         objects = self._prepared(function.curved, heavy_tailed=nu is not None)
-        log_p = log_likelihood(objects, Ingredients(function, width, scatter))
+        errors = observations.error_function and observations.error_function.scaled(scaling)
+        ingredients = Ingredients(function, width, scatter, error_function=errors)
+        log_p = log_likelihood(objects, ingredients)
         rows = np.flatnonzero(observations.used)
         return (
             jnp.zeros(len(observations.used))
@@ -217,13 +222,15 @@ def _read(x: Any, y: Any, xerr: Any, yerr: Any, keywords: dict[str, Any]) -> Obs
 def _regression(observations: Observations, settings: Settings) -> Regression:
     """Its relation only lays out the inputs. The user's comes with each call."""
     scaling, noisy = Scaling.of(observations.data), observations.data.noisy_inputs
-    data, population = scaling.apply(observations.data), Population()
+    data, population = scaling.apply(observations.data), None
     if noisy.size:
-        population = Population(
-            read_population(settings, observations, scaling).scaled(scaling)
-        )
+        population = read_population(settings, observations, scaling).scaled(scaling)
+    extent = Population(population).extent(data)
+    if isinstance(population, Mixture) and is_conditional(settings.x_prior):
+        population = ErrorTrend.of(data).apply(population, covariates(data))
+        extent = Population().extent(data)
     level = plane(
         lambda _, inputs: np.zeros((1, inputs.shape[1])), 0, observations.data, scaling
     )
-    parts = Parts(scaling, Sigma68(), NormalScatter(), population)
-    return Regression(data, (), level, parts, noisy, population.extent(data))
+    parts = Parts(scaling, Sigma68(), NormalScatter(), Population(population))
+    return Regression(data, (), level, parts, noisy, extent)

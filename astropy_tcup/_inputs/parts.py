@@ -10,6 +10,7 @@ from .._model.background import Background
 from .._model.data import Covariance, Groups, Scaling
 from .._model.model import Parts
 from .._model.part import KINDS, Part
+from .._model.population.conditional import ConditionalPopulation
 from .._model.population.depths import Depths
 from .._model.population.fixed import Distribution, Population
 from .._model.population.joint import JointPopulation, RigidPopulation
@@ -24,7 +25,7 @@ from .._model.shared.covariance import Correlated, Diagonalised
 from .._model.shared.groups import Grouped, SigmaGroup
 from .model.priors import read_prior
 from .model.template import Template
-from .settings import Settings, is_distribution
+from .settings import Settings, is_conditional, is_distribution, is_sampled
 
 
 def make_regression(
@@ -41,16 +42,15 @@ def make_regression(
     ``inferred`` comes from these data, and was not known beforehand.
     """
     scaling, shared = template.scaling, template.observations.shared
-    data, joint = scaling.apply(template.observations.data), settings["x_prior"] == "joint"
-    scaled = population and population.scaled(scaling)
-    kind = (
-        JointPopulation
-        if joint
-        else RigidPopulation
-        if settings["background"]
-        else Population
-    )
-    true_inputs = kind(scaled) if scaled else Population()
+    data, x_prior = scaling.apply(template.observations.data), settings["x_prior"]
+    joint, true_inputs = is_sampled(x_prior), Population()
+    if scaled := population and population.scaled(scaling):
+        if is_conditional(x_prior):
+            true_inputs = replace(ConditionalPopulation.of(data), distribution=scaled)
+        elif joint or settings["background"]:
+            true_inputs = (JointPopulation if joint else RigidPopulation)(scaled)
+        else:
+            true_inputs = Population(scaled)
 
     extensions: list[Part] = []
     if settings["scatter"] != "constant":
@@ -62,6 +62,8 @@ def make_regression(
     # The chance of passing a cut is for a sampled parent that is not stretched.
     if inferred and data.input_limit is not None and not (joint and data.selected):
         extensions.append(Depths.of(data))
+    if (function := template.observations.error_function) is not None:
+        extensions.append(function.scaled(scaling))
     extensions += _shared(shared, scaling)
     scatter, *more = (KINDS[name].of(data) for name in kinds)
 

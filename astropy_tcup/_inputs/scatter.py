@@ -33,6 +33,11 @@ def check_orthogonal(template: Template) -> None:
             f"scatter='orthogonal' is for lines and planes. This {type(model).__name__} "
             "is a curve, or is not linear in its free parameters."
         )
+    if observations.error_function is not None:
+        raise ValueError(
+            "scatter='orthogonal' treats the axes alike, so it cannot be used with a "
+            f"function as {observations.names[-1]}err."
+        )
     refuse_rows(
         observations.rows(observations.data.limited),
         "scatter='orthogonal' cannot be used with upper_limit or lower_limit, which is set",

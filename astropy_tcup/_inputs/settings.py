@@ -28,6 +28,16 @@ def is_xdgmm(value: Any) -> bool:
     return _is_instance(value, "astroML.density_estimation", "XDGMM")
 
 
+def is_sampled(x_prior: Any) -> bool:
+    """Whether the population is sampled along with the relation."""
+    return isinstance(x_prior, str) and x_prior != "xd"
+
+
+def is_conditional(x_prior: Any) -> bool:
+    """Whether the population depends on each object's error bars."""
+    return isinstance(x_prior, str) and x_prior == "conditional"
+
+
 def is_fitted_here(x_prior: Any) -> bool:
     """Whether the population comes from the data, and is not known beforehand."""
     return isinstance(x_prior, str) or (is_xdgmm(x_prior) and x_prior.mu is None)
@@ -168,6 +178,11 @@ class Settings:
     def _check_background(self) -> None:
         if not isinstance(self.background, bool | np.bool_):
             raise TypeError(f"background must be True or False, not {self.background!r}.")
+        if self.background and is_conditional(self.x_prior):
+            raise ValueError(
+                "background=True cannot be used with x_prior='conditional': the "
+                "background's own population does not follow the error bars."
+            )
         if self.background and not is_fitted_here(self.x_prior):
             raise ValueError(
                 "background=True infers the members' population along with the "
@@ -192,11 +207,13 @@ class Settings:
             )
 
     def _check_population(self) -> None:
-        choices = "'xd', 'joint', a NumPyro distribution or an astroML XDGMM"
+        choices = "'xd', 'joint', 'conditional', a NumPyro distribution or an astroML XDGMM"
         if isinstance(self.x_prior, str):
-            if self.x_prior not in ("xd", "joint"):
+            if self.x_prior not in ("xd", "joint", "conditional"):
                 raise ValueError(f"x_prior must be {choices}, not {self.x_prior!r}.")
         elif not (is_distribution(self.x_prior) or is_xdgmm(self.x_prior)):
             raise TypeError(f"x_prior must be {choices}, not {self.x_prior!r}.")
         elif self.n_components is not None:
-            raise ValueError("n_components applies only to x_prior='xd' or 'joint'.")
+            raise ValueError(
+                "n_components applies only to x_prior='xd', 'joint' or 'conditional'."
+            )

@@ -3,15 +3,17 @@
 from astropy.modeling.fitting import ModelsError
 
 from .model.template import Template
-from .settings import Settings
+from .settings import Settings, is_sampled
 
 
 def can_infer_parent(template: Template, scatter: str) -> bool:
     """Whether the chance that any object passes can be summed over its inputs.
 
-    That has a closed form for a plane with a constant scatter. One input can be sliced.
+    That has a closed form for a plane with a constant scatter and known errors. One input
+    can be sliced.
     """
     plain = template.linear is not None and scatter == "constant"
+    plain &= template.observations.error_function is None
     return plain or template.model.n_inputs == 1
 
 
@@ -35,10 +37,12 @@ def check_survey(template: Template, settings: Settings) -> None:
             "An upper_limit or lower_limit on an input is for lines and planes. This "
             f"{type(template.model).__name__} is a curve, or has tied parameters."
         )
-    joint = isinstance(settings.x_prior, str) and settings.x_prior == "joint"
-    sampled = joint and data.noisy_inputs.size and data.cuts is not None
+    sampled = (
+        is_sampled(settings.x_prior) and data.noisy_inputs.size and data.cuts is not None
+    )
     if sampled and not can_infer_parent(template, settings.scatter):
         raise ValueError(
-            "With several inputs, x_prior='joint' can be used with selected_above or "
-            "selected_below only for a plane with scatter='constant'."
+            f"With several inputs, x_prior={settings.x_prior!r} can be used with "
+            "selected_above or selected_below only for a plane with scatter='constant', "
+            f"and with {template.observations.names[-1]}err as numbers and not a function."
         )

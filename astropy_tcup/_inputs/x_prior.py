@@ -8,13 +8,14 @@ from astropy import units as u
 from .._inference.runtime.shield import float64
 from .._model.arrays import IMPOSSIBLE, Array
 from .._model.data import Data, Scaling
-from .._model.population.deconvolution import fit_population
+from .._model.population.deconvolution import fit_population, fit_scaled_population
+from .._model.population.error_trend import at_typical_errors
 from .._model.population.gaussians import Mixture
 from .._model.population.tabulated import Tabulated
 from .data.columns import refuse_rows
 from .data.observations import Observations
 from .model.priors import support
-from .settings import Settings, is_fitted_here, is_xdgmm
+from .settings import Settings, is_conditional, is_fitted_here, is_xdgmm
 
 _GRID = 3000
 _SAMPLE = 20_000
@@ -23,12 +24,18 @@ _SAMPLE = 20_000
 def read_population(
     settings: Settings, observations: Observations, scaling: Scaling
 ) -> Mixture | Tabulated:
-    """For "joint", this is where the sampler starts."""
+    """For "joint", this is where the sampler starts.
+
+    For "conditional" it is too, and it is that of an object with typical errors.
+    """
     prior, data = settings.x_prior, observations.data
     if is_fitted_here(prior):
         size = settings.n_gaussians
         if size and size > data.size:
             raise ValueError(f"n_components is {size}, for only {data.size} points.")
+        if is_conditional(prior):
+            typical = at_typical_errors(scaling.apply(data))
+            return fit_scaled_population(typical, size).restored(scaling)
         # The members of a fit with a background are not yet known.
         return fit_population(data, scaling, 1 if settings.background else size)
 

@@ -40,6 +40,7 @@ class Ingredients(NamedTuple):
     population: Mixture | None = None  # of the true inputs, if it is not yet applied
     sigma_slopes: AnyArray = None  # (K, N), of ln sigma_68 against the true inputs
     censored_inputs: Any = None  # how far they lie beyond their limits
+    error_function: Any = None  # the output's error, if it follows the relation's value
     intercept: AnyArray = None  # (N,), added to the true output
     bias: AnyArray = None  # (N,), added to the measured output alone
     log_factor: AnyArray = None  # (N,), added to the log likelihood
@@ -116,13 +117,30 @@ def true_inputs(
     """Step 1: what is known of the true inputs, from the measurement and the population.
 
     A population that is fixed has been applied already, since that need be done only once.
+    An error that is a function of the relation's value can be found only now.
     """
     if ingredients.population is not None and not components.exact:
         components = condition(components, ingredients.population)
         line = line.repeated(len(ingredients.population.weights))
     if ingredients.censored_inputs is not None:
         components = ingredients.censored_inputs.apply(components)
+    if ingredients.error_function is not None:
+        moments = _relation_within(components, line, ingredients)
+        components = ingredients.error_function.apply(components, *moments)
     return components, line
+
+
+def _relation_within(
+    components: Components, line: Linearisation, ingredients: Ingredients
+) -> tuple[AnyArray, AnyArray]:
+    """The mean and the variance of the relation's value, within each component."""
+    mean, variance = (line.coefficients * components.values[:-1]).sum(axis=0), line.variance
+    if ingredients.intercept is not None:
+        mean = mean + ingredients.intercept
+    if not components.exact:
+        slopes, cov = line.coefficients[1 - len(components.cov) :], components.cov[:-1, :-1]
+        variance = variance + (slopes * (cov * slopes).sum(axis=1)).sum(axis=0)
+    return mean, variance
 
 
 def residuals_of(
@@ -133,15 +151,14 @@ def residuals_of(
     For slopes b, the residual y - b . x has the variance
     var(y) + b . cov(x) . b - 2 b . cov(x, y).
     """
-    values, cov = components.values, components.cov
-    residual = values[-1] - (line.coefficients * values[:-1]).sum(axis=0)
-    for offset in (ingredients.intercept, ingredients.bias):
-        residual = residual if offset is None else residual - offset
-    variance, width = cov[-1, -1] + line.variance, ingredients.sigma_68
+    cov, (mean, variance) = components.cov, _relation_within(components, line, ingredients)
+    residual, variance = components.values[-1] - mean, cov[-1, -1] + variance
+    if ingredients.bias is not None:
+        residual = residual - ingredients.bias
     if not components.exact:
-        slopes, cov_x = line.coefficients[1 - len(cov) :], cov[:-1, :-1]
-        variance += (slopes * ((cov_x * slopes).sum(axis=1) - 2 * cov[:-1, -1])).sum(axis=0)
+        variance -= 2 * (line.coefficients[1 - len(cov) :] * cov[:-1, -1]).sum(axis=0)
         variance = namespace(variance).maximum(variance, 0.0)
+    width = ingredients.sigma_68
     if ingredients.sigma_slopes is not None:
         slopes = ingredients.sigma_slopes[:, None]
         width = width * width_factor(slopes, components.inputs, cov[:-1, :-1])

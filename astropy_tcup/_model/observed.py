@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .arrays import Array, padded_length
+from .error_function import ErrorFunction
 from .likelihood import Measurement, Objects
 from .measurement.outputs import passing_output
 from .population.joint import JointPopulation
@@ -47,7 +48,9 @@ def observed(
     cut = data.cuts.made[-1]
     if isinstance(parts.population, JointPopulation):
         cut, relation = data.cuts.made.any(axis=0), regression.relation
-        sliced = isinstance(relation, Curve) or parts.find(Varying) is not None
+        sliced = (
+            isinstance(relation, Curve) or parts.find(Varying | ErrorFunction) is not None
+        )
         parent = parent_components(data, relation.features, regression.extent, sliced)
         passing = Measurement.of(parent, passing_output(data, regression.detail))
         objects = objects._replace(passing=passing)

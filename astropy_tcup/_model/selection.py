@@ -49,8 +49,8 @@ def parent_components(
 ) -> Components:
     """Objects whose true inputs may be anywhere, provided that they pass any cuts.
 
-    A curve or a varying scatter needs that range ``sliced`` finely, so it is kept to within
-    two standard deviations of the data.
+    A curve, a varying scatter or an error function needs that range ``sliced`` finely, so
+    it is kept to within two standard deviations of the data.
     """
     if sliced:
         margin = 2 * data.inputs.std(axis=1)

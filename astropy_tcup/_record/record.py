@@ -16,8 +16,10 @@ from .._inputs.model.adapter import attach_unit, parameter_units
 from .._inputs.model.template import Template
 from .._inputs.parts import make_regression
 from .._model.arrays import Array
+from .._model.data import Data
 from .._model.likelihood import width_factor
 from .._model.part import Declaration, Values
+from .._model.population.conditional import trend_in
 from .._model.population.depths import DEPTHS
 from .._model.population.fixed import Distribution
 from .._model.population.gaussians import Mixture
@@ -25,6 +27,7 @@ from .._model.regression import Regression
 from .._model.scatter.base import Scatter
 from .._model.scatter.sigma_68 import SIGMA_68
 from .._model.scatter.varying import Varying
+from .._model.shared.base import OFFSETS
 from .central import FittedValue, central_values
 
 
@@ -115,6 +118,20 @@ class Record:
         values = map(FittedValue, self.central, units, errors)
         return dict(zip(self.model.param_names, values, strict=True))
 
+    @cached_property
+    def data(self) -> Data:
+        """The observations. Errors that are a function are those of the fitted relation."""
+        data, function = self.observations.data, self.observations.error_function
+        if function is None:
+            return data
+        with np.errstate(all="ignore"):
+            values = self.template.function(self.central[None], data.inputs)
+        if groups := self.observations.groups:
+            values = values + np.median(self.draws[OFFSETS], axis=0)[groups.codes]
+        # A curve may have no value at a noisy input.
+        values = np.where(np.isfinite(values), values, data.output)
+        return data.with_output_errors(np.sqrt(function.variance(values)[0]))
+
     @property
     def free(self) -> list[str]:
         """The names of the parameters that are neither fixed nor tied."""
@@ -160,6 +177,11 @@ class Record:
         if groups := self.observations.groups:
             return {"n_groups": len(groups.labels)}
         return {} if self.observations.shared is None else {"cov_y": True}
+
+    def dependence(self) -> dict[str, Any]:
+        """``error_function`` and ``x_prior``, if the fit lets errors follow the values."""
+        own = {} if self.observations.error_function is None else {"error_function": True}
+        return own | ({} if trend_in(self.draws) is None else {"x_prior": "conditional"})
 
     def rng(
         self, purpose: str, seed: int | np.random.Generator | None = None

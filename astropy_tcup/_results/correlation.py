@@ -9,6 +9,7 @@ from .._inputs.model.adapter import attach_unit
 from .._inputs.settings import is_fitted_here
 from .._model.arrays import Array
 from .._model.measurement.components import single_gaussians
+from .._model.population.conditional import ConditionalPopulation
 from .._model.population.gaussians import Mixture
 from .._model.population.joint import mixture_in
 from .._model.population.tabulated import Tabulated
@@ -81,7 +82,14 @@ def _ratio(covariance: Array, product: Array) -> Array:
 def _input_variance(record: Record, rng: np.random.Generator) -> Array | float:
     """Of the scaled true inputs' population, for each draw."""
     data, known = record.regression.data, record.regression.parts.population.distribution
-    if (sampled := mixture_in(record.draws)) is not None:
+    population = record.regression.parts.population
+    if isinstance(population, ConditionalPopulation):
+        # The whole is a mixture of the populations of all the objects.
+        assert isinstance(known, Mixture)
+        each = population.rough.apply(known, population.covariates)
+        weights, means, covs = (a.reshape(*a.shape[:-2], -1) for a in each)
+        known = Mixture(weights.repeat(data.size) / data.size, means, covs)
+    elif (sampled := mixture_in(record.draws)) is not None:
         return sampled.scaled(record.regression.scaling).moments()[1][:, 0]
     if known is not None and not is_fitted_here(record.settings["x_prior"]):
         return _variance(known)

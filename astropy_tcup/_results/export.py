@@ -95,7 +95,7 @@ def to_arviz(record: Record, thin: int) -> Any:
     """See `Posterior.to_arviz`."""
     require("arviz", "arviz", "to_arviz()")
     observations, indices = record.observations, thinned(record, thin)
-    data, (*inputs, output) = observations.data, observations.names
+    data, (*inputs, output) = record.data, observations.names
     if indices.size * data.size > MAX_VALUES // 2:
         needed = -(-2 * record.size * data.size // MAX_VALUES)
         raise ValueError(
@@ -143,6 +143,8 @@ def to_arviz(record: Record, thin: int) -> Any:
     for name, values in shadowed.items():
         result["posterior"][name] = ("chain", "draw"), values
     result["posterior"].attrs["priors"] = record.info["priors"]
+    # netCDF has no booleans.
+    result["posterior"].attrs |= {k: str(v) for k, v in record.dependence().items()}
     for name, values in draws.items():
         if hasattr(values, "unit"):
             result["posterior"][name].attrs["units"] = str(values.unit)

@@ -38,7 +38,7 @@ def common_offset(record: Record) -> Array:
 
 def without_offsets(record: Record) -> Data:
     """The data, with each output and its cuts less the median offset of any group."""
-    groups, data = record.observations.groups, record.observations.data
+    groups, data = record.observations.groups, record.data
     if groups is None:
         return data
     shifts = np.zeros_like(data.values)

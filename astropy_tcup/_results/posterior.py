@@ -120,6 +120,9 @@ class Posterior:
             ``sigma_68``, or for several inputs a tuple.
         ``n_groups``, ``cov_y``
             Only with ``groups``, their number; only with ``cov_y``, True.
+        ``error_function``, ``x_prior``
+            True, only if the output's error is a function; ``"conditional"``, only if the
+            population is.
         """
         record = self._record
         return _FitInfo(
@@ -127,6 +130,7 @@ class Posterior:
             param_cov=record.covariance(),
             **record.pivot(),
             **record.sharing(),
+            **record.dependence(),
         )
 
     @property
@@ -149,8 +153,8 @@ class Posterior:
         `~astropy.table.Table`
             ``name``, ``median``, ``p16``, ``p84``, ``std``, ``unit``, ``rhat``,
             ``ess_bulk`` and ``ess_tail``. A fixed or tied value has masked diagnostics.
-            ``meta`` has ``priors`` and any ``sigma_pivot``, ``n_groups`` or ``cov_y``,
-            as in `fit_info`.
+            ``meta`` has ``priors`` and any ``sigma_pivot``, ``n_groups``, ``cov_y``,
+            ``error_function`` or ``x_prior``, as in `fit_info`.
         """
         record = self._checked()
         table = summary_table(record)
@@ -326,6 +330,8 @@ class Posterior:
         head = f"{kind}, {info['n_points']} points, {self._record.size} draws, {state}"
         for name, value in self._record.sharing().items():
             head += f", {value} groups" if name == "n_groups" else f", {name}"
+        head += ", errors from a function" * ("error_function" in self._record.dependence())
+        head += ", conditional population" * ("x_prior" in self._record.dependence())
         head += ", wide priors" * (info["priors"] == "wide")
         head += ", approximate sampler" * (info["sampler"] == "metropolis")
         return "\n".join([f"<Posterior: {head}>", *table.pformat(max_lines=20)])

@@ -14,7 +14,9 @@ from .._model.data import Data
 from .._model.measurement.components import Components
 from .._model.measurement.inputs import all_components
 from .._model.part import Values
+from .._model.population.conditional import trend_in
 from .._model.population.deconvolution import fit_population
+from .._model.population.error_trend import covariates
 from .._model.population.fixed import apply_population
 from .._model.population.joint import mixture_in
 from .._model.shared.base import OFFSETS
@@ -98,9 +100,14 @@ def _true_inputs(
     elif informed and population.fixed is not None:
         components = apply_population(components, population.fixed)
 
+    errors = covariates(record.regression.data, data) if trend_in(record.draws) else None
+
     def one(components: Components, draw: Values) -> Array:
         if informed and (sampled := mixture_in(draw)) is not None:
-            components = apply_population(components, sampled.scaled(scaling))
+            sampled = sampled.scaled(scaling)
+            if trend := trend_in(draw):
+                sampled = trend.apply(sampled, errors)
+            components = apply_population(components, sampled)
         at = choose(components.log_weight, rng.random(data.size)), np.arange(data.size)
         return components.values[:-1, *at] + _draw_normal(
             components.cov[:-1, :-1, *at], rng

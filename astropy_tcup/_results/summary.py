@@ -25,6 +25,7 @@ def summary_table(record: Record) -> Table:
         },
         meta={"priors": info["priors"], **record.pivot(), **record.sharing()},
     )
+    table.meta |= record.dependence()
     for name in ("median", "p16", "p84"):
         table[name].format = digits_format(median, (high - low) / 2)
     table["std"].format = ".3g"

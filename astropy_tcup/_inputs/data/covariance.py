@@ -109,6 +109,11 @@ def _first(marks: Array) -> tuple[Any, ...] | None:
 
 def _refuse_rivals(given: dict[str, Any], output: str) -> None:
     error = f"{output}err"
+    if callable(given.get(error)):
+        raise ValueError(
+            f"cov_y is the whole covariance of the errors in {output}, so it cannot be "
+            f"used with a function as {error}. Describe what objects share with groups."
+        )
     for name, variance in ((error, f"{error}**2"), ("weights", "weights**-2")):
         if name in given:
             raise ValueError(

@@ -40,6 +40,12 @@ def read_errors(
             for side in ("minus", "plus"):
                 label = f"{name}.{side}"
                 columns[label] = read_column(label, getattr(error, side)).per_row(like)
+        elif callable(error):
+            if axis != output:
+                raise TypeError(
+                    f"{name} cannot be a function: only the output's error can, in a fit. "
+                    'If these errors depend on the values, use x_prior="conditional".'
+                )
         elif error is not None:
             columns[name] = read_column(name, error).per_row(like)
         elif isinstance(given[axis], NDData) and given[axis].uncertainty is not None:

@@ -1,6 +1,6 @@
 """From a call's arguments to checked, unit-free observations."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -12,11 +12,13 @@ from astropy.time import TimeDelta
 
 from ..._model.arrays import Array
 from ..._model.data import Covariance, Data, Groups
+from ..._model.error_function import ErrorFunction
 from .arguments import Signature, bind
 from .columns import read_column, refuse_rows
 from .conversions import convert_input, is_rescaling
 from .covariance import GivenCovariance
 from .cuts import CUT_OPTIONS, GivenCuts
+from .error_function import GivenFunction
 from .errors import combine_errors, fill_blank_errors, read_errors, stretch
 from .flags import read_limits
 from .fluxes import check_positive, error_unit, exact_where_possible, log_scale
@@ -52,11 +54,14 @@ class Observations:
     factors: Array
     labels: tuple[str, ...]  # for plots: the names of the caller's columns, or ours
     shared: Groups | Covariance | None = None
+    # If there is one, the data hold its errors at the measured outputs, for rough fits.
+    error_function: ErrorFunction | None = None
     # The rest serve the checks of a fit in progress, and are not kept.
     given_inputs: tuple[Array, ...] = ()  # of the rows used, in the caller's units
     equivalencies: dict[str, list[Any]] = field(default_factory=dict)  # by input
     time_delta: bool = False  # whether any input was a TimeDelta
     weighted: bool = False  # whether the output's errors came as weights
+    given_function: Callable[[Array], Array] | None = None  # NaN outside its domain
 
     @property
     def groups(self) -> Groups | None:
@@ -73,6 +78,7 @@ class Observations:
             self.factors,
             self.labels,
             self.shared,
+            self.error_function,
         )
 
     def without_units(self) -> "Observations":
@@ -110,7 +116,10 @@ def read_axes(
             )
     values = [column.per_row(like) for column in raw]
     covariance = GivenCovariance(given, values[-1], like) if "cov_y" in given else None
-    errors = read_errors(given, axes, like, model.n_inputs)
+    errors, function = read_errors(given, axes, like, model.n_inputs), None
+    if fitting and callable(given.get(f"{axes[-1]}err")):
+        function = GivenFunction(given, values[-1], like)
+        errors[function.name] = function.column()
     if covariance is not None:
         errors[f"{axes[-1]}err"] = covariance.errors()
     if "group_err" in given:
@@ -130,6 +139,10 @@ def read_axes(
 
     equivalencies = _equivalencies(model, given, axes)
     minus, plus, correlation = combine_errors(errors, values, equivalencies, used)
+    table = None
+    if function is not None and used.any():
+        plus[-1, used], table = function.checked(used)
+        minus[-1] = plus[-1]
     convert = partial(convert_input, model=model.name)
     converted, units, slopes = zip(
         *map(convert, values, wanted, equivalencies), strict=True
@@ -177,12 +190,14 @@ def read_axes(
             for c, factor in zip(values, factors, strict=True)
         ),
         groups if covariance is None else covariance.checked(used),
+        table,
         tuple(
             c.values[used] if c.unit is None else c.values[used] << c.unit for c in inputs
         ),
         dict(zip(model.names[: model.n_inputs], equivalencies, strict=False)),
         any(isinstance(given[column.name], TimeDelta) for column in inputs),
         "weights" in errors,
+        None if function is None else partial(function.at, used),
     )
 
 

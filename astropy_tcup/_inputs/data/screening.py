@@ -147,8 +147,7 @@ def _placeholders(observations: Observations) -> Iterator[str]:
         zeros[detected] = find_blanks(values[detected], errors[detected], is_output)
         if zeros.any():
             counts = (
-                " If those are empty bins, sqrt(n) is too small an error for them: give "
-                "one such as sqrt(n + 1)."
+                f" If those are empty bins, pass the function itself: {name}err=np.sqrt."
             )
             yield (
                 f"{name} is {values[zeros][0]:g} +/- 0 in "

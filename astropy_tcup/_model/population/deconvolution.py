@@ -33,14 +33,18 @@ _STANDARD_ERRORS = 3.0
 
 def fit_population(data: Data, scaling: Scaling, size: int | None) -> Mixture:
     """Extreme deconvolution of the inputs. Both ends are in the data's units."""
-    data = scaling.apply(data)
+    return fit_scaled_population(scaling.apply(data), size).restored(scaling)
+
+
+def fit_scaled_population(data: Data, size: int | None) -> Mixture:
+    """The same, in scaled units."""
     measured = single_gaussians(data)
     inputs, noise = measured.inputs[:, 0], measured.cov[:-1, :-1, 0]
     censored = censored_components(data, unknown_extent(data))
     if data.input_limit is not None:  # a start that is spread out behind the limits
         depth = np.random.default_rng(0).exponential(0.5, inputs.shape)
         inputs = inputs - data.input_limit * depth
-    return deconvolve(inputs, noise, size, censored=censored).restored(scaling)
+    return deconvolve(inputs, noise, size, censored=censored)
 
 
 def deconvolve(

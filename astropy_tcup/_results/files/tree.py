@@ -22,6 +22,7 @@ from ..._inputs.model.astropy_internals import (
 from ..._inputs.model.recipes import decode_prior, encode_prior
 from ..._inputs.model.template import Template
 from ..._model.data import Covariance, Cuts, Data, Groups
+from ..._model.error_function import ErrorFunction
 from ..._model.part import KINDS, Values
 from ..._model.population.gaussians import Mixture
 from ..._model.population.joint import mixture_in, mixture_values
@@ -37,7 +38,7 @@ from .units import (
     encode_unit,
 )
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 
 def encode(fitted: Model, record: Record) -> dict[str, Any]:
@@ -71,6 +72,7 @@ def encode(fitted: Model, record: Record) -> dict[str, Any]:
             **vars(observations.data),
             "cuts": observations.data.cuts and observations.data.cuts._asdict(),
             "shared": observations.shared and observations.shared._asdict(),
+            "error_function": _encode_function(observations.error_function),
         },
         "settings": {
             name: _encode_setting(value) for name, value in record.settings.items()
@@ -99,6 +101,7 @@ def decode(tree: dict[str, Any]) -> Model:
         stored["factors"],
         tuple(stored.get("labels", stored["names"])),
         _decode_shared(stored.get("shared")),  # from version 5
+        _decode_function(stored.get("error_function")),  # from version 7
     )
     if isinstance(model, dict):
         model = Hyperplane(model["hyperplane"])
@@ -146,6 +149,15 @@ def _decode_shared(entry: dict[str, Any] | None) -> Groups | Covariance | None:
     if entry is None:
         return None
     return Groups(**entry) if "labels" in entry else Covariance(**entry)
+
+
+def _encode_function(function: ErrorFunction | None) -> dict[str, Any] | None:
+    names = "table", "grid", "least"
+    return None if function is None else {name: getattr(function, name) for name in names}
+
+
+def _decode_function(entry: dict[str, Any] | None) -> ErrorFunction | None:
+    return None if entry is None else ErrorFunction(**entry)
 
 
 def _encode_setting(value: Any) -> Any:

@@ -1,0 +1,75 @@
+"""A sampled population that depends on each object's error bars; see error_trend.py.
+
+The population at the typical errors has the priors of joint.py. For a step of one standard
+deviation in a covariate, and in the paper's scaled units::
+
+    change in the mean     ~ Normal(0, 2)
+    change in the ln width ~ Normal(0, 1)
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from ..arrays import AnyArray
+from ..data import Data, Scaling
+from ..part import RoughFit, Values
+from ..trees import host_only, per_object
+from .error_trend import MEAN_PRIOR, WIDTH_PRIOR, ErrorTrend, covariates, whitening
+from .gaussians import Mixture
+from .joint import JointPopulation
+
+# No parameter of a user's model can have a dot in its name.
+_NAMES = tuple(f"population.{field}" for field in ErrorTrend._fields)
+_SITES = tuple(f"population.standard_{field}" for field in ErrorTrend._fields)
+
+
+def trend_in(values: Values) -> ErrorTrend | None:
+    """That of one draw, if the population is conditional."""
+    return ErrorTrend(*(values[name] for name in _NAMES)) if _NAMES[0] in values else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConditionalPopulation(JointPopulation):
+    """Its slopes are kept with the posterior, in scaled units, but are not reported."""
+
+    covariates: AnyArray = per_object()  # (F, N)
+    # For the mean and for the width: from slopes with unit normal priors, to the trend's.
+    bases: tuple[AnyArray, AnyArray]  # each (J, F)
+    rough: ErrorTrend = host_only()
+
+    @classmethod
+    def of(cls, data: Data) -> Self:
+        own = covariates(data)
+        bases = MEAN_PRIOR * whitening(own, False), WIDTH_PRIOR * whitening(own, True)
+        return cls(covariates=own, bases=bases, rough=ErrorTrend.of(data))
+
+    def sample(self, values: Values, scaling: Scaling) -> Values:
+        own = super().sample(values, scaling)
+        for name, site, basis, unit in zip(
+            _NAMES, _SITES, self.bases, _units(scaling), strict=True
+        ):
+            slopes = np.zeros((len(unit), len(basis)))
+            if slopes.size:  # otherwise every object has the same errors
+                slopes = numpyro.sample(site, dist.Normal().expand(slopes.shape).to_event())
+            own[name] = unit * (slopes[..., None] * basis).sum(axis=1)
+        return own
+
+    def start(self, rough: RoughFit) -> Values:
+        each = zip(_SITES, self.rough, self.bases, _units(rough.scaling), strict=True)
+        return super().start(rough) | {
+            site: slopes / unit @ np.linalg.pinv(basis)
+            for site, slopes, basis, unit in each
+        }
+
+    def for_objects(self, mixture: Mixture, values: Values) -> Mixture:
+        return (trend_in(values) or self.rough).apply(mixture, self.covariates)
+
+
+def _units(scaling: Scaling) -> tuple[Any, Any]:
+    """(K, 1), of the priors on the mean and on the ln width."""
+    std = scaling.std[:-1, None]
+    return std, np.ones(std.shape)
