@@ -153,8 +153,11 @@ class Likelihood:
             scatter, allowed = StudentT.of(jnp.clip(nu, MIN_NU, MAX_NU)), allowed & also
         width = jnp.maximum(width / scaling.spread[-1], LEAST_WIDTH)
         objects = self._prepared(function.curved, heavy_tailed=nu is not None)
-        errors = observations.error_function and observations.error_function.scaled(scaling)
-        ingredients = Ingredients(function, width, scatter, error_function=errors)
+        ingredients = Ingredients(function, width, scatter)
+        if observations.error_function is not None:
+            ingredients = observations.error_function.scaled(scaling).fill(
+                ingredients, {}, scaling
+            )
         log_p = log_likelihood(objects, ingredients)
         rows = np.flatnonzero(observations.used)
         return (

@@ -13,12 +13,12 @@ _SIGMAS, _DRAWS = 3, 50
 
 
 def check_domain(fit: Fit) -> None:
-    """Raise an error if the relation is clearly outside it, at an object that follows it."""
+    """Raise an error if the relation is clearly outside it, at an object near it."""
     observations, regression = fit.call.observations, fit.regression
     if observations.given_function is None or observations.error_function is None:
         return
     centre, spread = regression.scaling.centre[-1], regression.scaling.spread[-1]
-    moments = regression.moments(fit.central)
+    moments = fit.moments
     values = centre + spread * (regression.data.output - moments.residual)
     # The relation is uncertain, and so is the true input at which it is taken.
     draws = regression.relation.at_data(fit.record.parameters[fit.record.spaced(_DRAWS)])

@@ -13,7 +13,7 @@ from .._model.arrays import Array
 from .._model.part import Values
 from .._model.population.gaussians import Mixture
 from .._model.population.joint import mixture_in, mixture_values
-from .._model.regression import Regression
+from .._model.regression import Moments, Regression
 from .._model.relation.prior import VARIABLES
 from .._record.record import Record
 from ..exceptions import DataWarning, TcupWarning
@@ -67,6 +67,11 @@ class Fit:
         if mixture := mixture_in(self.run.values):  # its Gaussians swap labels
             values |= mixture_values(Mixture(*(field[-1] for field in mixture)))
         return values | self.run.setup.relation.variables.named(values[VARIABLES])
+
+    @cached_property
+    def moments(self) -> Moments:
+        """Of each object's residual, at those values."""
+        return self.regression.moments(self.central)
 
 
 class Evidence(NamedTuple):

@@ -68,16 +68,18 @@ class Dilution(NamedTuple):
 
     The observed slope is the true one times the reliability, V / (V + error**2), for a
     population of variance V. So the posterior is a curved ridge in the slope and V, which
-    this straightens. The first three fields are (K,), in scaled units.
+    this straightens. The first four fields are (K,), in scaled units.
     """
 
     noise: AnyArray  # a typical error, squared
     mean: AnyArray  # of the first guess at the population
     variance: AnyArray
+    between: AnyArray  # the variance of the objects' own means, which adds to that
     to_coefficients: Affine
     to_variables: AnyArray  # the inverse of that map's matrix
 
     def _reliability(self, variance: AnyArray) -> AnyArray:
+        variance = variance + self.between
         variance = variance + self.noise / 20  # below which the slope's prior takes over
         return variance / (variance + self.noise)
 
@@ -194,7 +196,9 @@ class RelationCoordinates(Tree):
         if isinstance(parts.population, JointPopulation) and regression.noisy.size and free:
             assert isinstance(guess, Mixture)
             noise = np.median(data.errors[:-1], axis=1) ** 2
-            dilution = Dilution(noise, *guess.moments(), plane, np.linalg.inv(plane.matrix))
+            between = parts.population.for_objects(guess, {}).means.var(axis=-1).min(axis=1)
+            inverse = np.linalg.inv(plane.matrix)
+            dilution = Dilution(noise, *guess.moments(), between, plane, inverse)
             plain = replace(plain, dilution=dilution)
         return plain
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .._model.relation.formula import Formula
 from .._model.relation.parameters import Parameters
 from .._model.relation.prior import RelationPrior
 from .._model.relation.traced import TracedCurve
+from .._model.scatter.base import Scatter
 from .._model.scatter.orthogonal import secant
 from .._model.scatter.sigma_68 import SIGMA_68
 from .slices import enough_slices
@@ -38,7 +40,8 @@ class Setup:
 
     def widened(self) -> "Setup":
         """With the wide priors in place of the paper's."""
-        parts = self.regression.parts
+        parts, wide = self.regression.parts, self.fits[0]._replace(wide=True)
+        parts = parts._replace(scatter=cast(Scatter, parts.scatter.with_priors(wide)))
         if parts.sigma_68.fixed is None:
             parts = parts._replace(sigma_68=replace(parts.sigma_68, wide=np.True_))
         regression, relation = replace(self.regression, parts=parts), self.relation

@@ -82,7 +82,7 @@ def warning(fit: Fit) -> Finding | None:
     )
     if _why_not(record) or not plain or not (far := _far(record, data.inputs)).any():
         return None
-    moments = regression.moments(fit.central)
+    moments = fit.moments
     weight = 1 / np.sqrt(moments.variance + moments.scatter)
     scores, limits = moments.residual * weight, data.limit != 0
     # A limit's own score is somewhere beyond it.

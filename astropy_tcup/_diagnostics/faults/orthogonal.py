@@ -10,7 +10,7 @@ from ..._model.scatter.sigma_68 import SIGMA_68
 from ..finding import Finding, Fit
 
 _MAX_OVERTURNED = 0.05  # the share of the draws that may lie beyond the vertical
-_MAX_BIAS = 1.5  # sigmas; see docs/orthogonal.rst
+_MAX_BIAS = 0.5  # sigmas, at which a 95 % interval holds the truth 92 % of the time
 
 
 def warning(fit: Fit) -> Finding | None:

@@ -55,7 +55,7 @@ def changed_population(fit: Fit) -> Finding | None:
     )
     if not (data.cuts and data.selected and fitted):
         return None
-    moments = regression.moments(fit.central)
+    moments = fit.moments
     from_inputs = np.maximum(moments.variance - data.errors[-1] ** 2, 0.0)
     whole = moments.variance + moments.scatter + data.cuts.width**2
     ends = (

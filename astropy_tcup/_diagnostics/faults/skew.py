@@ -7,9 +7,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..._model.arrays import Array
-from ..finding import Evidence, Finding
+from ..finding import LEVEL, Evidence, Finding
 from ..p_values import NON_LINEAR, bonferroni, p_beyond
 from ..residuals import STRAYS
+from . import output_errors
 
 EDGES = "floor", "ceiling"
 _CLIP = 3.75  # mean deviations, or three sigma, beyond which an outlier counts for no more
@@ -34,7 +35,13 @@ def check(evidence: Evidence) -> Finding:
             f"If that is selection, give the cut as {keyword}. If {output} cannot pass a "
             "bound, fit in logs."
         )
-    return Finding(advice, p_value=bonferroni(p_values), kind=kind)
+    p_value = bonferroni(p_values)
+    if p_value < LEVEL and output_errors.seen_by_checks(evidence):
+        advice = (
+            f"The residuals are lopsided, and the errors in {output} follow its "
+            f"values. {output_errors.remedy(evidence.record)}"
+        )
+    return Finding(advice, p_value=p_value, kind=kind)
 
 
 def _skewness(scores: Array) -> Array:

@@ -6,11 +6,11 @@ bar.
 """
 
 import numpy as np
-from scipy.special import ndtri
 
 from ..._model.arrays import Array
 from ..finding import Evidence, Finding, Fit
 from ..p_values import bonferroni, p_beyond, signed_ranks
+from ..trends import normal_ranks
 
 # The change in ln width across an error bar, beyond which coverage fell in
 # docs/varying.rst.
@@ -23,7 +23,7 @@ def check(evidence: Evidence) -> Finding:
         return Finding.skipped("the fit already has it")
     sizes, weight = np.abs(signed_ranks(scores)), share * member
     sizes = (sizes - sizes.mean()) / sizes[0].std(ddof=1)
-    trends = np.array([_normal_ranks(row) for row in inputs])
+    trends = np.array([normal_ranks(row) for row in inputs])
     trends = (trends - np.average(trends, axis=1, weights=weight)[:, None]) * weight
     lengths = np.linalg.norm(trends, axis=1, keepdims=True)
     p_values = p_beyond(trends / np.where(lengths > 0, lengths, 1.0) @ sizes.T)
@@ -37,11 +37,6 @@ def check(evidence: Evidence) -> Finding:
         p_value=bonferroni(p_values),
         effect=_log_sizes(scores, inputs, trends[axis]),
     )
-
-
-def _normal_ranks(values: Array) -> Array:
-    _, index, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return np.asarray(ndtri((counts.cumsum() - counts / 2) / len(values))[index])
 
 
 def _log_sizes(scores: Array, inputs: Array, trend: Array) -> Array:

@@ -2,6 +2,10 @@
 
 true y ~ StudentT(nu, relation, sigma), where sigma = sigma_68 / s68(nu). A small nu gives
 heavy tails, and a large one gives a normal distribution.
+
+The paper's prior on nu is InverseGamma(4, 15), which all but rules out normal scatter. The
+wide prior is 1 / nu ~ HalfNormal(0.3). That has the same root mean square, and so allows
+tails as heavy, but it peaks at normal scatter.
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +22,7 @@ from scipy import special
 from ..arrays import AnyArray, Array, namespace
 from ..data import Scaling
 from ..part import Declaration, RoughFit, Values
-from ..sites import SoftClip, sample
+from ..sites import SoftClip, either, sample
 from ..trees import compiled_in
 from ..user_prior import UserPrior
 from .base import Scatter, Shape
@@ -27,7 +31,9 @@ from .student_integral import log_integral
 
 #: The shape and the scale of the paper's inverse gamma prior.
 NU_PRIOR = 4, 15
-_TYPICAL_NU = 4  # that prior's median
+#: That prior's median.
+TYPICAL_NU = 4
+_WIDE_SCALE = 0.3
 
 
 @dataclass(frozen=True)
@@ -72,7 +78,7 @@ class StudentT(Shape):
 
 @dataclass(frozen=True)
 class StudentScatter(Scatter):
-    """nu is fixed, or has the user's prior, or else the paper's."""
+    """nu is fixed, or has the user's prior, or else a default."""
 
     kind = "student"
     label = "t-cup"
@@ -81,6 +87,7 @@ class StudentScatter(Scatter):
     fixed: AnyArray = None
     user_prior: UserPrior | None = compiled_in(default=None)
     count: AnyArray = None  # of the objects
+    wide: AnyArray = None  # whether the default is the wide prior
 
     def declarations(self) -> tuple[Declaration, ...]:
         return Declaration("nu", r"$\nu$"), Declaration(
@@ -88,18 +95,21 @@ class StudentScatter(Scatter):
         )
 
     def with_priors(self, rough: RoughFit) -> Self:
-        return replace(self, count=float(rough.data.size))
+        return replace(self, count=float(rough.data.size), wide=np.bool_(rough.wide))
 
     def sample(self, values: Values, scaling: Scaling) -> Values:
         if self.fixed is not None:
             return {"nu": numpyro.deterministic("nu", self.fixed)}
-        prior, bounds = dist.InverseGamma(*map(float, NU_PRIOR)), (MIN_NU, MAX_NU)
+        inverse = transforms.PowerTransform(-1.0)
+        wide = dist.TransformedDistribution(dist.HalfNormal(_WIDE_SCALE), inverse)
+        prior = either(self.wide, wide, dist.InverseGamma(*map(float, NU_PRIOR)))
+        bounds = MIN_NU, MAX_NU
         if self.user_prior is not None:
             prior = self.user_prior.distribution
             bounds = tuple(np.clip(self.user_prior.support, *bounds))
-        # 1 / nu has a gamma prior, so its cube root is near normal (Wilson & Hilferty
+        # The paper's 1 / nu is gamma, so its cube root is near normal (Wilson & Hilferty
         # 1931). We sample ten times that root, which is 6 for a typical nu.
-        guess = 10 / np.cbrt(np.clip(_TYPICAL_NU, *bounds))
+        guess = 10 / np.cbrt(np.clip(TYPICAL_NU, *bounds))
         coordinates = [
             transforms.AffineTransform(guess, jnp.minimum(6 / jnp.sqrt(self.count), 1)),
             transforms.SoftplusTransform(),
@@ -111,7 +121,7 @@ class StudentScatter(Scatter):
         return {"nu": sample("nu", prior, coordinates, bounds)}
 
     def start(self, rough: RoughFit) -> Values:
-        return {"nu": np.float64(_TYPICAL_NU if self.fixed is None else self.fixed)}
+        return {"nu": np.float64(TYPICAL_NU if self.fixed is None else self.fixed)}
 
     def shape(self, values: Values) -> StudentT:
         return StudentT.of(values["nu"][..., None])
