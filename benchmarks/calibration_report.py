@@ -18,6 +18,8 @@ _CURVED = ("amplitude_0", "mean_0", "stddev_0", "height", "time")
 _ORDER = ("intercept", "slope", "slope_x", "slope_y", *_CURVED, "sigma_68", "nu")
 _SURVEYS = ("selection", "input_limits", "fluxes")
 _OPTIONS = ("background", "varying", "orthogonal", *_SURVEYS, "shared")
+_OPTIONS += ("light_tails", "lone_outlier")
+_DEPENDENT = ("conditional", "function", "counts")
 _COLOURS = {"t-cup": "#D55E00", "n-cup": "#0072B2"}
 
 
@@ -42,6 +44,8 @@ def write_report(results: list[dict[str, Any]], folder: Path) -> None:
     publish(_accuracy(of("curves"), _CURVED), "curves", folder)
     for kind in _OPTIONS:
         publish(_option(of(kind)), kind, folder)
+    for kind in _DEPENDENT:
+        publish(_dependent(of(kind)), kind, folder)
     publish(_leverage(of("leverage")), "leverage", folder)
     publish(_troubles(fits), "warnings", folder)
     for name, sound in (("ranks_prior", True), ("ranks_flawed", False)):
@@ -182,6 +186,34 @@ def _option(fits: Fits) -> Rows:
     return rows
 
 
+def _dependent(fits: Fits) -> Rows:
+    """Each value's coverage and its mean bias in sigmas, and the fits that warn of it."""
+    rows = []
+    for (study, method), group in fits.items():
+        cells = {}
+        for name in sorted(group[0]["values"]):
+            miss = _column(group, name, "points").T - _column(group, name, "truth")
+            bias = miss[2].mean() / np.mean(miss[3] - miss[1]) * 2
+            cells[name] = f"{100 * np.mean(_covered(group, name)):.1f} ({bias:+.1f})"
+        warned = np.mean([bool({*fit["warnings"]} - {"PriorWarning"}) for fit in group])
+        rows.append(
+            {
+                "data": study,
+                "sets": len(group),
+                "fit": method,
+                **dict(
+                    zip(
+                        ("intercept or height", "slope or width"),
+                        cells.values(),
+                        strict=True,
+                    )
+                ),
+                "warned": f"{100 * warned:.1f}",
+            }
+        )
+    return rows
+
+
 def _leverage(fits: Fits) -> Rows:
     rows: dict[str, dict[str, str]] = {}
     for (study, method), group in fits.items():
@@ -217,6 +249,7 @@ def _troubles(fits: Fits) -> Rows:
             "decades",
             "leverage",
             *_OPTIONS,
+            *_DEPENDENT,
         ):
             sound = method in STUDIES[study].well_specified
             groups["well specified" if sound else "all others"] += group

@@ -38,10 +38,20 @@ OPTIONS = {
     "paper priors": "priors='paper'",
     "joint x_prior": "x_prior",
     "known x_prior": "x_prior",
+    "conditional x_prior": "x_prior",
+    "yerr function": "function as yerr",
 }
 #: Two values of one argument are no pair.
-_ALTERNATIVES = ({"varying", "orthogonal"}, {"joint x_prior", "known x_prior"})
-PAIRS = [pair for pair in combinations(OPTIONS, 2) if set(pair) not in _ALTERNATIVES]
+_ALTERNATIVES = (
+    {"varying", "orthogonal"},
+    {"joint x_prior", "known x_prior", "conditional x_prior"},
+    {"fluxes", "yerr function"},
+)
+PAIRS = [
+    pair
+    for pair in combinations(OPTIONS, 2)
+    if not any(set(pair) <= values for values in _ALTERNATIVES)
+]
 _SIZE, _SCATTER, _ERROR = 40, 0.3, 0.05
 _SETTINGS = {
     "background": {"background": True},
@@ -51,6 +61,7 @@ _SETTINGS = {
     "paper priors": {"priors": "paper"},
     "joint x_prior": {"x_prior": "joint"},
     "known x_prior": {"x_prior": dist.Normal()},
+    "conditional x_prior": {"x_prior": "conditional"},
 }
 
 
@@ -61,11 +72,14 @@ def make_call(pair: tuple[str, ...]) -> tuple[dict[str, Any], Any, dict[str, Any
     y = rng.normal(1 + x, _SCATTER)
     y += 0.3 * rng.normal(size=5)[groups] * ("groups" in pair)
     y += 0.1 * rng.normal() * ("cov_y" in pair)
-    x, y = rng.normal([x, y], _ERROR)
+    xerr = np.full(len(x), _ERROR)
+    if "conditional x_prior" in pair:
+        xerr *= np.exp(rng.normal(-x / 2, 0.3))
+    x, y = rng.normal([x, y], [xerr, np.full(len(y), _ERROR)])
     rows = np.flatnonzero(y > (0 if "selection" in pair else -np.inf))[:_SIZE]
-    x, y, groups = x[rows], y[rows], groups[rows]
+    x, y, xerr, groups = x[rows], y[rows], xerr[rows], groups[rows]
 
-    data: dict[str, Any] = {"x": x, "y": y, "xerr": _ERROR}
+    data: dict[str, Any] = {"x": x, "y": y, "xerr": xerr}
     for axis, level in (("x", -0.8), ("y", 0.4)):
         if f"limits on {axis}" in pair:
             data.setdefault("upper_limit", {})[axis] = data[axis] < level
@@ -73,10 +87,11 @@ def make_call(pair: tuple[str, ...]) -> tuple[dict[str, Any], Any, dict[str, Any
     own = {
         "selection": {"selected_above": 0.0},
         "fluxes": {"y": data["y"] * u.dex(u.Jy), "yerr": 0.04 * 10 ** data["y"] * u.Jy},
-        "AsymmetricError": {"xerr": AsymmetricError(0.9 * _ERROR, 1.1 * _ERROR)},
+        "AsymmetricError": {"xerr": AsymmetricError(0.9 * xerr, 1.1 * xerr)},
         "corr": {"corr": 0.2},
         "groups": {"groups": groups},
         "cov_y": {"cov_y": _ERROR**2 * np.eye(_SIZE) + 0.1**2},
+        "yerr function": {"yerr": lambda y: np.hypot(0.8 * _ERROR, 0.02 * y)},
     }
     data |= {} if "cov_y" in pair else {"yerr": _ERROR}
     settings: dict[str, Any] = {"progress": False}

@@ -88,6 +88,12 @@ def clean_normal(rng: Rng, size: int = 100) -> Simulation:
     return observed_line(rng, x, offset, *bars, intercept=3, slope=2, sigma_68=1)
 
 
+def large_normal(rng: Rng, size: int) -> Simulation:
+    """Normal scatter that is a little smaller than the errors."""
+    x, offset = rng.normal(0, 1, size), rng.normal(0, 0.2, size)
+    return observed_line(rng, x, offset, 0.25, 0.1, intercept=0, slope=1, sigma_68=0.2)
+
+
 def noisy_input(rng: Rng, spread: float, gap: float = 0, size: int = 39) -> Simulation:
     """Errors like those of Kelly 2007, on one clump of true x or two ``gap`` apart."""
     x = rng.normal(0, spread, size) + gap * (rng.integers(2, size=size) - 0.5)

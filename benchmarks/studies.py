@@ -19,7 +19,7 @@ from scipy import stats
 from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter
 from astropy_tcup._model.data import Scaling
 
-from . import curves, decades, recipes, shared, surveys
+from . import curves, decades, dependent, recipes, shared, surveys
 from .recipes import Rng, Simulation
 
 RANKED_DRAWS = 99
@@ -195,6 +195,7 @@ def _studies() -> dict[str, Study]:
         | _option_studies()
         | _survey_studies()
         | _shared_studies()
+        | _dependent_studies()
     )
 
 
@@ -371,6 +372,57 @@ def _shared_studies() -> dict[str, Study]:
     add("10 groups, a third cut", normal, shared.grouped, cut=1 / 3)
     add("cov_y", both, shared.correlated)
     add("cov_y, noisy x", normal, shared.correlated, xerr=0.1)
+    return studies
+
+
+def _with_function(
+    function: Any, fitter: type, simulation: Simulation, seed: int
+) -> dict[str, Any]:
+    data = simulation.data | {"yerr": function}
+    return bayes(fitter, simulation._replace(data=data), seed, draws=500)
+
+
+def _dependent_studies() -> dict[str, Study]:
+    studies, fit = {}, partial(bayes, TcupFitter, draws=500)
+    default, conditional = {"default": fit}, partial(fit, x_prior="conditional")
+
+    def add(kind: str, name: str, fits: Any, count: int, recipe: Any, **how: Any) -> None:
+        studies[name] = Study(kind, partial(recipe, **how), fits, count)
+
+    fits = default | {"conditional": conditional}
+    add("conditional", "faint objects are noisier", fits, 200, dependent.noisier)
+    for name, how in {
+        "the same, N = 100": {"size": 100},
+        "errors a fifth as large": {"typical": 0.03},
+        "errors from the measured x": {"measured": True},
+        "errors from the measured x, N = 300": {"measured": True, "size": 300},
+    }.items():
+        add("conditional", name, fits, 100, dependent.noisier, **how)
+    add("conditional", "10 % errors", fits, 100, dependent.fractional_input)
+
+    for name, function, count, recipe, how in (
+        ("counts", np.sqrt, 200, dependent.counts, {}),
+        ("an emission line", np.sqrt, 200, dependent.emission_line, {}),
+        ("20 % errors", lambda y: 0.2 * y, 200, dependent.fractional, {"share": 0.2}),
+        ("2 % errors", lambda y: 0.02 * y, 100, dependent.fractional, {"share": 0.02}),
+    ):
+        fits = default | {"function": partial(_with_function, function, TcupFitter)}
+        add("function", name, fits, count, recipe, **how)
+
+    fits = {"t-cup": partial(_with_function, np.sqrt, TcupFitter)}
+    for least in (0.1, 0.3, 1, 3):
+        name = f"{least:g} to {3 * least:g} counts"
+        add("counts", name, fits, 200, dependent.counts, least=least)
+    add("counts", "a histogram", fits, 200, dependent.histogram)
+
+    fits = {priors: partial(fit, priors=priors) for priors in ("paper", "wide")}
+    for size, count in ((500, 100), (2000, 100)):
+        add("light_tails", f"N = {size:,}", fits, count, recipes.large_normal, size=size)
+    for drop, size in ((10, 12), (10, 30), (5, 12)):
+        name = f"{drop} below the line, N = {size}"
+        add("lone_outlier", name, default, 200, recipes.one_outlier, drop=drop, size=size)
+    add("lone_outlier", "no outlier, N = 12", default, 200, recipes.one_outlier, drop=0)
+    add("lone_outlier", "t(3) scatter, N = 20", default, 200, recipes.t_scatter)
     return studies
 
 

@@ -16,15 +16,23 @@ INCOMPATIBLE = {
     "orthogonal": {
         *("a curve", "limits on x", "limits on y", "selection", "groups", "cov_y"),
         *("background", "paper priors", "joint x_prior", "known x_prior"),
+        *("conditional x_prior", "yerr function"),
     },
     # It infers the members' population, from independent objects that were all kept.
-    "background": {"limits on x", "selection", "groups", "cov_y", "known x_prior"},
+    "background": {
+        "limits on x",
+        "selection",
+        "groups",
+        "cov_y",
+        "known x_prior",
+        "conditional x_prior",
+    },
     # It is the whole description of the output's errors, for the whole sample.
-    "cov_y": {"selection", "fluxes", "corr", "groups"},
+    "cov_y": {"selection", "fluxes", "corr", "groups", "yerr function"},
     # A censored input could lie where the curve was never measured.
     "limits on x": {"a curve"},
-    # A split normal has no correlation.
-    "corr": {"AsymmetricError"},
+    # A split normal has no correlation, and nor has an error that is not yet known.
+    "corr": {"AsymmetricError", "yerr function"},
 }
 REFUSED = [
     (a, b) for a, b in PAIRS if a in INCOMPATIBLE.get(b, ()) or b in INCOMPATIBLE.get(a, ())

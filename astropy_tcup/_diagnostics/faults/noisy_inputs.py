@@ -1,6 +1,6 @@
 """The inputs are so noisy that the fitted population cannot be treated as exact.
 
-The noise share is the larger of two measures of how much the fit leans on that population.
+There are two measures of how much the fit leans on that population. Each is a noise share.
 """
 
 from dataclasses import replace
@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._inputs.settings import is_fitted_here
+from ..._model.arrays import TINY
 from ..._model.measurement.flux import as_normal
 from ..._model.part import Values
 from ..._model.population.fixed import Population
@@ -16,7 +17,8 @@ from ..._model.relation import Linear
 from ...exceptions import NoisyInputWarning
 from ..finding import Finding, Fit
 
-_MAX_SHARE = 0.1  # beyond which coverage fell in docs/population.rst
+_MAX_UNKNOWN = 0.1  # beyond which coverage fell in docs/population.rst
+_MAX_EXPLAINED = 0.2  # at which a 95 % interval would hold the truth 92 % of the time
 
 
 def warning(fit: Fit) -> Finding | None:
@@ -36,9 +38,10 @@ def warning(fit: Fit) -> Finding | None:
         regression = regression.take(np.flatnonzero(~data.limits[:-1].any(axis=0)))
     if regression.data.size < 2:
         return None
-    share = max(_unknown(regression), _explained(regression, fit.central))
-    if not share > _MAX_SHARE:
+    unknown, explained = _unknown(regression), _explained(regression, fit.central)
+    if not (unknown > _MAX_UNKNOWN or explained > _MAX_EXPLAINED):
         return None
+    share = max(unknown, explained)
     return Finding(
         f"The errors in {', '.join(fit.record.observations.names[:-1])} are large beside "
         f"the spread of the true values, or of their clumps (noise share {share:.0%}). "
@@ -68,11 +71,14 @@ def _explained(regression: Regression, values: Values) -> float:
     """The share of a residual's variance that trusting the population takes away.
 
     This is large for clumps that are narrower than the errors, however far apart they are.
+    Each object counts by its leverage, so the crowded edge of a power law counts for less.
     """
     untrusting = replace(
         regression, parts=regression.parts._replace(population=Population())
     )
     less, more = (own.moments(values) for own in (regression, untrusting))
-    return float(
-        np.mean(1 - (less.variance + less.scatter) / (more.variance + more.scatter))
-    )
+    shares = 1 - (less.variance + less.scatter) / (more.variance + more.scatter)
+    inputs = regression.data.inputs[regression.noisy]
+    squares = (inputs - inputs.mean(axis=1, keepdims=True)) ** 2
+    leverage = 1 + (squares / (squares.mean(axis=1, keepdims=True) + TINY)).sum(axis=0)
+    return float(np.average(shares, weights=leverage))

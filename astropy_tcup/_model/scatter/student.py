@@ -33,7 +33,8 @@ from .student_integral import log_integral
 NU_PRIOR = 4, 15
 #: That prior's median.
 TYPICAL_NU = 4
-_WIDE_SCALE = 0.3
+#: Of the wide prior on 1 / nu.
+WIDE_NU_SCALE = 0.3
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ class StudentScatter(Scatter):
         if self.fixed is not None:
             return {"nu": numpyro.deterministic("nu", self.fixed)}
         inverse = transforms.PowerTransform(-1.0)
-        wide = dist.TransformedDistribution(dist.HalfNormal(_WIDE_SCALE), inverse)
+        wide = dist.TransformedDistribution(dist.HalfNormal(WIDE_NU_SCALE), inverse)
         prior = either(self.wide, wide, dist.InverseGamma(*map(float, NU_PRIOR)))
         bounds = MIN_NU, MAX_NU
         if self.user_prior is not None:
