@@ -15,7 +15,7 @@ from ..._model.scatter.student import TYPICAL_NU, StudentT
 from ..finding import Finding, Fit, rows_text, use_background
 
 # These give the rates of warnings in docs/background.rst.
-_FEW = 50  # objects. More than that hold sigma_68 down.
+_FEW = 30  # objects. More than that hold sigma_68 down.
 _SURPRISE = 0.03  # the chance of so far an object, with the tails that the prior expects
 _BELOW = ndtr(-1.5)  # the chance of a scatter below the fit's 2-sigma point
 _WIDTHS = np.geomspace(1e-3, 10, 100)[:, None]  # as multiples of the fit's
