@@ -15,7 +15,7 @@ from astropy.modeling.models import Linear1D
 
 from astropy_tcup import DataWarning, NcupFitter, TcupFitter, plot
 
-from . import recipes
+from . import dependent, recipes
 
 FOLDER = Path(__file__).parents[1] / "docs/measured"
 
@@ -74,6 +74,32 @@ def settings_beside_default() -> None:
         figure.savefig(FOLDER / f"{name}.png", dpi=100)
 
 
+def dependent_errors() -> None:
+    """Each remedy beside the default. On the right, the true line has been taken off."""
+    rng, fit = np.random.default_rng(0), TcupFitter()
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        model, data, _ = dependent.emission_line(rng)
+        function = fit(model, **data | {"yerr": np.sqrt})
+        fits = {"yerr=np.sqrt": function, "yerr=np.sqrt(counts)": fit(model, **data)}
+        left.axhline(10, color="k", ls=":", lw=1, label="true continuum", zorder=5)
+        plot.fit(fits, ax=left, outliers=None).set(ylim=(0, 25), ylabel="counts")
+
+        model, data, _ = dependent.noisier(rng)
+        x = np.linspace(-3, 3, 50)
+        for x_prior, color in (("conditional", "#D55E00"), ("xd", "#009E73")):
+            lines = TcupFitter(x_prior=x_prior)(model, **data).posterior.predict(x) - x
+            low, median, high = np.quantile(lines, [0.16, 0.5, 0.84], axis=0)
+            right.fill_between(x, low, high, color=color, alpha=0.3, lw=0)
+            right.plot(x, median, color=color, label=f"x_prior={x_prior!r}")
+    right.axhline(0, color="k", ls=":", lw=1, label="truth")
+    right.set(
+        xlabel="x (noisier to the left)", ylabel="fitted line \N{MINUS SIGN} true line"
+    )
+    right.legend(frameon=False)
+    figure.savefig(FOLDER / "dependent.png", dpi=100)
+
+
 def checks() -> None:
     """The example of the page on the checks."""
     rng = np.random.default_rng(0)
@@ -110,5 +136,6 @@ def evolution() -> None:
 if __name__ == "__main__":
     settings_beside_default()
     limit_or_selection()
+    dependent_errors()
     checks()
     evolution()

@@ -196,7 +196,8 @@ class RelationCoordinates(Tree):
         if isinstance(parts.population, JointPopulation) and regression.noisy.size and free:
             assert isinstance(guess, Mixture)
             noise = np.median(data.errors[:-1], axis=1) ** 2
-            between = parts.population.for_objects(guess, {}).means.var(axis=-1).min(axis=1)
+            each = parts.population.for_objects(guess, {}, parts.scaling)
+            between = each.means[:, 0].var(axis=-1)
             inverse = np.linalg.inv(plane.matrix)
             dilution = Dilution(noise, *guess.moments(), between, plane, inverse)
             plain = replace(plain, dilution=dilution)

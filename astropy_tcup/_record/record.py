@@ -15,11 +15,11 @@ from .._inputs.data.observations import Observations
 from .._inputs.model.adapter import attach_unit, parameter_units
 from .._inputs.model.template import Template
 from .._inputs.parts import make_regression
+from .._inputs.settings import is_conditional
 from .._model.arrays import Array
 from .._model.data import Data
 from .._model.likelihood import width_factor
 from .._model.part import Declaration, Values
-from .._model.population.conditional import trend_in
 from .._model.population.depths import DEPTHS
 from .._model.population.fixed import Distribution
 from .._model.population.gaussians import Mixture
@@ -178,10 +178,15 @@ class Record:
             return {"n_groups": len(groups.labels)}
         return {} if self.observations.shared is None else {"cov_y": True}
 
+    @property
+    def conditional(self) -> bool:
+        """Whether it has a population that depends on the error bars."""
+        return self.population is not None and is_conditional(self.settings["x_prior"])
+
     def dependence(self) -> dict[str, Any]:
         """``error_function`` and ``x_prior``, if the fit lets errors follow the values."""
         own = {} if self.observations.error_function is None else {"error_function": True}
-        return own | ({} if trend_in(self.draws) is None else {"x_prior": "conditional"})
+        return own | ({"x_prior": "conditional"} if self.conditional else {})
 
     def rng(
         self, purpose: str, seed: int | np.random.Generator | None = None

@@ -331,7 +331,7 @@ class Posterior:
         for name, value in self._record.sharing().items():
             head += f", {value} groups" if name == "n_groups" else f", {name}"
         head += ", errors from a function" * ("error_function" in self._record.dependence())
-        head += ", conditional population" * ("x_prior" in self._record.dependence())
+        head += ", conditional population" * self._record.conditional
         head += ", wide priors" * (info["priors"] == "wide")
         head += ", approximate sampler" * (info["sampler"] == "metropolis")
         return "\n".join([f"<Posterior: {head}>", *table.pformat(max_lines=20)])

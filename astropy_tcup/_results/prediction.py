@@ -100,12 +100,12 @@ def _true_inputs(
     elif informed and population.fixed is not None:
         components = apply_population(components, population.fixed)
 
-    errors = covariates(record.regression.data, data) if trend_in(record.draws) else None
+    errors = covariates(record.regression.data, data) if record.conditional else None
 
     def one(components: Components, draw: Values) -> Array:
         if informed and (sampled := mixture_in(draw)) is not None:
             sampled = sampled.scaled(scaling)
-            if trend := trend_in(draw):
+            if trend := trend_in(draw, scaling):
                 sampled = trend.apply(sampled, errors)
             components = apply_population(components, sampled)
         at = choose(components.log_weight, rng.random(data.size)), np.arange(data.size)

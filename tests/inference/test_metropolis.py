@@ -96,6 +96,7 @@ def test_a_posterior_that_is_far_from_normal_goes_to_nuts():
     assert "too far from normal" in info["sampler_reason"]
 
 
+@pytest.mark.filterwarnings("ignore:These data have lighter tails")
 @pytest.mark.parametrize("scatter", ["normal", "no"])
 def test_a_skewed_nu_or_scatter_does_not_need_nuts(scatter):
     case = Case("line", "normal", scatter, 0.07)

@@ -13,7 +13,6 @@ A conditional population corrects this, unless the errors came from the measured
 import numpy as np
 from scipy.special import chdtr
 
-from ..._inputs.settings import is_conditional
 from ..._model.arrays import TINY, Array
 from ..._model.measurement.moments import merged
 from ..finding import Finding, Fit
@@ -47,7 +46,7 @@ def _for_input(fit: Fit, index: int) -> Finding | None:
         "errors are independent of it, such as the logarithm for a fractional error. For "
         "logarithms of fluxes, pass the fluxes' own errors with their unit."
     )
-    if is_conditional(fit.record.settings["x_prior"]):
+    if fit.record.conditional:
         return Finding(f"{cause}, which biases the fit. {advice}") if measured else None
 
     (slope, variance), total = (

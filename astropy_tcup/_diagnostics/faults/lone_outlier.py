@@ -3,7 +3,7 @@
 The prior on nu resists tails that are heavy enough for such an object, so sigma_68 grows to
 meet it. That matters if the errors are too large for the other objects to hold sigma_68
 down. So we find the scatter from those others alone, taking it as normal with a flat prior.
-We warn if it makes the object a surprise, and could well be below the fit's interval.
+We warn if it makes the object a surprise, and could be far below the fit's interval.
 """
 
 import numpy as np
@@ -16,8 +16,8 @@ from ..finding import Finding, Fit, rows_text, use_background
 
 # These give the rates of warnings in docs/background.rst.
 _FEW = 30  # objects. More than that hold sigma_68 down.
-_SURPRISE = 0.03  # the chance of so far an object, with the tails that the prior expects
-_BELOW = ndtr(-1.5)  # the chance of a scatter below the fit's 2-sigma point
+_SURPRISE = 0.02  # the chance of so far an object, with the tails that the prior expects
+_BELOW = 0.025  # the chance of a scatter under half of the fit's lower 2-sigma bound
 _WIDTHS = np.geomspace(1e-3, 10, 100)[:, None]  # as multiples of the fit's
 
 
@@ -47,7 +47,10 @@ def warning(fit: Fit) -> Finding | None:
     tail = stdtr(TYPICAL_NU, -distance / (scale * np.sqrt(scatter[outlier]) * _WIDTHS))
     tail += ndtr(-distance / np.sqrt(variance[:, outlier]))
     least = np.quantile(record.draws[SIGMA_68.name], ndtr(-2)) / fit.central[SIGMA_68.name]
-    surprise, below = 2 * data.size * posterior @ tail[:, 0], posterior @ (least > _WIDTHS)
+    surprise, below = (
+        2 * data.size * posterior @ tail[:, 0],
+        posterior @ (least / 2 > _WIDTHS),
+    )
     if not (surprise < _SURPRISE and below > _BELOW):
         return None
     return Finding(

@@ -72,9 +72,19 @@ class GivenFunction:
         return self._errors(self._call(own))[used]
 
     def column(self) -> Column:
-        """A stand-in, which masks the rows that the function does."""
-        mask = self._measured.mask & ~np.isnan(self._measured.values)
-        return replace(self._measured, values=np.zeros(len(mask)), mask=mask, unit=None)
+        """A stand-in for the errors. It is blank where an array in the function is.
+
+        Those are the rows that have no error even at the largest measured value.
+        """
+        values, measured = self._output.values, self._measured
+        largest = values.max(
+            where=np.isfinite(values) & ~self._output.mask, initial=-np.inf
+        )
+        there = self._call(np.full_like(values, largest))
+        blank = np.isnan(self._errors(measured)) & (there.mask | np.isnan(there.values))
+        blank &= not blank.all()
+        zeros = np.where(blank & ~there.mask, np.nan, 0.0)
+        return replace(measured, values=zeros, mask=blank & there.mask, unit=None)
 
     def checked(self, used: Array) -> tuple[Array, ErrorFunction]:
         """The errors of the measured values that are fitted, and a table of the function.

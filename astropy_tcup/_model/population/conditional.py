@@ -8,7 +8,7 @@ deviation in a covariate, and in the paper's scaled units::
 """
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import numpyro
@@ -27,14 +27,16 @@ _NAMES = tuple(f"population.{field}" for field in ErrorTrend._fields)
 _SITES = tuple(f"population.standard_{field}" for field in ErrorTrend._fields)
 
 
-def trend_in(values: Values) -> ErrorTrend | None:
-    """That of one draw, if the population is conditional."""
-    return ErrorTrend(*(values[name] for name in _NAMES)) if _NAMES[0] in values else None
+def trend_in(values: Values, scaling: Scaling) -> ErrorTrend | None:
+    """The scaled trend, if the population is conditional."""
+    if _NAMES[0] not in values:
+        return None
+    return ErrorTrend(values[_NAMES[0]] / scaling.spread[:-1, None], values[_NAMES[1]])
 
 
 @dataclass(frozen=True, kw_only=True)
 class ConditionalPopulation(JointPopulation):
-    """Its slopes are kept with the posterior, in scaled units, but are not reported."""
+    """Its slopes are kept with the posterior, but are not reported."""
 
     covariates: AnyArray = per_object()  # (F, N)
     # For the mean and for the width: from slopes with unit normal priors, to the trend's.
@@ -50,26 +52,26 @@ class ConditionalPopulation(JointPopulation):
     def sample(self, values: Values, scaling: Scaling) -> Values:
         own = super().sample(values, scaling)
         for name, site, basis, unit in zip(
-            _NAMES, _SITES, self.bases, _units(scaling), strict=True
+            _NAMES, _SITES, self.bases, _units(scaling.std * scaling.spread), strict=True
         ):
             slopes = np.zeros((len(unit), len(basis)))
             if slopes.size:  # otherwise every object has the same errors
                 slopes = numpyro.sample(site, dist.Normal().expand(slopes.shape).to_event())
-            own[name] = unit * (slopes[..., None] * basis).sum(axis=1)
+            slopes = (slopes[..., None] * basis).sum(axis=1)
+            own[name] = numpyro.deterministic(name, unit * slopes)
         return own
 
     def start(self, rough: RoughFit) -> Values:
-        each = zip(_SITES, self.rough, self.bases, _units(rough.scaling), strict=True)
+        each = zip(_SITES, self.rough, self.bases, _units(rough.scaling.std), strict=True)
         return super().start(rough) | {
             site: slopes / unit @ np.linalg.pinv(basis)
             for site, slopes, basis, unit in each
         }
 
-    def for_objects(self, mixture: Mixture, values: Values) -> Mixture:
-        return (trend_in(values) or self.rough).apply(mixture, self.covariates)
+    def for_objects(self, mixture: Mixture, values: Values, scaling: Scaling) -> Mixture:
+        return (trend_in(values, scaling) or self.rough).apply(mixture, self.covariates)
 
 
-def _units(scaling: Scaling) -> tuple[Any, Any]:
-    """(K, 1), of the priors on the mean and on the ln width."""
-    std = scaling.std[:-1, None]
-    return std, np.ones(std.shape)
+def _units(std: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """(K, 1), of the priors on the mean and on the ln width, for axes of this spread."""
+    return std[:-1, None], np.ones((len(std) - 1, 1))

@@ -116,9 +116,11 @@ class JointPopulation(Population):
         mixture = mixture_in(values)
         population = mixture.scaled(scaling) if mixture else self.distribution
         assert isinstance(population, Mixture)
-        return ingredients._replace(population=self.for_objects(population, values))
+        return ingredients._replace(
+            population=self.for_objects(population, values, scaling)
+        )
 
-    def for_objects(self, mixture: Mixture, values: Values) -> Mixture:
+    def for_objects(self, mixture: Mixture, values: Values, scaling: Scaling) -> Mixture:
         """The population of each object. Here they all have the same one."""
         return mixture.for_all_objects()
 

@@ -4,7 +4,7 @@ import pytest
 from astropy.modeling.models import Linear1D
 from scipy import stats
 
-from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter
+from astropy_tcup import AsymmetricError, DataWarning, NcupFitter, TcupFitter
 from astropy_tcup._results.export import log_likelihoods
 from benchmarks.recipes import log_fluxes
 
@@ -43,9 +43,12 @@ def test_likelihood_matches_a_double_integral():
 def test_it_cuts_the_bias_of_averaged_sides():
     model, data, truth = log_fluxes(np.random.default_rng(0), size=600)
     minus, plus = data.pop("yerr")
-    averaged, lopsided = (
-        NcupFitter()(model, **data, yerr=yerr).intercept.value - truth["intercept"]
-        for yerr in ((minus + plus) / 2, AsymmetricError(minus, plus))
-    )
+
+    def bias(yerr):
+        return NcupFitter()(model, **data, yerr=yerr).intercept.value - truth["intercept"]
+
+    with pytest.warns(DataWarning, match="errors in y follow its values"):
+        averaged = bias((minus + plus) / 2)
+    lopsided = bias(AsymmetricError(minus, plus))
     assert averaged > 0.02
     assert abs(lopsided) < averaged / 2

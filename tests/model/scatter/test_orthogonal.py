@@ -50,7 +50,8 @@ def test_it_matches_a_grid_in_angle_and_distance(slope):
 @needs_data
 def test_lelli_gives_the_reference():
     model, data = real_data("lelli")
-    posterior = NORMAL(model, **data).posterior
+    with pytest.warns(DataWarning, match="oblique.* about 1.[123] sigma"):
+        posterior = NORMAL(model, **data).posterior
     assert_agree(posterior["slope"], 3.843 + 0.087 * np.array([-1, 0, 1]), 0.15)
     assert_agree(posterior["sigma_orthogonal"], 0.026 + 0.007 * np.array([-1, 0, 1]))
 

@@ -82,7 +82,7 @@ def test_the_file_records_settings_seed_and_versions(unit_fit):
     save(unit_fit, "fit.asdf")
     with asdf.open("fit.asdf") as file:
         tree = file["astropy_tcup"]
-        assert tree["format_version"] == 6
+        assert tree["format_version"] == 7
         assert tree["versions"]["numpy"] == np.__version__
         assert (tree["settings"]["seed"], tree["settings"]["draws"]) == (0, 1000)
     assert b"pickle" not in Path("fit.asdf").read_bytes()
@@ -172,6 +172,16 @@ def test_version_6_still_opens():
     assert u.isclose(np.median(posterior["slope"]), 2 * u.m / u.s, rtol=0.05)
     assert {"nu", "sigma_slope", "sigma_group"} < set(posterior)
     assert len(posterior.objects(draws=5)) == 24
+
+
+def test_version_7_still_opens():
+    """y = 2 x, with an error of 0.1 y**0.8, and errors in x that follow x."""
+    posterior = load(VERSION_1.with_name("version7.asdf")).posterior
+    assert u.isclose(np.median(posterior["slope"]), 2 * u.m / u.s, rtol=0.05)
+    assert posterior.fit_info["x_prior"] == "conditional"
+    data = posterior.to_arviz()["constant_data"]
+    np.testing.assert_allclose(data["yerr"], 0.1 * (2 * data["x"]) ** 0.8, rtol=0.1)
+    assert posterior.predict(5 * u.s, xerr=0.2 * u.s).std() > 0.2 * u.m
 
 
 def test_overwriting_needs_permission(unit_fit, plain_fit):
