@@ -283,7 +283,7 @@ class TcupFitter(_CupFitter):
         is wide for any other fit.
     nu : float or NumPyro distribution, optional
         The shape of the scatter: a number fixes it, and a distribution is its prior.
-        The default is the paper's prior.
+        The default depends on ``priors``.
     sigma_68 : float or `~astropy.units.Quantity`, optional
         Fix the scatter at this value. A bare number is in the output's unit.
     sigma_prior : NumPyro distribution, optional

@@ -79,13 +79,13 @@ def dependent_errors() -> None:
     rng, fit = np.random.default_rng(0), TcupFitter()
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
     with warnings.catch_warnings(action="ignore", category=DataWarning):
-        model, data, _ = dependent.emission_line(rng)
+        model, data, _ = dependent.emission_line(rng, size=2000)
         function = fit(model, **data | {"yerr": np.sqrt})
         fits = {"yerr=np.sqrt": function, "yerr=np.sqrt(counts)": fit(model, **data)}
         left.axhline(10, color="k", ls=":", lw=1, label="true continuum", zorder=5)
-        plot.fit(fits, ax=left, outliers=None).set(ylim=(0, 25), ylabel="counts")
+        plot.fit(fits, ax=left, outliers=None).set(ylim=(4, 18), ylabel="counts")
 
-        model, data, _ = dependent.noisier(rng)
+        model, data, _ = dependent.noisier(rng, size=10_000)
         x = np.linspace(-3, 3, 50)
         for x_prior, color in (("conditional", "#D55E00"), ("xd", "#009E73")):
             lines = TcupFitter(x_prior=x_prior)(model, **data).posterior.predict(x) - x

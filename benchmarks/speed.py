@@ -39,6 +39,8 @@ _OPTIONS = (
     "selection",
     "limits on both axes",
     "fluxes at S/N 4",
+    "yerr=np.sqrt",
+    "conditional x_prior",
 )
 
 

@@ -121,7 +121,7 @@ def option(name: str, size: str) -> dict[str, Any]:
     import numpy as np
 
     from astropy_tcup import TcupFitter
-    from benchmarks import recipes, surveys
+    from benchmarks import dependent, recipes, surveys
 
     settings, recipe, *how = {
         "background": ({"background": True}, recipes.interlopers, 0.1),
@@ -130,10 +130,13 @@ def option(name: str, size: str) -> dict[str, Any]:
         "selection": ({}, surveys.selected),
         "limits on both axes": ({}, surveys.limits_on_both),
         "fluxes at S/N 4": ({}, surveys.noisy_fluxes, 4.0),
+        "yerr=np.sqrt": ({}, dependent.counts),
+        "conditional x_prior": ({"x_prior": "conditional"}, dependent.noisier),
     }[name]
     times = []
     for seed in range(3):
         model, data, _ = recipe(np.random.default_rng(seed), *how, size=int(size))
+        data |= {"yerr": np.sqrt} if name == "yerr=np.sqrt" else {}
         TcupFitter(**settings)(model, **data)
         start = time.perf_counter()
         TcupFitter(seed=1, **settings)(model, **data)

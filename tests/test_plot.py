@@ -6,7 +6,7 @@ from astropy.modeling.models import Linear1D, Planar2D
 from astropy.table import QTable, Table
 from matplotlib.markers import CARETDOWNBASE, CARETUPBASE
 
-from astropy_tcup import NcupFitter, load, plot, save
+from astropy_tcup import NcupFitter, TcupFitter, load, plot, save
 from benchmarks.real_data import real_data
 
 from .helpers import line
@@ -100,3 +100,9 @@ def test_labels_stay_text():
     ax.figure.savefig("fit.png")
     fitted.posterior.to_arviz(thin=100).to_netcdf("fit.nc")
     assert "Kr\xe4ft" in list(fitted.posterior.groups()["group"])
+
+
+def test_the_wide_priors_nu_has_a_logarithmic_axis(plain_fit):
+    wide = TcupFitter(priors="wide")(Linear1D(), *line())
+    assert [ax.get_yscale() for ax in plot.trace(wide)] == [*["linear"] * 3, "log"]
+    assert plot.corner({"paper": plain_fit, "wide": wide}).axes[-1].get_xscale() == "log"

@@ -32,16 +32,17 @@ def corner(
     `matplotlib.figure.Figure`
     """
     library, fits = require("corner", "plot", "A corner plot"), layers(fitted)
-    labels, samples = _columns(fits, names)
+    labels, scales, samples = _columns(fits, names)
     ends = np.array([np.quantile(sample, [0.002, 0.99], axis=0) for sample in samples])
     low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
-    margin = (high - low) / 10
+    margin = (high - low) / 10 * np.equal(scales, "linear")
     figure = options.pop("fig", None)
     if ax is not None:
         figure = panels_of(ax, len(labels) ** 2)[0].figure
     for layer, sample in zip(fits, samples, strict=True):
         style = {
             "labels": labels,
+            "axes_scale": scales,
             "color": layer.color,
             "range": np.transpose([low - margin, high + margin]),
             "levels": (0.68, 0.95),
@@ -80,7 +81,7 @@ def trace(fitted: Any, *, names: Sequence[str] | None = None, ax: Any = None) ->
     array of `matplotlib.axes.Axes`
     """
     fits = layers(fitted)
-    labels, samples = _columns(fits, names)
+    labels, scales, samples = _columns(fits, names)
     if ax is None:
         size = (7, 0.5 + 1.4 * len(labels))
         ax = pyplot().subplots(
@@ -98,6 +99,8 @@ def trace(fitted: Any, *, names: Sequence[str] | None = None, ax: Any = None) ->
                 panel.axvline(start, color="k", lw=0.6)
             panel.set_ylabel(label)
             panel.margins(x=0)
+    for panel, scale in zip(panels, scales, strict=True):
+        panel.set_yscale(scale)
     panels[-1].set_xlabel("draw, chain after chain")
     drawn = legend(
         panels[0], loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False
@@ -107,8 +110,8 @@ def trace(fitted: Any, *, names: Sequence[str] | None = None, ax: Any = None) ->
     return panels
 
 
-def _columns(fits: list[Layer], names: Sequence[str] | None) -> tuple[list[str], list[Any]]:
-    """Labels, and each fit's draws (draws, names) in the first fit's units."""
+def _columns(fits: list[Layer], names: Sequence[str] | None) -> tuple[list[Any], ...]:
+    """Labels, axis scales, and each fit's draws (draws, names) in the first's units."""
     first = fits[0].posterior
     if names is None:
         names = [n for n in first if all(n in f.record.info["rhat"] for f in fits)]
@@ -121,4 +124,11 @@ def _columns(fits: list[Layer], names: Sequence[str] | None) -> tuple[list[str],
         return np.asarray(draws if unit is None else draws << unit)
 
     pairs = list(zip(names, units, strict=True))
-    return labels, [np.column_stack([column(f, *pair) for pair in pairs]) for f in fits]
+    # The wide prior lets nu reach towards infinity.
+    wide = any(layer.record.info["priors"] == "wide" for layer in fits)
+    scales = ["log" if wide and name == "nu" else "linear" for name in names]
+    return (
+        labels,
+        scales,
+        [np.column_stack([column(f, *pair) for pair in pairs]) for f in fits],
+    )

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._model.arrays import Array
 from ..._model.data import Covariance
+from ..._model.regression import Regression
 from ..._record.record import Record
 from ..finding import Evidence, Finding, Fit
 from ..residuals import quantile_residuals
@@ -24,7 +25,7 @@ def warning(fit: Fit) -> Finding | None:
         return None
     residual, variance, scatter, _, defined = fit.moments
     weight, rows = 1 / np.sqrt(variance + scatter), rows & defined
-    along = np.vstack([data.inputs, data.output - residual])
+    along = _along(fit.regression, data.output - residual)
     products = _products(residual * weight, logs, rows & (data.limit == 0), along)
     # Limits and cuts alone could give a trend. These slower residuals allow for them.
     survey = data.limit.any() or data.selected or fit.record.settings["background"]
@@ -54,13 +55,17 @@ def remedy(record: Record) -> str:
 
 def seen_by_checks(evidence: Evidence) -> bool:
     """Whether the residuals of ``check()`` follow the errors."""
-    record, regression = evidence.record, evidence.record.regression
-    values, (rows, logs) = (
-        regression.relation.at_data(record.central[None]),
-        _suspects(record),
-    )
-    along, rows = np.vstack([regression.data.inputs, values]), rows & np.isfinite(values[0])
+    record, (rows, logs) = evidence.record, _suspects(evidence.record)
+    values = record.regression.relation.at_data(record.central[None])[0]
+    along, rows = _along(record.regression, values), rows & np.isfinite(values)
     return _products(evidence.residuals.scores[0], logs, rows, along) is not None
+
+
+def _along(regression: Regression, values: Array) -> Array:
+    """The relation's values, and for a curve, its inputs too."""
+    return np.vstack(
+        [values, *(() if regression.relation.flat else regression.data.inputs)]
+    )
 
 
 def _suspects(record: Record) -> tuple[Array, Array]:
@@ -77,7 +82,7 @@ def _products(scores: Array, logs: Array, rows: Array, along: Array) -> Array | 
 
     Both first lose any trend with the quantities in ``along``.
     """
-    if rows.sum() <= len(along) + 2:
+    if not rows.any():
         return None
     terms = np.hstack([Spline.along(quantity).terms for quantity in along[:, rows]])
     scores, logs = (

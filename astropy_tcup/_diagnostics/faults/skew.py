@@ -35,6 +35,10 @@ def check(evidence: Evidence) -> Finding:
             f"If that is selection, give the cut as {keyword}. If {output} cannot pass a "
             "bound, fit in logs."
         )
+    if evidence.record.observations.error_function and kind in ("high", "floor"):
+        advice = (
+            f"{advice} But if {output} is a count, this is expected, and needs no change."
+        )
     p_value = bonferroni(p_values)
     if p_value < LEVEL and output_errors.seen_by_checks(evidence):
         advice = (
