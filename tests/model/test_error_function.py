@@ -236,3 +236,14 @@ def test_a_plane_of_counts_in_groups_follows_each_groups_level():
     errors = fitted.posterior.to_arviz(thin=100)["constant_data"]["zerr"].values
     np.testing.assert_allclose(errors[2::3], np.sqrt(507), rtol=0.02)
     assert fitted.slope_x.std < 0.8  # the faint group measures it
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize("x_prior", ["joint", "conditional"])
+def test_a_sampled_parent_behind_a_cut(x_prior):
+    rng = np.random.default_rng(0)
+    x, xerr = rng.normal(5, 1, 600), rng.lognormal(-1, 0.3, 600)
+    x, y = rng.normal(x, xerr), rng.normal(2 * x, np.hypot(0.3, 0.08 * 2 * x))
+    data = x[y > 9], y[y > 9], xerr[y > 9], lambda y: 0.08 * y
+    fitted = NcupFitter(x_prior=x_prior)(Linear1D(), *data, selected_above=9)
+    assert_recovers(fitted, 3, slope=2, intercept=0)

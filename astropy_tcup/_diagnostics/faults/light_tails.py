@@ -8,7 +8,7 @@ prior moves a mean by its covariance with the log of the ratio of the priors.
 import numpy as np
 
 from ..._model.scatter.sigma_68 import SIGMA_68
-from ..._model.scatter.student import NU_PRIOR, WIDE_NU_SCALE
+from ..._model.scatter.student import NU_PRIOR, TYPICAL_NU, WIDE_NU_SCALE
 from ...exceptions import PriorWarning
 from ..finding import Finding, Fit
 
@@ -24,7 +24,8 @@ def warning(fit: Fit) -> Finding | None:
     inverse, widths = 1 / record.draws["nu"], record.draws[SIGMA_68.name]
     wide = -((inverse / WIDE_NU_SCALE) ** 2) / 2
     paper = (shape - 1) * np.log(inverse) - rate * inverse
-    if not np.cov(widths, wide - paper)[0, 1] > _MAX_SHIFT * widths.std():
+    shift = np.cov(widths, wide - paper)[0, 1] / widths.std()
+    if not (shift > _MAX_SHIFT and np.median(inverse) < 1 / TYPICAL_NU):
         return None
     return Finding(
         "These data have lighter tails than the default prior on nu allows, which lowers "

@@ -49,13 +49,14 @@ def changed_population(fit: Fit) -> Finding | None:
     by the variance that its inputs leave in it, times the gradient of the log of that
     chance. We sum this to first order, for normal scatter.
     """
-    record, regression, data = fit.record, fit.regression, as_normal(fit.regression.data)
+    record, regression = fit.record, fit.regression
     fitted = (
         is_fitted_here(record.settings["x_prior"]) and regression.parts.population.fixed
     )
-    if not (data.cuts and data.selected and fitted):
+    if not (regression.data.selected and fitted):
         return None
-    moments = fit.moments
+    moments, data = fit.moments, as_normal(regression.scaling.apply(record.data))
+    assert data.cuts is not None
     from_inputs = np.maximum(moments.variance - data.errors[-1] ** 2, 0.0)
     whole = moments.variance + moments.scatter + data.cuts.width**2
     ends = (

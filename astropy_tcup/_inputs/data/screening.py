@@ -146,9 +146,7 @@ def _placeholders(observations: Observations) -> Iterator[str]:
         is_output = given is written[-1]
         zeros[detected] = find_blanks(values[detected], errors[detected], is_output)
         if zeros.any():
-            counts = (
-                f" If those are empty bins, pass the function itself: {name}err=np.sqrt."
-            )
+            counts = f" If those are empty bins, pass the function: {name}err=np.sqrt."
             yield (
                 f"{name} is {values[zeros][0]:g} +/- 0 in "
                 f"{first_rows(observations.rows(zeros), _LISTED)}, among values that have "
