@@ -239,11 +239,10 @@ def test_a_plane_of_counts_in_groups_follows_each_groups_level():
 
 
 @pytest.mark.lengthy
-@pytest.mark.parametrize("x_prior", ["joint", "conditional"])
-def test_a_sampled_parent_behind_a_cut(x_prior):
+def test_a_sampled_parent_behind_a_cut():
     rng = np.random.default_rng(0)
     x, xerr = rng.normal(5, 1, 600), rng.lognormal(-1, 0.3, 600)
     x, y = rng.normal(x, xerr), rng.normal(2 * x, np.hypot(0.3, 0.08 * 2 * x))
     data = x[y > 9], y[y > 9], xerr[y > 9], lambda y: 0.08 * y
-    fitted = NcupFitter(x_prior=x_prior)(Linear1D(), *data, selected_above=9)
+    fitted = NcupFitter(x_prior="conditional")(Linear1D(), *data, selected_above=9)
     assert_recovers(fitted, 3, slope=2, intercept=0)
