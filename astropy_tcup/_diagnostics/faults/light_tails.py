@@ -29,6 +29,6 @@ def warning(fit: Fit) -> Finding | None:
         return None
     return Finding(
         "These data have lighter tails than the default prior on nu allows, which lowers "
-        f'{SIGMA_68.name} by half a sigma or more. Use priors="wide".',
+        f'{SIGMA_68.name} by half a sigma or more. Use priors="wide", or NcupFitter.',
         PriorWarning,
     )
