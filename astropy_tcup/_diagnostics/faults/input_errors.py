@@ -4,8 +4,8 @@ One population then does not describe the objects of every error bar. A noisy ob
 pulled towards the middle of the whole sample, where its true input is unlikely to be.
 
 For a slope b, an error e and a residual of variance V, the derivative of the log likelihood
-then has a mean of about b d(e**2 / V) / dx, by Tweedie's formula (Efron 2011). We take the
-part of that which comes from the errors' trend, d ln(e) / dx.
+then has a mean of about b d(e**2 / V) / dx, by Tweedie's formula. We take the part of that
+which comes from the errors' trend, d ln(e) / dx.
 
 A conditional population corrects this, unless the errors came from the measured values.
 """
