@@ -47,6 +47,7 @@ def test_the_approximation_changes_no_draw(large_fit, monkeypatch, safety):
 
 
 @pytest.mark.lengthy
+@pytest.mark.filterwarnings("ignore:These data have lighter tails")
 @pytest.mark.parametrize("scatter", ["t", "normal", "no"])
 def test_it_agrees_with_nuts(scatter):
     case = Case("line", "uniform", scatter, 0.07)
