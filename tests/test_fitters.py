@@ -115,14 +115,18 @@ assert not {{"jax", "numpyro", "matplotlib"}} & set(sys.modules)
     assert issubclass(TcupFitter, Fitter)
 
 
-def test_similar_data_need_no_new_compilation(plain_fit, monkeypatch):
-    TcupFitter()(Linear1D(), *line())
+def test_similar_data_need_no_new_compilation(monkeypatch):
+    def in_clumps(fitter, size, count):
+        x, y, xerr, yerr = line(size, seed=1)
+        shift = 20 * (np.arange(size) % count)
+        fitter(Linear1D(), x + shift, y + 2 * shift, xerr, yerr)
+        return fitter.fit_info["n_components"]
+
+    # With several Gaussians, a fit compiles the test of whether fewer would do.
+    assert in_clumps(TcupFitter(), 51, 2) == 2
     monkeypatch.setattr(compilation, "_start", None)
-    x, y, xerr, yerr = line(51, seed=1)
-    shift = 20 * (np.arange(51) % 2)
-    fitter = TcupFitter(draws=700, seed=5)
-    fitter(Linear1D(), x + shift, y + 2 * shift, xerr, yerr)
-    assert fitter.fit_info["n_components"] == 2
+    assert in_clumps(TcupFitter(draws=700, seed=5), 90, 3) == 3
+    assert in_clumps(TcupFitter(), 30, 1) == 1
 
 
 def test_three_clumps_in_many_tiles():
