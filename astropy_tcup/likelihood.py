@@ -153,11 +153,8 @@ class Likelihood:
             scatter, allowed = StudentT.of(jnp.clip(nu, MIN_NU, MAX_NU)), allowed & also
         width = jnp.maximum(width / scaling.spread[-1], LEAST_WIDTH)
         objects = self._prepared(function.curved, heavy_tailed=nu is not None)
-        ingredients = Ingredients(function, width, scatter)
-        if observations.error_function is not None:
-            ingredients = observations.error_function.scaled(scaling).fill(
-                ingredients, {}, scaling
-            )
+        error = observations.error_function and observations.error_function.scaled(scaling)
+        ingredients = Ingredients(function, width, scatter, error_function=error)
         log_p = log_likelihood(objects, ingredients)
         rows = np.flatnonzero(observations.used)
         return (

@@ -13,7 +13,7 @@ _SIGMAS, _DRAWS = 3, 50
 
 
 def check_domain(fit: Fit) -> None:
-    """Raise an error if the relation is clearly outside it, at an object near it."""
+    """Raise an error if the relation is three sigma outside it, at any but an outlier."""
     observations, regression = fit.call.observations, fit.regression
     if observations.given_function is None or observations.error_function is None:
         return
@@ -23,10 +23,10 @@ def check_domain(fit: Fit) -> None:
     # The relation is uncertain, and so is the true input at which it is taken.
     draws = regression.relation.at_data(fit.record.parameters[fit.record.spaced(_DRAWS)])
     own = observations.error_function.variance(values[None])[0] / spread**2
-    doubt = spread * np.sqrt(draws.var(axis=0) + np.maximum(moments.variance - own, 0))
+    error = spread * np.sqrt(draws.var(axis=0) + np.maximum(moments.variance - own, 0))
     outside = moments.residual**2 < _SIGMAS**2 * (moments.variance + moments.scatter)
-    outside &= moments.defined & np.isfinite(doubt)
+    outside &= moments.defined & np.isfinite(error)
     for side in (-_SIGMAS, 0, _SIGMAS):
-        outside &= np.isnan(observations.given_function(values + side * doubt))
+        outside &= np.isnan(observations.given_function(values + side * error))
     name = f"{observations.names[-1]}err"
     refuse_outside(name, "The fitted relation", observations.rows(outside))

@@ -20,13 +20,13 @@ from .part import Part, Values
 
 #: Parabolas for any other function. Each spans about a tenth of its value, or less.
 SEGMENTS = 256
-#: Variances (N,), for objects that all have one value. They are 0 outside the domain.
+#: From one value of the relation, to each object's variance (N,); 0 outside the domain.
 Variances = Callable[[float], Array]
 
 
 @dataclass(frozen=True)
 class ErrorFunction(Part):
-    """In the data's units. It has no parameter, and is its own ingredient.
+    """In the data's units. It samples nothing, and the likelihood calls its `apply`.
 
     The last axis of the table runs over the objects, if their functions differ. Otherwise
     it has a length of 1, as it does in the other fields.

@@ -100,13 +100,13 @@ def _true_inputs(
     elif informed and population.fixed is not None:
         components = apply_population(components, population.fixed)
 
-    errors = covariates(record.regression.data, data) if record.conditional else None
+    features = covariates(record.regression.data, data) if record.conditional else None
 
     def one(components: Components, draw: Values) -> Array:
         if informed and (sampled := mixture_in(draw)) is not None:
             sampled = sampled.scaled(scaling)
             if trend := trend_in(draw, scaling):
-                sampled = trend.apply(sampled, errors)
+                sampled = trend.apply(sampled, features)
             components = apply_population(components, sampled)
         at = choose(components.log_weight, rng.random(data.size)), np.arange(data.size)
         return components.values[:-1, *at] + _draw_normal(

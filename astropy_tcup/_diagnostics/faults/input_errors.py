@@ -49,20 +49,16 @@ def _for_input(fit: Fit, index: int) -> Finding | None:
     if fit.record.conditional:
         return Finding(f"{cause}, which biases the fit. {advice}") if measured else None
 
-    (slope, variance), total = (
-        _true_input(fit, index),
-        fit.moments.variance + fit.moments.scatter,
-    )
+    slope, variance = _true_input(fit, index)
+    total = fit.moments.variance + fit.moments.scatter
     trend = np.zeros(data.size)
     trend[rows] = spline.slopes @ regress(logs[rows], spline.terms)[0]
     # Tweedie's formula fails for an error that is larger than the whole population.
     gradient = 2 * slope * trend * np.minimum(errors**2, values.var()) / total
     if not measured:  # V grows with an honest error too
         gradient *= 1 - (slope * variance) ** 2 / (errors**2 * total + TINY)
-        cause, advice = (
-            f"The errors in {name} follow its values",
-            'Use x_prior="conditional".',
-        )
+        cause = f"The errors in {name} follow its values"
+        advice = 'Use x_prior="conditional".'
         if fit.record.settings["background"]:
             advice += " Mask the interlopers, since that does not work with a background."
     if not (size := bias(fit, gradient)) > MAX_BIAS:

@@ -3,7 +3,8 @@
 The prior on nu resists tails that are heavy enough for such an object, so sigma_68 grows to
 meet it. That matters if the errors are too large for the other objects to hold sigma_68
 down. So we find the scatter from those others alone, taking it as normal with a flat prior.
-We warn if it makes the object a surprise, and could be far below the fit's interval.
+We warn if that scatter would seldom give so far an object, and could itself be far below
+the fit's interval for sigma_68.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..finding import Finding, Fit, rows_text, use_background
 
 # These give the rates of warnings in docs/background.rst.
 _FEW = 30  # objects. More than that hold sigma_68 down.
-_SURPRISE = 0.02  # the chance of so far an object, with the tails that the prior expects
+_LEVEL = 0.02  # the p-value of the farthest object, with the tails that the prior expects
 _BELOW = 0.025  # the chance of a scatter under half of the fit's lower 2-sigma bound
 _WIDTHS = np.geomspace(1e-3, 10, 100)[:, None]  # as multiples of the fit's
 
@@ -33,25 +34,24 @@ def warning(fit: Fit) -> Finding | None:
     outlier = np.arange(data.size) == np.argmax(sigmas * (defined & (data.limit == 0)))
 
     variance = known + scatter * _WIDTHS**2
-    # The fit has taken up part of the residuals.
+    # Bessel's correction, for the parameters that were fitted.
     whole = residual * np.sqrt((data.size - 1) / spare)
     log_p = np.where(
         data.limit == 0,
         log_normal(whole, variance),
         log_ndtr(data.limit * whole / np.sqrt(variance)),
     )
+    # The last term makes the prior flat, on a grid that is even in the logarithm.
     posterior = softmax(log_p[:, defined & ~outlier].sum(axis=1) + np.log(_WIDTHS[:, 0]))
 
     # So far out, the tails of the scatter and of the error simply add.
     distance, scale = np.abs(residual[outlier]), StudentT.of(np.float64(TYPICAL_NU)).scale
     tail = stdtr(TYPICAL_NU, -distance / (scale * np.sqrt(scatter[outlier]) * _WIDTHS))
     tail += ndtr(-distance / np.sqrt(variance[:, outlier]))
+    p_value = 2 * data.size * posterior @ tail[:, 0]
     least = np.quantile(record.draws[SIGMA_68.name], ndtr(-2)) / fit.central[SIGMA_68.name]
-    surprise, below = (
-        2 * data.size * posterior @ tail[:, 0],
-        posterior @ (least / 2 > _WIDTHS),
-    )
-    if not (surprise < _SURPRISE and below > _BELOW):
+    below = posterior @ (least / 2 > _WIDTHS)
+    if not (p_value < _LEVEL and below > _BELOW):
         return None
     return Finding(
         f"One far outlier has inflated {SIGMA_68.name}: {rows_text(record, outlier)}. The "

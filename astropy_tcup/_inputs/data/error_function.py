@@ -72,9 +72,10 @@ class GivenFunction:
         return self._errors(self._call(own))[used]
 
     def column(self) -> Column:
-        """A stand-in for the errors. It is blank where an array in the function is.
+        """A column of zeros, which is masked or NaN in the rows that can have no error.
 
-        Those are the rows that have no error even at the largest measured value.
+        The function may use an array, such as a sky level, that is masked or NaN there. We
+        tell those rows from values outside its domain by trying the largest measured value.
         """
         values, measured = self._output.values, self._measured
         largest = values.max(
