@@ -91,6 +91,9 @@ class _CupFitter(Fitter):
         selection_width: Any = None,
         groups: Any = None,
         group_err: Any = None,
+        vary: Any = None,
+        pool: Any = None,
+        group_inputs: Any = None,
         cov_y: Any = None,
         filter_non_finite: bool = False,
         equivalencies: Any = None,
@@ -142,6 +145,17 @@ class _CupFitter(Fitter):
             A label for each object. A group shares one offset in the output, whose standard
             deviation is ``group_err``: one value, a dict by label, or one for each object.
             Without that it is inferred. See :doc:`/shared`.
+        vary : str, list of str or True, optional
+            Each group has its own, independent value of these parameters, or of
+            ``"sigma_68"``. True means every free parameter and ``sigma_68``. See
+            :doc:`/groups`.
+        pool : str, list of str or True, optional
+            The same, but the groups' values come from one distribution, whose mean and
+            spread are fitted. With ``vary`` or ``pool``, the groups have no separate offset
+            unless ``group_err`` is given.
+        group_inputs : str or list of str, optional
+            The names of inputs that were measured once for each group, such as ``"x"``. A
+            group's objects then share that error.
         cov_y : array-like, optional
             The whole covariance of the output's errors between the objects, shape (N, N),
             for N up to 5,000.
@@ -244,6 +258,7 @@ class _CupFitter(Fitter):
         from ._inference.run import sample_posterior
         from ._inference.runtime.shield import float64
         from ._inference.setup import set_up
+        from ._inputs.groups import differences_in_use
         from ._model.relation.formula import UntraceableError
         from ._record.record import make_record
         from ._results.agreement import check_agreement
@@ -254,9 +269,11 @@ class _CupFitter(Fitter):
                 setup = set_up(call.regression, call.parameters, call.wide)
                 run = sample_posterior(setup, call.options, progress)
         except UntraceableError as error:
+            fault = f"cannot fit this {type(model).__name__}: {error}"
+            if option := differences_in_use(call.observations):
+                raise ModelsError(f"{option} needs NUTS, which {fault}.") from error
             raise ModelsError(
-                f"sampler='nuts' cannot fit this {type(model).__name__}: {error}. Use "
-                "sampler='auto' or 'emcee'."
+                f"sampler='nuts' {fault}. Use sampler='auto' or 'emcee'."
             ) from error
         progress.stage("Checking the fit")
         record, given = make_record(call, run), call.observations

@@ -1,7 +1,7 @@
 """The NumPyro model as a log density of unconstrained coordinates, which a sampler takes.
 
 A position holds the coordinates of the relation, then those of the other sites, and last
-those of any shared offsets.
+those of any random effects, group after group.
 """
 
 from dataclasses import dataclass, replace
@@ -21,14 +21,18 @@ from .._model.measurement.components import Linearisation
 from .._model.measurement.inputs import sliced_objects
 from .._model.model import Parts, model
 from .._model.part import Values
+from .._model.regression import random_effects
 from .._model.relation.curve import Curve
 from .._model.relation.prior import VARIABLES, RelationPrior
 from .._model.relation.variables import Variables
 from .._model.shared.base import OFFSETS
+from .._model.shared.effects import BY_GROUP
 from .._model.trees import Tree, compiled_in, host_only
 from .batches import Batches, pack
-from .reparameterisation import OffsetCoordinates, RelationCoordinates, Reparameteriser
+from .effects import EffectCoordinates
+from .reparameterisation import RelationCoordinates
 from .runtime.compilation import Compiled, on_device, shapes_of
+from .sampler import Mode
 from .setup import Setup
 
 LOG_PRIOR = "log prior"
@@ -44,22 +48,20 @@ class _Unconstrain(Messenger):
 
     def __init__(self, density: "ModelDensity", position: AnyArray, given: Values) -> None:
         super().__init__()
-        self._scaling, self._given = density.parts.scaling, given
+        self._density, self._given = density, given
         self._values: Values = {}
         self.log_density: Any = 0.0
         self.log_jacobian: Any = 0.0
         self.sampled: Values = {}
 
         first = len(density.relation.names)
-        self._joint: list[tuple[Reparameteriser, AnyArray]] = [
-            (density.relation_coordinates, position[:first])
-        ]
+        self._of_relation = position[:first]
         self.coordinates: Values = {}
         for name, shape, _ in density.sites:
             self.coordinates[name] = position[first : first + prod(shape)].reshape(shape)
             first += prod(shape)
-        if density.offset_coordinates is not None:
-            self._joint.append((density.offset_coordinates, position[first:]))
+        self._of_effects = position[first:]
+        self._effects: Values = {s: None for p in random_effects(density.parts) for s in p.sites}
 
     def __enter__(self) -> Self:
         super().__enter__()
@@ -68,14 +70,20 @@ class _Unconstrain(Messenger):
     def process_message(self, site: dict[str, Any]) -> None:
         if site["type"] not in ("sample", "deterministic") or site.get("is_observed"):
             return
-        name = site["name"]
-        for reparameteriser, coordinates in self._joint:
-            if name in reparameteriser.sites and name not in self._values:
-                values, log_jacobian = reparameteriser(
-                    coordinates, self._values, self._scaling
-                )
-                self._values |= values
-                self.log_jacobian += log_jacobian
+        name, density = site["name"], self._density
+        # The relation's sites are worked out all at once, and so are the random effects'.
+        if name in density.relation_coordinates.sites and name not in self._values:
+            values, log_jacobian = density.relation_coordinates(
+                self._of_relation, self._values, density.parts.scaling
+            )
+            self._values |= values
+            self.log_jacobian += log_jacobian
+        if name in self._effects and self._effects[name] is None:
+            assert density.effect_coordinates is not None
+            self._effects, log_jacobian = density.effect_coordinates(
+                self._of_effects, self._values, density.parts
+            )
+            self.log_jacobian += log_jacobian
         if name not in self._values:
             is_sampled = site["type"] == "sample"
             self._values[name] = (
@@ -89,11 +97,11 @@ class _Unconstrain(Messenger):
         if name in self._given:
             found = transform.inv(self._given[name])
             own = jnp.where(jnp.isfinite(found), found, own)
-        self.coordinates[name], self.sampled[name] = own, transform(own)
-        self.log_jacobian += jnp.sum(
-            transform.log_abs_det_jacobian(own, self.sampled[name])
-        )
-        return self.sampled[name]
+        value = transform(own := self._effects.get(name, own))
+        if name not in self._effects:
+            self.coordinates[name], self.sampled[name] = own, value
+        self.log_jacobian += jnp.sum(transform.log_abs_det_jacobian(own, value))
+        return value
 
     def postprocess_message(self, site: dict[str, Any]) -> None:
         if site["type"] == "sample":
@@ -111,7 +119,7 @@ class ModelDensity(Tree):
     relation: RelationPrior
     objects: Any  # `Batches`, or None for the prior alone
     relation_coordinates: RelationCoordinates
-    offset_coordinates: OffsetCoordinates | None
+    effect_coordinates: EffectCoordinates | None
     variables: Variables = host_only()
     untraced: Curve | None = host_only()  # a curve that only NumPy can evaluate
     places: Array = host_only()  # the object at each place in the batches
@@ -124,7 +132,7 @@ class ModelDensity(Tree):
 
     @classmethod
     def of(cls, setup: Setup) -> Self:
-        """Any shared offsets still need their coordinates; see centring.py."""
+        """Any random effects still need their coordinates; see centring.py."""
         regression, objects = setup.observed
         parts, relation = regression.parts, regression.relation
         untraced = relation if isinstance(relation, Curve) and not setup.formula else None
@@ -164,14 +172,13 @@ class ModelDensity(Tree):
 
     @property
     def size(self) -> int:
-        return self.n_dense + (
-            self.offset_coordinates.count if self.offset_coordinates else 0
-        )
+        effects = self.effect_coordinates
+        return self.n_dense + (effects.shape[0] * effects.count if effects else 0)
 
     @property
     def padded_size(self) -> int:
-        offsets = self.offset_coordinates
-        return self.n_dense + (len(offsets.mean) if offsets else 0)
+        effects = self.effect_coordinates
+        return self.n_dense + (prod(effects.shape) if effects else 0)
 
     def __call__(self, position: AnyArray, outside: Any = None) -> AnyArray:
         objects = self.objects if outside is None else self.objects.with_lines(*outside)
@@ -239,10 +246,30 @@ class ModelDensity(Tree):
 
 def values_at(setup: Setup, density: ModelDensity, positions: Array) -> Values:
     """As `ModelDensity.values`, with fixed and tied parameters, and without any padding."""
-    values = density.values(positions)
-    if OFFSETS in values:
-        values[OFFSETS] = values[OFFSETS][:, : setup.regression.shared.count]
-    return values | setup.relation.variables.named(values[VARIABLES])
+    values = without_padding(setup, density.values(positions))
+    return values | setup.relation.variables.named(values[VARIABLES], values)
+
+
+def without_padding(setup: Setup, values: Values) -> Values:
+    """For only the groups that exist."""
+    own = (name for name in values if name == OFFSETS or name.startswith(BY_GROUP))
+    return values | {
+        name: values[name][..., : setup.regression.effects[0].count] for name in own
+    }
+
+
+def starting_points(setup: Setup, density: ModelDensity) -> list[Mode]:
+    """One for each rough fit."""
+    starts = []
+    for fit in setup.fits:
+        given = {
+            k: v for part in setup.regression.parts.all for k, v in part.start(fit).items()
+        }
+        position = density.locate(fit.variables, given)
+        errors = np.ones(len(position))
+        errors[: len(fit.variables)] = np.hypot(fit.scatter, fit.error) / setup.noise
+        starts.append(Mode(position, np.diag(errors)))
+    return starts
 
 
 def _batches(setup: Setup, objects: Objects, untraced: bool) -> tuple[Batches, Array]:

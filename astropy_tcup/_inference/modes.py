@@ -54,7 +54,7 @@ def _climb(gradient: _Gradient, position: Array, root: Array) -> Mode | None:
     (log_density,), (slope,) = gradient(position[None])
     if not (log_density > IMPOSSIBLE / 2 and np.isfinite(slope).all()):
         return None
-    for _ in range(100):
+    for _ in range(100 if len(position) else 0):  # every parameter may be a group's own
         curvature = (slope - gradient(position + _NUDGE * root.T)[1]) @ root / _NUDGE
         if not np.isfinite(curvature).all():
             root = root / 4

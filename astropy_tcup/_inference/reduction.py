@@ -57,12 +57,15 @@ def reduced(
 ) -> ModelDensity:
     """A cheaper density with the same posterior. Samplers only evaluate gradients here."""
     regression, objects = setup.observed
-    steps = np.random.default_rng(0).normal(size=(_PAIRS, density.n_dense))
-    steps = np.vstack([steps, -steps, 0 * steps[0]])
-    far = steps * _SIGMAS * np.sqrt(max(regression.data.size / _OBJECTS, 1))
-    values = values_at(
-        setup, density, np.vstack([m.centre + far @ m.root.T for m in modes])
+    steps = np.random.default_rng(0).normal(size=(_PAIRS, density.size))
+    steps, effects = np.hsplit(np.vstack([steps, -steps, 0 * steps[0]]), [density.n_dense])
+    n_groups = density.effect_coordinates.count if density.effect_coordinates else 1
+    far, effects = (
+        own * _SIGMAS * np.sqrt(max(regression.data.size / count / _OBJECTS, 1))
+        for own, count in ((steps, 1), (effects, n_groups))
     )
+    points = [np.hstack([mode.centre + far @ mode.root.T, effects]) for mode in modes]
+    values = values_at(setup, density, np.vstack(points))
     draws = [
         dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True)
     ]

@@ -1,11 +1,11 @@
-"""Coordinates in which the relation and any shared offsets are nearly independent normals.
+"""Coordinates in which the relation's parameters are nearly independent normals.
 
 Each site of the model has coordinates of its own, but these follow the other parameters
 too. They leave the posterior as it is. A poor approximation only slows the sampler.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,24 +20,10 @@ from .._model.population.joint import JointPopulation, mixture_in
 from .._model.relation.prior import VARIABLES
 from .._model.relation.variables import Affine
 from .._model.scatter.sigma_68 import SIGMA_68
-from .._model.shared.base import STANDARD_OFFSETS
-from .._model.shared.groups import SIGMA_GROUP
 from .._model.sites import SoftClip, finite
-from .._model.trees import Tree, compiled_in, host_only
+from .._model.trees import Tree, compiled_in
 from .ridge import RidgeCoordinates
 from .setup import Setup
-
-
-class Reparameteriser(Protocol):
-    """It gives several sites their values at once."""
-
-    @property
-    def sites(self) -> tuple[str, ...]: ...
-
-    def __call__(
-        self, coordinates: AnyArray, earlier: Values, scaling: Scaling
-    ) -> tuple[Values, AnyArray]:
-        """The values, and the log of the Jacobian up to a constant."""
 
 
 @dataclass(frozen=True)
@@ -160,7 +146,7 @@ class RelationCoordinates(Tree):
     start: AnyArray  # (D,), the variables of the rough fit
     errors: AnyArray  # (D,)
     names: tuple[str, ...] = compiled_in()
-    non_centring: NonCentring | None = None
+    non_centring: tuple[NonCentring, ...] = ()
     turning: Turning | None = None
     dilution: Dilution | None = None
     ridge: RidgeCoordinates | None = None
@@ -171,8 +157,9 @@ class RelationCoordinates(Tree):
         variables, errors = rough.variables, setup.noise * rough.errors
         own = Affine(*(field[variables.owners] for field in variables.to_parameters))
         plain = cls(own, None, None, best.variables, errors, variables.names)
-        # A ridge describes one fit, and shared offsets would change its least squares.
-        if rough.ridge and setup.formula and len(setup.fits) == 1 and not regression.shared:
+        # A ridge describes one fit, and random effects would change its least squares.
+        shared = regression.shared or regression.effects
+        if rough.ridge and setup.formula and len(setup.fits) == 1 and not shared:
             ridge = RidgeCoordinates.of(rough.ridge, setup.formula, variables)
             plain = replace(plain, ridge=ridge)
         if variables.bounded:
@@ -182,7 +169,7 @@ class RelationCoordinates(Tree):
             return replace(plain, turning=Turning.about(setup, isotropy.slopes))
 
         data, parts, plane = regression.data, regression.parts, variables.to_coefficients
-        if plane is None or not variables.default.all() or regression.shared:
+        if plane is None or not variables.default.all() or shared:
             return plain
         if data.limit.any() and parts.sigma_68.fixed is None:
             # The paper's priors are too narrow to leave a funnel.
@@ -191,7 +178,7 @@ class RelationCoordinates(Tree):
                 [best.error, best.scatter]
             )
             funnel = NonCentring(rough.trend, share, error, width, SIGMA_68.name)
-            plain = replace(plain, non_centring=funnel)
+            plain = replace(plain, non_centring=(funnel,))
         guess, free = parts.population.distribution, variables.size == len(data.values)
         if isinstance(parts.population, JointPopulation) and regression.noisy.size and free:
             assert isinstance(guess, Mixture)
@@ -211,12 +198,13 @@ class RelationCoordinates(Tree):
     def __call__(
         self, coordinates: AnyArray, earlier: Values, scaling: Scaling
     ) -> tuple[Values, AnyArray]:
+        """The values of its sites, and the log of the Jacobian up to a constant."""
         variables, log_jacobian = self.start + self.errors * coordinates, jnp.zeros(())
         if self.turning is not None:
             variables, log_jacobian = self.turning(coordinates)
-        if self.non_centring is not None:
-            factor = self.non_centring.factor(earlier)
-            variables += (variables - self.non_centring.centre) * (factor - 1)
+        for funnel in self.non_centring:
+            factor = funnel.factor(earlier)
+            variables += (variables - funnel.centre) * (factor - 1)
             log_jacobian += jnp.log(factor).sum()
         if self.dilution is not None:
             population = mixture_in(earlier)
@@ -239,39 +227,3 @@ class RelationCoordinates(Tree):
         if self.turning is not None:
             return self.turning.inverse(variables)
         return (variables - self.start) / self.errors
-
-
-@dataclass(frozen=True)
-class OffsetCoordinates(Tree):
-    """Each shared offset less its conditional mean, over its conditional width.
-
-    To sample offsets as they are fails when the data hardly measure them, and to sample
-    them in units of their prior fails when the data measure them well. This serves for
-    both. It takes each offset's likelihood as normal, with a mean that follows the relation
-    and a precision of ``precision / (rest + scatter * sigma_68**2)``. The arrays are
-    padded.
-    """
-
-    mean: AnyArray  # (R,), if the relation's variables were zero
-    slopes: AnyArray  # (D, R), of that mean against them
-    precision: AnyArray
-    rest: AnyArray
-    scatter: AnyArray
-    widths: AnyArray  # of their priors, or None if that is sigma_group
-    count: int = host_only()  # R, without the padding
-    #: How many groups are left to measure sigma_group, once the relation is fitted to them.
-    spare_groups: float = host_only(default=np.inf)
-
-    sites = (STANDARD_OFFSETS,)
-
-    def __call__(
-        self, coordinates: AnyArray, earlier: Values, scaling: Scaling
-    ) -> tuple[Values, AnyArray]:
-        unit = scaling.spread[-1]
-        mean = sum(map(jnp.multiply, earlier[VARIABLES], self.slopes), self.mean)
-        width = earlier[SIGMA_GROUP.name] / unit if self.widths is None else self.widths
-        variance = self.rest + self.scatter * (earlier[SIGMA_68.name] / unit) ** 2
-        gain = width * self.precision / variance
-        error = jnp.sqrt(1 / (1 + width * gain))
-        standard = error * (coordinates + error * gain * mean)
-        return {STANDARD_OFFSETS: standard}, jnp.log(error).sum()

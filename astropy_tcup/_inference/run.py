@@ -16,9 +16,12 @@ from .._model.relation import Curve
 from .._model.relation.formula import UntraceableError
 from .._model.relation.prior import COEFFICIENTS, VARIABLES
 from .._model.scatter.sigma_68 import SIGMA_68
-from .centring import centre_offsets
+from .._model.shared.effects import BY_GROUP
+from .._model.shared.inputs import GroupInputs
+from .._model.shared.parameters import GroupParameters
+from .centring import centre_effects
 from .convergence import diagnose_chains
-from .density import LOG_PRIOR, ModelDensity, values_at
+from .density import LOG_PRIOR, ModelDensity, starting_points, values_at
 from .ensemble import Emcee
 from .metropolis import Metropolis
 from .modes import find_modes, nearest_mode
@@ -50,7 +53,10 @@ class Run:
     modes: list[Mode]
     chains: Chains
     values: Values  # all that the model returns, flat, chain after chain
-    diagnosed: tuple[str, ...]  # the quantities in the chains' `Convergence`
+    # The quantities in the chains' `Convergence`: single numbers, and then some of those
+    # that each group has, with the index of the group.
+    diagnosed: tuple[str, ...]
+    diagnosed_by_group: tuple[tuple[str, int], ...]
 
     @property
     def draws(self) -> Values:
@@ -79,7 +85,7 @@ class Run:
 
 
 def sample_posterior(setup: Setup, options: SamplerOptions, progress: Progress) -> Run:
-    """If NUTS was asked for and cannot run, this raises `UntraceableError`."""
+    """If only NUTS will do and it cannot run, this raises `UntraceableError`."""
     asked = options.sampler != "auto"
     reason = "it was asked for" if asked else "the model has a gradient"
     if options.sampler == "emcee":
@@ -90,12 +96,14 @@ def sample_posterior(setup: Setup, options: SamplerOptions, progress: Progress) 
         tracing = Tracing(setup)
         run = _sample(tracing.setup, options, progress, Nuts, reason)
         # The draws that went furthest are the likeliest to have met other branches of code.
-        variables = run.values[VARIABLES]
-        furthest = variables[[*variables.argmin(axis=0), *variables.argmax(axis=0)]]
-        tracing.check_values(setup.relation.variables.parameters_at(furthest))
+        names = setup.regression.names
+        columns = (run.values.get(BY_GROUP + a, run.values[a][:, None]) for a in names)
+        parameters = np.stack(np.broadcast_arrays(*columns), axis=-1).reshape(-1, len(names))
+        furthest = np.unique([*parameters.argmin(axis=0), *parameters.argmax(axis=0)])
+        tracing.check_values(parameters[furthest])
         return run
     except UntraceableError as error:
-        if asked:
+        if asked or setup.regression.parts.find(GroupParameters | GroupInputs):
             raise
         reason = str(error)
     require("emcee", "emcee", f"NUTS cannot be used, since {reason}. This fit")
@@ -116,11 +124,12 @@ def _sample(
     def modes_of(
         sampler: Sampler, density: ModelDensity, starts: list[Mode] | None
     ) -> list[Mode]:
-        return find_modes(sampler.gradient, starts or _starts(setup, density), size)
+        return find_modes(sampler.gradient, starts or starting_points(setup, density), size)
 
     def diagnose(positions: Array, walkers: int) -> Convergence:
         values.update(values_at(setup, density, positions.reshape(-1, positions.shape[-1])))
-        table = np.column_stack([values[name] for name in diagnosed])
+        columns = [values[name] for name in diagnosed]
+        table = np.column_stack(columns + [values[name][:, g] for name, g in by_group])
         return diagnose_chains(table.reshape(*positions.shape[:2], -1), walkers)
 
     def draw(sampler: Sampler, modes: list[Mode]) -> Chains | None:
@@ -128,14 +137,15 @@ def _sample(
         rngs = np.random.default_rng(options.seed).spawn(options.chains)
         return sampler.sample(modes, rngs, diagnose)
 
-    if (shared := setup.regression.shared) is not None and shared.n_sampled:
-        density, modes = centre_offsets(
+    if setup.regression.effects:
+        density, modes = centre_effects(
             setup,
             density,
             lambda own, starts: modes_of(kind(own, options, workers), own, starts),
         )
     density = density.with_sites()
     diagnosed = _diagnosed(setup, density)
+    by_group = tuple(pair for part in setup.regression.effects for pair in part.diagnosed())
     large = options.sampler == "auto" and setup.regression.data.size >= _LARGE
     if kind is Nuts and large and Metropolis.can_try(density):
         kind, reason = Metropolis, _NEAR_NORMAL
@@ -154,21 +164,8 @@ def _sample(
         chains = draw(Nuts(density, options, workers), modes)
     assert chains is not None
     # A sampler's last act is to diagnose the positions that it returns.
-    return Run(setup, density, options, kind, reason, modes, chains, values, diagnosed)
-
-
-def _starts(setup: Setup, density: ModelDensity) -> list[Mode]:
-    """One for each rough fit."""
-    starts = []
-    for fit in setup.fits:
-        given = {
-            k: v for part in setup.regression.parts.all for k, v in part.start(fit).items()
-        }
-        position = density.locate(fit.variables, given)
-        errors = np.ones(len(position))
-        errors[: len(fit.variables)] = np.hypot(fit.scatter, fit.error) / setup.noise
-        starts.append(Mode(position, np.diag(errors)))
-    return starts
+    outcome = modes, chains, values, diagnosed, by_group
+    return Run(setup, density, options, kind, reason, *outcome)
 
 
 def _diagnosed(setup: Setup, density: ModelDensity) -> tuple[str, ...]:
@@ -176,6 +173,8 @@ def _diagnosed(setup: Setup, density: ModelDensity) -> tuple[str, ...]:
     parts, parameters = setup.regression.parts, setup.relation.variables.parameters
     sampled = {name for name, *_ in density.sites}
     sampled |= {SIGMA_68.name} if parts.sigma_68.fixed is None else set()
+    sampled |= {one.name for part in parts.hyperpriors for one in part.declarations()}
     declared = (one.name for part in parts.all for one in part.declarations())
-    free = np.array(parameters.names)[parameters.free].tolist()
-    return (*free, *(name for name in declared if name in sampled))
+    free = parameters.free | np.isin(parameters.names, parameters.varied)
+    names = np.array(parameters.names)[free].tolist()
+    return (*names, *(name for name in declared if name in sampled))

@@ -16,8 +16,7 @@ from .._model.relation.parameters import Parameters
 from .._model.relation.prior import RelationPrior
 from .._model.relation.traced import TracedCurve
 from .._model.scatter.base import Scatter
-from .._model.scatter.orthogonal import secant
-from .._model.scatter.sigma_68 import SIGMA_68
+from .._model.scatter.orthogonal import SIGMA_ORTHOGONAL, secant
 from .slices import enough_slices
 from .starts.fits import rough_fits
 from .starts.rough import RoughRelation
@@ -76,7 +75,7 @@ def set_up(regression: Regression, parameters: Parameters, wide: bool) -> Setup:
     if best.members is not None:
         population = replace(parts.population, distribution=best.members.population)
         parts = parts._replace(population=population)
-    if parts.sigma_68.site != SIGMA_68.name:  # its prior is on the perpendicular width
+    if parts.sigma_68.site == SIGMA_ORTHOGONAL.name:  # the width that has the prior
         assert relation.variables.to_coefficients is not None
         tilt = secant(relation.variables.to_coefficients(best.variables), parts.scaling)
         parts = parts._replace(

@@ -17,6 +17,8 @@ from .._model.population.tabulated import Tabulated
 from .._model.regression import Regression
 from .._model.relation import Curve
 from .._model.scatter.sigma_68 import SIGMA_68
+from .._model.shared.effects import BY_GROUP
+from .._model.shared.parameters import GroupParameters
 from .objects.evaluation import log_outputs
 
 # Each number of slices, and the finer one that it is judged by. With 0, none are cut.
@@ -37,11 +39,14 @@ def enough_slices(
     if rough.offsets is not None:
         data = data.with_output(data.output - rough.offsets[regression.shared.index])
     rows = np.flatnonzero(rough.members.rows) if rough.members else np.arange(data.size)
-    some = (
-        replace(regression, data=data)
-        .without_options()
-        .take(rows[:: max(1, len(rows) // _OBJECTS)])
-    )
+    some = replace(regression, data=data).without_options()
+    if rough.groups is not None:  # each group's own curve, with the scatter of them all
+        own = (p for p in parts.extensions if isinstance(p, GroupParameters))
+        extensions = tuple(replace(part, with_scatter=False) for part in own)
+        some = replace(some, parts=some.parts._replace(extensions=extensions))
+        names = (BY_GROUP + name for name in regression.names)
+        parameters = parameters | dict(zip(names, rough.groups.values, strict=True))
+    some = some.take(rows[:: max(1, len(rows) // _OBJECTS)])
     # The narrower the scatter, the more the slices matter, so we try one that is narrow.
     narrow = np.float64(rough.scatter * parts.scaling.spread[-1] / 4)
     width = narrow if parts.sigma_68.fixed is None else parts.sigma_68.fixed

@@ -67,5 +67,5 @@ def _fixed_and_tied(setup: Setup) -> Callable[[Values], Values]:
     return lambda values: {
         name: value
         for name, value in zip(names, parameters(values), strict=True)
-        if name not in variables.names
+        if name not in (*variables.names, *variables.parameters.varied)
     }

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.modeling import Model
+from astropy.modeling.fitting import ModelsError
 from astropy.nddata import NDData
 
 from .._extras import require
@@ -15,6 +16,7 @@ from .._model.relation.parameters import Parameters
 from .._warn import warn
 from .data.observations import Observations, read_observations
 from .data.screening import check_amount, check_inputs, check_range, suspicions
+from .groups import differences_in_use, read_differences
 from .model.callers import ParallelFit, undo_stripping
 from .model.parameters import read_parameters
 from .model.priors import in_double_precision
@@ -28,7 +30,7 @@ from .scatter import (
 from .settings import Settings, is_fitted_here
 from .shared import settle_shared
 from .survey import check_survey
-from .x_prior import read_population
+from .x_prior import read_group_populations, read_population
 
 if TYPE_CHECKING:
     from .._model.regression import Regression
@@ -43,6 +45,7 @@ class Call:
     settings: dict[str, Any]  # the fitter's arguments, with the seed filled in
     kinds: tuple[str, ...]  # see `make_regression`
     population: Any  # of the true inputs, in the data's units; None for exact inputs
+    by_group: Any  # the `GroupPopulations`, if each group has its own
     regression: "Regression"
     parameters: Parameters
     wide: bool  # the wide priors, and not the paper's
@@ -74,11 +77,17 @@ def read_call(
     check_amount(observations, sum(free), settings.sigma_68 is None)
     check_range(observations)
     observations = settle_shared(observations, settings)
+    observations = read_differences(model, signature, observations, keywords, settings)
 
     orthogonal = settings.scatter == "orthogonal"
     template = Template(adapt(copy, observations), observations.kept(), orthogonal)
     parameters = read_parameters(copy)
     check_survey(template, settings)
+    if (option := differences_in_use(observations)) and not template.function.pointwise:
+        raise ModelsError(
+            f"{option} cannot be used with this {type(model).__name__}, whose value at one "
+            "input depends on the other inputs."
+        )
     if orthogonal:
         check_orthogonal(template)
     relation = template.relation
@@ -94,22 +103,25 @@ def read_call(
         priors = "paper" if own_kind and not settings.extended else "wide"
     options, fixed = _sampler_options(settings), fixed_scatter(settings, observations)
     check_fixed_scatter(fixed, observations, relation, parameters, settings)
-    population = None
-    if settings.background or (observations.data.noisy_inputs.size and not orthogonal):
-        population = read_population(settings, observations, template.scaling)
+    population = by_group = None
+    if settings.background or (observations.own_data.noisy_inputs.size and not orthogonal):
+        by_group = read_group_populations(settings, observations, template.scaling)
+        population = read_population(settings, observations, template.scaling, by_group)
 
     # Bad input has been refused by now, without the second that it takes to import JAX.
     from .parts import make_regression, with_settings
 
     arguments, kinds = _arguments(settings, fixed), (settings.family, *settings.extensions)
     inferred = is_fitted_here(settings.x_prior)
-    regression = make_regression(template, arguments, kinds, population, inferred)
+    regression = make_regression(template, arguments, kinds, population, by_group, inferred)
     regression = with_settings(regression, settings, fixed)
     # An option's own names are reserved only while it is in use.
     declared = (d.name for part in regression.parts.all for d in part.declarations())
     refuse_reserved(declared, regression.names)
-    if observations.groups:  # for ArviZ
-        refuse_reserved(("group", "group_offset"), regression.names)
+    if groups := observations.groups:  # for ArviZ, and the table of groups
+        own = (*groups.differing, *(f"{observations.names[k]}_true" for k in groups.inputs))
+        reserved = "group", "group_offset", *(f"group_{name}" for name in own)
+        refuse_reserved(reserved, regression.names)
     doubts = suspicions(observations)
     for warning in doubts:
         warn(warning)
@@ -119,6 +131,7 @@ def read_call(
         arguments,
         kinds,
         population,
+        by_group,
         regression,
         parameters,
         priors == "wide",

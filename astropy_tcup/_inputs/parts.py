@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from .._model.background import Background
-from .._model.data import Covariance, Groups, Scaling
+from .._model.data import Covariance, Data, Groups, Scaling
 from .._model.model import Parts
 from .._model.part import KINDS, Part
+from .._model.population.by_group import GroupPopulations, PopulationByGroup
 from .._model.population.conditional import ConditionalPopulation
 from .._model.population.depths import Depths
 from .._model.population.fixed import Distribution, Population
 from .._model.population.joint import JointPopulation, RigidPopulation
 from .._model.regression import Regression
+from .._model.relation import Linear
 from .._model.scatter.normal import NormalScatter  # noqa: F401  (it enters itself in KINDS)
 from .._model.scatter.orthogonal import SIGMA_ORTHOGONAL, Orthogonal
 from .._model.scatter.quadrature import MAX_NU, MIN_NU
@@ -23,6 +25,11 @@ from .._model.scatter.student import StudentScatter
 from .._model.scatter.varying import Varying
 from .._model.shared.covariance import Correlated, Diagonalised
 from .._model.shared.groups import Grouped, SigmaGroup
+from .._model.shared.inputs import GroupInputPopulation, GroupInputs
+from .._model.shared.parameters import GROUP_SIGMA_68
+from .._model.shared.pooled import MEDIAN_SIGMA_68, Pooled, PooledCovariance
+from .._model.shared.population import SampledGroupPopulations
+from .._model.shared.varied import MeanSigma68, Varied
 from .model.priors import read_prior
 from .model.template import Template
 from .settings import Settings, is_conditional, is_distribution, is_sampled
@@ -33,6 +40,7 @@ def make_regression(
     settings: dict[str, Any],
     kinds: tuple[str, ...],
     population: Distribution | None,
+    by_group: GroupPopulations | None,
     inferred: bool,
     slices: int = 0,
 ) -> Regression:
@@ -42,7 +50,8 @@ def make_regression(
     ``inferred`` comes from these data, and was not known beforehand.
     """
     scaling, shared = template.scaling, template.observations.shared
-    data, x_prior = scaling.apply(template.observations.data), settings["x_prior"]
+    whole, groups = scaling.apply(template.observations.data), template.observations.groups
+    data, x_prior = whole.with_exact_inputs(groups.inputs if groups else ()), settings["x_prior"]
     joint, true_inputs = is_sampled(x_prior), Population()
     if scaled := population and population.scaled(scaling):
         if is_conditional(x_prior):
@@ -53,9 +62,12 @@ def make_regression(
             true_inputs = Population(scaled)
 
     extensions: list[Part] = []
+    if groups and by_group:
+        true_inputs, own = _by_group(true_inputs, by_group.scaled(scaling), groups)
+        extensions += own
     if settings["scatter"] != "constant":
         extensions.append(
-            Varying.of(data) if settings["scatter"] == "varying" else Orthogonal()
+            Varying.of(whole) if settings["scatter"] == "varying" else Orthogonal()
         )
     if settings["background"]:
         extensions.append(Background())
@@ -68,8 +80,9 @@ def make_regression(
     scatter, *more = (KINDS[name].of(data) for name in kinds)
 
     hyperpriors: tuple[Part, ...] = ()
-    if isinstance(shared, Groups) and shared.errors is None:
-        hyperpriors = (SigmaGroup(np.bincount(shared.codes)),)
+    if groups:
+        own, hyperpriors = _differences(template, groups, whole)
+        extensions += own
     if isinstance(shared, Covariance) and shared.own is not None:
         data = data.with_output_errors(shared.own / scaling.spread[-1])
     parts = Parts(
@@ -77,7 +90,7 @@ def make_regression(
     )
     names, extent = tuple(template.model.param_names), true_inputs.extent(data)
     return Regression(
-        data, names, template.relation, parts, data.noisy_inputs, extent, slices
+        data, names, template.relation, parts, whole.noisy_inputs, extent, slices
     )
 
 
@@ -85,14 +98,51 @@ def _shared(shared: Groups | Covariance | None, scaling: Scaling) -> Iterator[Pa
     unit = scaling.spread[-1]
     if isinstance(shared, Groups):
         widths = None if shared.errors is None else shared.errors / unit
-        yield Grouped(shared.codes, len(shared.labels), widths=widths)
+        if shared.has_offsets:
+            yield Grouped(shared.codes, np.int64(len(shared.labels)), widths=widths)
     elif shared is not None:
-        own = np.arange(len(shared.matrix)), len(shared.matrix), shared.matrix / unit**2
+        size = np.int64(len(shared.matrix))
+        own = np.arange(size), size, shared.matrix / unit**2
         yield (
             Diagonalised(*own)
             if shared.own is None
             else Correlated(*own, shared.own / unit)
         )
+
+
+def _by_group(
+    population: Population, by_group: GroupPopulations, groups: Groups
+) -> tuple[Population, list[Part]]:
+    """A typical group's population, and any part that samples the others."""
+    if isinstance(population, JointPopulation):
+        sampled = SampledGroupPopulations.of_groups(population, by_group, groups.codes)
+        return replace(population, by_group=True), [sampled]
+    shifts, factors = by_group.of_objects(groups.codes)
+    return PopulationByGroup(population.distribution, shifts=shifts, factors=factors), []
+
+
+def _differences(
+    template: Template, groups: Groups, data: Data
+) -> tuple[list[Part], tuple[Part, ...]]:
+    """The parts for the groups' own parameters and inputs, and the hyperpriors of all."""
+    parts: list[Part] = []
+    hyperpriors: list[Part] = []
+    if groups.has_offsets and groups.errors is None:
+        hyperpriors.append(SigmaGroup(np.bincount(groups.codes)))
+    relation, known = template.relation, template.model.param_names
+    matrix = relation.matrix if isinstance(relation, Linear) else np.eye(len(known))
+    for kind, given in ((Varied, groups.vary), (Pooled, groups.pool)):
+        if not given:
+            continue
+        names = tuple(name for name in given if name != SIGMA_68.name)
+        own: Any = {"names": names, "with_scatter": SIGMA_68.name in given}
+        columns = matrix[:, [known.index(name) for name in names]]
+        parts.append(kind(groups.codes, np.int64(len(groups.labels)), matrix=columns, **own))
+        hyperpriors += [PooledCovariance(**own)] * (kind is Pooled)
+    if groups.inputs:
+        parts.append(GroupInputs.of_groups(data, groups.codes, groups.inputs))
+        hyperpriors.append(GroupInputPopulation(groups.inputs))
+    return parts, tuple(hyperpriors)
 
 
 def with_settings(
@@ -105,9 +155,14 @@ def with_settings(
     # The user's sigma_68 and sigma_prior are along the output, whatever the scatter.
     perpendicular = settings.scatter == "orthogonal" and fixed is None and prior is None
     site = (SIGMA_ORTHOGONAL if perpendicular else SIGMA_68).name
-    parts = parts._replace(
-        sigma_68=Sigma68(fixed if fixed is None else np.float64(fixed), prior, site)
-    )
+    if (pooled := parts.find(Pooled)) and pooled.with_scatter:
+        site = MEDIAN_SIGMA_68
+    width = Sigma68(fixed if fixed is None else np.float64(fixed), prior, site)
+    if (varied := parts.find(Varied)) and varied.with_scatter:
+        each = replace(varied, sigma_68=replace(width, site=GROUP_SIGMA_68))
+        parts = parts.map(lambda part: each if part is varied else part)
+        width = MeanSigma68(None, prior)
+    parts = parts._replace(sigma_68=width)
     if is_distribution(settings.nu):
         prior = read_prior("nu", settings.nu)
         if not np.ptp(np.clip(prior.support, MIN_NU, MAX_NU)):

@@ -65,7 +65,7 @@ def check_fixed_scatter(
     """There must be something left to fit, and room for every point to miss."""
     more = settings.background or settings.scatter == "varying" or bool(settings.extensions)
     more |= settings.family != "normal" and not isinstance(settings.nu, Real)
-    more |= observations.groups is not None and observations.groups.errors is None
+    more |= (groups := observations.groups) is not None and groups.errors is None
     if not parameters.free.any() and fixed is not None and not more:
         raise ValueError(
             "There is nothing to fit: sigma_68 is given, and every parameter of the model "

@@ -8,6 +8,7 @@ from astropy import units as u
 from .._inference.runtime.shield import float64
 from .._model.arrays import IMPOSSIBLE, Array
 from .._model.data import Data, Scaling
+from .._model.population.by_group import GroupPopulations, fit_group_populations
 from .._model.population.deconvolution import fit_population, fit_scaled_population
 from .._model.population.error_trend import at_typical_errors
 from .._model.population.gaussians import Mixture
@@ -21,23 +22,44 @@ _GRID = 3000
 _SAMPLE = 20_000
 
 
-def read_population(
+def read_group_populations(
     settings: Settings, observations: Observations, scaling: Scaling
+) -> GroupPopulations | None:
+    """How each group's population differs from a typical one, if they are fitted here."""
+    groups = observations.groups
+    if groups is None or len(groups.labels) == 1 or not is_fitted_here(settings.x_prior):
+        return None
+    data = scaling.apply(observations.own_data)
+    return fit_group_populations(data, groups.codes).restored(scaling)
+
+
+def read_population(
+    settings: Settings,
+    observations: Observations,
+    scaling: Scaling,
+    by_group: GroupPopulations | None = None,
 ) -> Mixture | Tabulated:
     """For "joint", this is where the sampler starts.
 
-    For "conditional" it is too, and it is that of an object with typical errors.
+    For "conditional" it is too, and it is that of an object with typical errors. With
+    groups, it is that of a typical group.
     """
-    prior, data = settings.x_prior, observations.data
+    prior, data = settings.x_prior, observations.own_data
     if is_fitted_here(prior):
         size = settings.n_gaussians
         if size and size > data.size:
             raise ValueError(f"n_components is {size}, for only {data.size} points.")
+        data = scaling.apply(data)
+        if by_group is not None and observations.groups:
+            own = by_group.scaled(scaling).of_objects(observations.groups.codes)
+            data = data.standardised(*own)
         if is_conditional(prior):
-            typical = at_typical_errors(scaling.apply(data))
-            return fit_scaled_population(typical, size).restored(scaling)
+            data = at_typical_errors(data)
         # The members of a fit with a background are not yet known.
-        return fit_population(data, scaling, 1 if settings.background else size)
+        typical = fit_scaled_population(data, 1 if settings.background else size)
+        if by_group is not None:  # objects lie closer to a fitted mean than to the true one
+            typical = typical._replace(covs=typical.covs + by_group.shift_cov[..., None])
+        return typical.restored(scaling)
 
     factors = observations.factors[:-1]
     if np.isnan(factors).any():

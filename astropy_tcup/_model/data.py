@@ -25,11 +25,24 @@ class Cuts(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """G groups, each of which shares one offset in the output."""
+    """G groups, and how they differ."""
 
     codes: Array  # (N,), the index of each object's group
     labels: Array  # (G,), sorted
     errors: Array | None  # (G,), the offsets' standard deviations, unless they are inferred
+    vary: tuple[str, ...] = ()  # the parameters of which each has an independent value
+    pool: tuple[str, ...] = ()  # those whose values come from one distribution
+    inputs: tuple[int, ...] = ()  # the inputs that were measured once for each group
+
+    @property
+    def differing(self) -> tuple[str, ...]:
+        """The parameters that have a value for each group."""
+        return (*self.vary, *self.pool)
+
+    @property
+    def has_offsets(self) -> bool:
+        """Whether each group has an offset in the output, apart from its parameters."""
+        return self.errors is not None or not self.differing
 
 
 class Covariance(NamedTuple):
@@ -109,6 +122,53 @@ class Data:
 
     def with_output(self, output: Array) -> "Data":
         return replace(self, values=np.vstack([self.inputs, output]))
+
+    def with_inputs(self, kept: list[int]) -> "Data":
+        """With only these of the inputs, and with no cuts."""
+        axes, correlation = [*kept, len(self.inputs)], self.correlation
+        return Data(
+            self.values[axes],
+            self.minus[axes],
+            self.plus[axes],
+            None if correlation is None else correlation[np.ix_(axes, axes)],
+            self.limit,
+            self.limits[kept] if self.limits[kept].any() else None,
+            self.log_scales[axes] if self.log_scales[axes].any() else None,
+        )
+
+    def with_exact_inputs(self, exact: tuple[int, ...]) -> "Data":
+        """With no errors or limits on these inputs."""
+        if not exact:
+            return self
+        rest = ~np.isin(np.arange(len(self.values)), exact)[:, None]
+        limits, scales = (self.limits * rest)[:-1], self.log_scales * rest
+        return replace(
+            self,
+            minus=self.minus * rest,
+            plus=self.plus * rest,
+            input_limit=limits if limits.any() else None,
+            log_scale=scales if scales.any() else None,
+        )
+
+    def standardised(self, shift: Array, factor: Array) -> "Data":
+        """Undo a shift of each object's inputs (K, N), and a stretch about their mean."""
+        shift = np.pad(shift, [(0, 1), (0, 0)])
+        factor = np.vstack([factor, np.ones(self.size)])
+        weights = 1 / (factor**2 + self.errors**2)
+        mean = np.average(self.values - shift, axis=1, weights=weights, keepdims=True)
+
+        def undone(values: Array) -> Array:
+            return np.asarray(mean + (values - shift - mean) / factor)
+
+        cuts, log_scale = self.cuts, self.log_scale
+        return replace(
+            self,
+            values=undone(self.values),
+            minus=self.minus / factor,
+            plus=self.plus / factor,
+            log_scale=None if log_scale is None else log_scale * factor,
+            cuts=cuts and cuts._replace(above=undone(cuts.above), below=undone(cuts.below)),
+        )
 
     def take(self, rows: Array | slice) -> "Data":
         arrays = (a for name, a in vars(self).items() if name != "cuts")

@@ -39,6 +39,7 @@ class Ingredients(NamedTuple):
     scatter: Any = None  # the shape of that scatter: normal, or Student's t
     population: Mixture | None = None  # of the true inputs, if it is not yet applied
     sigma_slopes: AnyArray = None  # (K, N), of ln sigma_68 against the true inputs
+    input_shift: AnyArray = None  # (K, N), added to the true inputs
     censored_inputs: Any = None  # how far they lie beyond their limits
     error_function: Any = None  # the output's error, if it follows the relation's value
     intercept: AnyArray = None  # (N,), added to the true output
@@ -46,6 +47,10 @@ class Ingredients(NamedTuple):
     log_factor: AnyArray = None  # (N,), added to the log likelihood
     outlier_fraction: AnyArray = None  # (N,), the chance of coming from a background
     outliers: Any = None  # the Ingredients of an object that does
+
+    def linearise(self, components: Components) -> Linearisation:
+        """The relation near each component."""
+        return self.relation.linearise(components.shifted(self.input_shift))
 
     def plus(self, **terms: AnyArray) -> "Ingredients":
         """With these added to an intercept, a bias or a log factor."""
@@ -100,7 +105,7 @@ def _log_component(
     output: OutputComponents | None,
     censored: bool,
 ) -> jax.Array:
-    line = line or ingredients.relation.linearise(components)
+    line = line or ingredients.linearise(components)
     residuals = residuals_of(*true_inputs(components, line, ingredients), ingredients)
     return log_term(residuals, ingredients.scatter, output, censored)
 
@@ -122,6 +127,7 @@ def true_inputs(
     if ingredients.population is not None and not components.exact:
         components = condition(components, ingredients.population)
         line = line.repeated(len(ingredients.population.weights))
+    components = components.shifted(ingredients.input_shift)
     if ingredients.censored_inputs is not None:
         components = ingredients.censored_inputs.apply(components)
     if ingredients.error_function is not None:

@@ -51,7 +51,7 @@ def model(parts: "Parts", relation: RelationPrior, objects: Any = None) -> Value
         values |= part.sample(values, scaling)
     values |= relation.sample()
 
-    # Whatever goes beyond the paper: a background, a varying scatter, shared errors.
+    # Whatever goes beyond the paper: a background, a varying scatter, groups.
     for part in parts.extensions:
         values |= part.sample(values, scaling)
 

@@ -35,6 +35,7 @@ class Declaration(NamedTuple):
     derived_from: str | None = None  # the parameter that it rises or falls with
     per_input: int | None = None  # its unit is also divided by this input's
     all_axes: bool = False  # it has that unit only if the axes share it
+    difference_of: str | None = None  # or its unit is that of a change in this parameter
 
 
 class Members(NamedTuple):
@@ -43,6 +44,23 @@ class Members(NamedTuple):
     rows: Array  # (N,), true for a member
     population: Any  # of the members' true inputs
     outliers: Any  # the Gaussian of the other objects
+
+
+class RoughGroups(NamedTuple):
+    """A quick estimate of each group's own values. Arrays have a row for every parameter.
+
+    An effect is a combination of parameters that moves the scaled relation by 1, in rms.
+    Those that differ between the groups have one each.
+    """
+
+    parameters: Any  # the model's `Parameters`, with the groups' means as their values
+    values: Array  # (P, G)
+    errors: Array  # (P, G)
+    whitening: Array  # (P, P), from the effects to a change in the parameters
+    effects: Array  # (P, G), from the means
+    effect_errors: Array  # (P, G)
+    prior_widths: Array  # (P,), of a wide prior on any one group's values
+    scatter: Array  # (2, G): as `RoughFit.scatter` and `RoughFit.error`
 
 
 class RoughFit(NamedTuple):
@@ -58,6 +76,7 @@ class RoughFit(NamedTuple):
     prior_scale: float  # the scale of the wide priors, along the output
     members: Members | None = None
     offsets: Array | None = None  # that objects share
+    groups: RoughGroups | None = None
 
 
 class Part(Tree):

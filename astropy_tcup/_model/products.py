@@ -26,6 +26,11 @@ def gather(values: AnyArray, index: AnyArray) -> AnyArray:
     return values[index] if namespace(values) is np else _gather(values, index)
 
 
+def by_object(matrix: AnyArray, rows: list[AnyArray], index: AnyArray) -> AnyArray:
+    """``matrix @ rows[:, index]``."""
+    return sum(matrix[:, j, None] * gather(row, index) for j, row in enumerate(rows))
+
+
 @jax.custom_vjp
 def _gather(values: jax.Array, index: jax.Array) -> jax.Array:
     return values.at[index].get(mode="promise_in_bounds")

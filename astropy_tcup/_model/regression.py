@@ -32,6 +32,7 @@ from .population.tabulated import Tabulated
 from .relation import Relation
 from .selection import log_kept
 from .shared.base import Shared
+from .shared.effects import RandomEffects
 
 _CHUNK = 20_000  # components in memory at a time, after a fit
 
@@ -56,7 +57,7 @@ class Prediction(NamedTuple):
 
     @classmethod
     def of(cls, components: Components, ingredients: Ingredients) -> Self:
-        line = ingredients.relation.linearise(components)
+        line = ingredients.linearise(components)
         components, line = true_inputs(components, line, ingredients)
         residuals = np.broadcast_arrays(*residuals_of(components, line, ingredients))
         return cls(ingredients, components, line, Residuals(*residuals))
@@ -73,6 +74,11 @@ class Prediction(NamedTuple):
         features = (weights * self.components.values[:-1]).sum(axis=1)
         defined = log_weight.max(axis=0) > IMPOSSIBLE / 2
         return Moments(mean, variance, (weights * width**2).sum(axis=0), features, defined)
+
+
+def random_effects(parts: Parts) -> list[Any]:
+    """The parts whose random effects are sampled, once they have their priors."""
+    return [p for p in parts.extensions if isinstance(p, RandomEffects) and p.n_sampled]
 
 
 @dataclass(frozen=True)
@@ -96,6 +102,11 @@ class Regression:
     def shared(self) -> Any:
         """The part for errors that objects share, or None."""
         return self.parts.find(Shared)
+
+    @property
+    def effects(self) -> list[Any]:
+        """The parts whose random effects are sampled."""
+        return random_effects(self.parts)
 
     @property
     def detail(self) -> Detail:

@@ -23,7 +23,7 @@ from numpyro.distributions.transforms import (
     biject_to,
 )
 
-from .arrays import IMPOSSIBLE, AnyArray, Array
+from .arrays import IMPOSSIBLE, AnyArray, Array, namespace
 
 
 def sample(
@@ -106,7 +106,8 @@ class SoftClip(Transform):
         self.low, self.high = low, high
 
     def __call__(self, x: AnyArray) -> AnyArray:
-        return x + jax.nn.softplus(self.low - x) - jax.nn.softplus(x - self.high)
+        xp = namespace(x, self.low)
+        return x + xp.logaddexp(self.low - x, 0) - xp.logaddexp(x - self.high, 0)
 
     def _inverse(self, y: AnyArray) -> AnyArray:
         return y + jnp.log(jnp.expm1(self.low - y) / jnp.expm1(y - self.high))
@@ -138,3 +139,10 @@ def log_width(guess: AnyArray, error: AnyArray, count: AnyArray) -> list[Transfo
         softplus.inv,  # to ln(exp(s) - 1)
         AffineTransform(jnp.log(error), 0.5),
     ]
+
+
+def width_at(coordinate: Array, guess: Array, error: Array, count: Array) -> Array:
+    """The width that those transforms lead to, in NumPy."""
+    unit = np.minimum(1 / np.sqrt(count), 0.25)
+    s = unit * np.logaddexp(np.log1p((guess / error) ** 2) / unit + 2 * coordinate, 0)
+    return np.asarray(error * np.sqrt(np.expm1(s)))

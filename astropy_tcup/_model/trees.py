@@ -20,6 +20,11 @@ def per_object(**options: Any) -> Any:
     return field(metadata={"per object": True}, **options)
 
 
+def per_group(**options: Any) -> Any:
+    """Arrays whose last axis runs over the groups, and so must be padded along with them."""
+    return field(metadata={"per group": True}, **options)
+
+
 def compiled_in(**options: Any) -> Any:
     """A hashable field. Each of its values needs its own compilation."""
     return field(metadata={"role": "static"}, **options)

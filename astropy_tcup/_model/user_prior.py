@@ -29,8 +29,15 @@ class UserPrior:
 
     def centre(self) -> float:
         """Its mean, or NaN if it does not say."""
+        return self._moment("mean")
+
+    def std(self) -> float:
+        """Likewise, its standard deviation."""
+        return float(self._moment("variance") ** 0.5)
+
+    def _moment(self, name: str) -> float:
         try:  # on a copy, since a distribution may keep what it works out
-            return float(copy.deepcopy(self.distribution).mean)
+            return float(getattr(copy.deepcopy(self.distribution), name))
         except (NotImplementedError, AttributeError, TypeError):
             return float("nan")
 

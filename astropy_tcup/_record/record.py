@@ -20,6 +20,7 @@ from .._model.arrays import Array
 from .._model.data import Data
 from .._model.likelihood import width_factor
 from .._model.part import Declaration, Values
+from .._model.population.by_group import GroupPopulations
 from .._model.population.depths import DEPTHS
 from .._model.population.fixed import Distribution
 from .._model.population.gaussians import Mixture
@@ -28,6 +29,8 @@ from .._model.scatter.base import Scatter
 from .._model.scatter.sigma_68 import SIGMA_68
 from .._model.scatter.varying import Varying
 from .._model.shared.base import OFFSETS
+from .._model.shared.effects import BY_GROUP
+from .._model.shared.inputs import true_input
 from .central import FittedValue, central_values
 
 
@@ -43,6 +46,7 @@ class Record:
     draws: Values  # of every parameter, and of all that the parts sample
     stats: dict[str, Array]  # each (chains, draws)
     info: dict[str, Any]  # see Posterior.fit_info
+    by_group: GroupPopulations | None = None  # if each group has its own population
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -69,7 +73,7 @@ class Record:
     def regression(self) -> Regression:
         """Without its priors, which are among the settings."""
         inferred = DEPTHS in self.draws
-        own = self.settings, self.kinds, self.population, inferred, self.slices
+        own = self.settings, self.kinds, self.population, self.by_group, inferred, self.slices
         return make_regression(self.template, *own)
 
     @property
@@ -94,6 +98,9 @@ class Record:
             values = owner.derive(name, self.draws)
         if name in self.model.param_names:
             return attach_unit(values, getattr(self.model, name).unit)
+        if declaration.difference_of is not None:
+            unit = getattr(self.model, declaration.difference_of).unit
+            return attach_unit(values, unit and plain_unit(unit))
         return attach_unit(values, _unit_of(declaration, self.observations.units))
 
     def quantities(self) -> dict[str, Array]:
@@ -198,6 +205,15 @@ class Record:
         return np.random.default_rng([start, *purpose.encode()])
 
 
+def group_titles(observations: Observations) -> dict[str, str]:
+    """For each of the draws that are reported for every group, its name for the user."""
+    if (groups := observations.groups) is None:
+        return {}
+    titles = {OFFSETS: "offset"} if groups.has_offsets else {}
+    titles |= {BY_GROUP + name: name for name in groups.differing}
+    return titles | {true_input(k): f"{observations.names[k]}_true" for k in groups.inputs}
+
+
 def _unit_of(declaration: Declaration, units: tuple[Any, ...]) -> Any:
     plain = [None if unit is None else plain_unit(unit) for unit in units]
     if declaration.per_input is not None:
@@ -217,11 +233,16 @@ def make_record(call: Call, run: Run) -> Record:
     mixed = convergence.rhat.max() < MAX_RHAT and convergence.worst_ess >= MIN_ESS
     if (members := run.setup.fits[0].members) is not None:
         population = members.population.restored(call.template.scaling)
+    titles, groups = group_titles(observations), observations.groups
+    diagnosed = list(run.diagnosed)
+    if groups is not None:
+        labels = groups.labels.tolist()
+        diagnosed += [f"{titles[name]}[{labels[g]}]" for name, g in run.diagnosed_by_group]
     info = {
         "converged": bool(mixed and not divergences and not run.rivals),
         "divergences": divergences,
         **{
-            kind: dict(zip(run.diagnosed, values.tolist(), strict=True))
+            kind: dict(zip(diagnosed, values.tolist(), strict=True))
             for kind, values in convergence._asdict().items()
         },
         "priors": "wide" if call.wide else "paper",
@@ -243,4 +264,5 @@ def make_record(call: Call, run: Run) -> Record:
         run.draws,
         stats,
         info,
+        call.by_group,
     )

@@ -44,7 +44,7 @@ def pointwise(regression: Regression, draws: Sequence[Values]) -> Array:
 
     def prepared(values: Values) -> Any:
         ingredients = regression.ingredients(values)
-        line = ingredients.relation.linearise(regression.components)
+        line = ingredients.linearise(regression.components)
         return ingredients._replace(relation=None), line
 
     for first in range(0, len(draws), _DRAWS):
@@ -113,11 +113,19 @@ def log_probability(
 
 
 def log_outputs(
-    regression: Regression, prediction: Prediction, shift: Array | float = 0
+    regression: Regression,
+    prediction: Prediction,
+    shift: Array | float = 0,
+    factor: float = 1.0,
 ) -> Array:
-    """(N,): each member's log likelihood up to a constant, for a shifted relation."""
+    """(N,): each member's log likelihood up to a constant.
+
+    It is for a relation that is shifted, and a scatter that is widened by a factor.
+    """
     residuals, scatter = prediction.residuals, prediction.ingredients.scatter
-    residuals = residuals._replace(residual=residuals.residual - shift)
+    residuals = residuals._replace(
+        residual=residuals.residual - shift, width=residuals.width * factor
+    )
     log_p = log_probability(residuals, scatter, regression.output)
     if regression.passing is None:
         return log_p

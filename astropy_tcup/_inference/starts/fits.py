@@ -5,7 +5,6 @@ from functools import partial
 from itertools import zip_longest
 
 import numpy as np
-from scipy.special import ndtri
 
 from ..._model.arrays import TINY, Array
 from ..._model.background import Background
@@ -19,10 +18,13 @@ from ..._model.scatter.normal import NormalScatter
 from ..._model.scatter.orthogonal import Orthogonal
 from ..._model.scatter.sigma_68 import SIGMA_68
 from ..._model.shared.groups import Grouped
+from ..._model.shared.parameters import GroupParameters
+from ..._model.shared.varied import Varied
 from .curves import rough_curve
+from .groups import GroupFit, rough_groups
 from .members import find_members
 from .planes import rough_orthogonal, rough_plane
-from .rough import RoughRelation
+from .rough import RoughRelation, scatter_and_error
 
 # Times the size of shared errors, so that no wide prior narrows their effect.
 _GENEROSITY = 3
@@ -46,17 +48,24 @@ def rough_fits(
     else:
         relation = fit_rows(slice(None))
 
-    fits = []
+    grouped = None
+    if regression.parts.find(GroupParameters):
+        relation, grouped = _with_own_parameters(regression, plain, relation, wide)
+
+    fits, robust = [], regression.parts.scatter.heavy_tailed
     for variables, own_members in zip_longest(relation.fits, members):
         moments, offsets = _moments(plain, relation.variables.named(variables)), None
         residual, variance = moments.residual * moments.defined, moments.variance
-        if regression.shared is not None:
+        if grouped is not None:
+            residual, offsets = grouped.residual, grouped.offsets
+        elif regression.shared is not None:
             residual, variance, offsets = regression.shared.separate(residual, variance)
         rows = own_members.rows if own_members and own_members.rows.any() else slice(None)
-        scatter, error = _scatter_and_error(regression, residual[rows], variance[rows])
+        scatter, error = scatter_and_error(residual[rows], variance[rows], robust, regression.scaling)
         context = regression.data, regression.scaling, wide, relation.prior_scale
         fit = RoughFit(variables, scatter, error, np.abs(residual), *context)
-        fits.append(fit._replace(members=own_members, offsets=offsets))
+        groups = grouped and grouped.groups
+        fits.append(fit._replace(members=own_members, offsets=offsets, groups=groups))
     return relation, fits
 
 
@@ -64,21 +73,12 @@ def _moments(plain: Regression, parameters: Values) -> Moments:
     return plain.moments(parameters | {SIGMA_68.name: np.zeros(())})
 
 
-def _scatter_and_error(
-    regression: Regression, residual: Array, variance: Array
-) -> tuple[float, float]:
-    """Neither is zero, since each sets a unit for the sampler."""
-    scaling, robust = regression.scaling, regression.parts.scatter.heavy_tailed
-    error = np.sqrt(np.percentile(variance, 25))
-    if robust:
-        scatter = (np.median(np.abs(residual)) / ndtri(3 / 4)) ** 2 - np.median(variance)
-    else:
-        scatter = np.mean(residual**2 - variance)
-    # No scatter below error / N**(1/4) could be told from zero.
-    scatter = max(
-        np.sqrt(max(scatter, error**2 / np.sqrt(len(residual)))), scaling.resolution
-    )
-    return float(scatter), float(max(min(error, 10 * scaling.std[-1]), scatter / 100))
+def _assumptions(regression: Regression, wide: bool, shared: float) -> Assumptions:
+    """``shared`` is how far what the objects share could move the relation."""
+    parts, scaling = regression.parts, regression.scaling
+    robust = parts.scatter.heavy_tailed or parts.find(Background) is not None
+    fixed = float(parts.sigma_68.fixed or 0) / scaling.spread[-1]
+    return Assumptions(scaling.std[-1], robust, fixed, wide, _GENEROSITY * shared)
 
 
 def _rough_relation(
@@ -91,16 +91,33 @@ def _rough_relation(
     """From some of the objects, less any shifts in their outputs."""
     parts, scaling, shared = regression.parts, regression.scaling, regression.shared
     relation, data = regression.relation.take(rows), regression.data.take(rows)
-    robust = parts.scatter.heavy_tailed or parts.find(Background) is not None
-    fixed = float(parts.sigma_68.fixed or 0) / scaling.spread[-1]
-    size = _GENEROSITY * shared.typical_size(data.output) if shared else 0.0
-    assumed = Assumptions(scaling.std[-1], robust, fixed, wide, size)
+    size = shared.typical_size(data.output) if shared else 0.0
+    if parts.find(GroupParameters):
+        size = max(size, float(np.std(shifts)))
+    assumed = _assumptions(regression, wide, size)
     data = data.with_output(data.output - shifts)
     if isinstance(relation, Curve):
         return rough_curve(relation, parameters, data, assumed)
     if parts.find(Orthogonal):
-        return rough_orthogonal(relation, parameters, data, scaling, robust)
+        return rough_orthogonal(relation, parameters, data, scaling, assumed.robust)
     return rough_plane(relation, parameters, data, assumed)
+
+
+def _with_own_parameters(
+    regression: Regression, plain: Regression, common: RoughRelation, wide: bool
+) -> tuple[RoughRelation, GroupFit]:
+    """Fit each group, and then the mean relation to the data less their differences.
+
+    A parameter that varies is no part of that relation, and is held at its mean.
+    """
+    variance = _moments(plain, common.variables.named(common.fits[0])).variance
+    grouped = rough_groups(regression, common, variance, _assumptions(regression, wide, 0.0))
+    parameters, varied = grouped.groups.parameters, regression.parts.find(Varied)
+    names = varied.names if varied else ()
+    free = parameters.free & ~np.isin(parameters.names, names)
+    parameters = replace(parameters, free=free, varied=names)
+    mean = _rough_relation(regression, parameters, wide, slice(None), grouped.shifts)
+    return replace(mean, fits=mean.fits[:1], passed_over=None), grouped
 
 
 def _across_groups(

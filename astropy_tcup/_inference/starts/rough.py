@@ -2,7 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+from scipy.special import ndtri
+
 from ..._model.arrays import Array
+from ..._model.data import Scaling
 from ..._model.relation.default_prior import DefaultPrior
 from ..._model.relation.variables import Variables
 from .ridge import Ridge
@@ -30,3 +34,19 @@ class RoughRelation:
     def prior(self) -> DefaultPrior:
         """The default prior that is in use."""
         return self.paper_prior or self.wide_prior
+
+
+def scatter_and_error(
+    residual: Array, variance: Array, robust: bool, scaling: Scaling
+) -> tuple[float, float]:
+    """As in `RoughFit`. Neither is zero, since each sets a unit for the sampler."""
+    error = np.sqrt(np.percentile(variance, 25))
+    if robust:
+        scatter = (np.median(np.abs(residual)) / ndtri(3 / 4)) ** 2 - np.median(variance)
+    else:
+        scatter = np.mean(residual**2 - variance)
+    # No scatter below error / N**(1/4) could be told from zero.
+    scatter = max(
+        np.sqrt(max(scatter, error**2 / np.sqrt(len(residual)))), scaling.resolution
+    )
+    return float(scatter), float(max(min(error, 10 * scaling.std[-1]), scatter / 100))

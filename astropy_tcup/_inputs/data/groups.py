@@ -16,6 +16,8 @@ from .columns import Column, read_column, refuse_rows
 from .conversions import difference_factor
 
 MAX_GROUPS = 10_000  # every draw keeps an offset for each
+#: The keywords that say how groups differ. They are read once the model is known.
+GROUP_OPTIONS = ("vary", "pool", "group_inputs")
 
 
 def by_label(errors: Any, like: Column) -> Any:
@@ -31,8 +33,9 @@ def read_groups(
 ) -> Groups | None:
     """For the rows that are ``used``."""
     if "groups" not in given:
-        if "group_err" in given:
-            raise ValueError("group_err needs groups: a label for each object.")
+        for option in ("group_err", *GROUP_OPTIONS):
+            if given.get(option, False) is not False:
+                raise ValueError(f"{option} needs groups: a label for each object.")
         return None
     labels, missing = _read_labels(given["groups"])
     if labels.shape != like.values.shape:
@@ -58,6 +61,26 @@ def read_groups(
     return groups._replace(
         errors=_read_errors(given["group_err"], groups, output, like, used)
     )
+
+
+def find_groups(name: str, given: Any, groups: Groups) -> Array:
+    """The index among the fitted groups of each of some labels, in their own shape."""
+    labels, missing = _read_labels(given)
+    if missing.any():
+        raise ValueError(f"{name} is masked or blank.")
+    known = {label: index for index, label in enumerate(groups.labels.tolist())}
+    if unknown := [label for label in labels.ravel().tolist() if label not in known]:
+        raise ValueError(
+            f"{name}: the fit has no group {unknown[0]!r}. Its groups are "
+            f"{listed_labels(list(known))}."
+        )
+    return np.reshape([known[label] for label in labels.ravel().tolist()], labels.shape)
+
+
+def listed_labels(labels: list[Any]) -> str:
+    """The first few."""
+    more = f" and {len(labels) - 5} more" * (len(labels) > 5)
+    return ", ".join(map(repr, labels[:5])) + more
 
 
 def _plain(label: Any) -> Any:
@@ -145,9 +168,7 @@ def _read_errors(
     if isinstance(given, Mapping):
         known = {_plain(label): value for label, value in given.items()}
         if lacking := [label for label in labels if label not in known]:
-            more = f" and {len(lacking) - 5} more" * (len(lacking) > 5)
-            listed = ", ".join(map(repr, lacking[:5]))
-            raise ValueError(f"group_err has no value for the group {listed}{more}.")
+            raise ValueError(f"group_err has no value for the group {listed_labels(lacking)}.")
         return np.array([_one(f"group_err[{k!r}]", known[k], output) for k in labels])
     column = read_column("group_err", given)
     if not column.values.ndim:

@@ -22,7 +22,7 @@ from .error_function import GivenFunction
 from .errors import combine_errors, fill_blank_errors, read_errors, stretch
 from .flags import read_limits
 from .fluxes import check_positive, error_unit, exact_where_possible, log_scale
-from .groups import by_label, read_groups
+from .groups import GROUP_OPTIONS, by_label, read_groups
 from .rows import check_indexes, finite_rows, usable_rows
 
 #: The keywords of a fit that describe the data.
@@ -36,6 +36,7 @@ OPTIONS = (
     *CUT_OPTIONS,
     "groups",
     "group_err",
+    *GROUP_OPTIONS,
     "cov_y",
     "filter_non_finite",
     "equivalencies",
@@ -67,6 +68,11 @@ class Observations:
     def groups(self) -> Groups | None:
         """The groups, if that is how the objects share errors."""
         return self.shared if isinstance(self.shared, Groups) else None
+
+    @property
+    def own_data(self) -> Data:
+        """The data, without the errors of inputs that were measured once for each group."""
+        return self.data.with_exact_inputs(self.groups.inputs if self.groups else ())
 
     def kept(self) -> "Observations":
         """Without what only a fit in progress needs."""

@@ -36,6 +36,14 @@ class Components(NamedTuple):
         """(K, C, N)."""
         return self.values[-len(self.cov) : -1]
 
+    def shifted(self, shift: AnyArray) -> "Components":
+        """With this (K, N) added to the inputs, unless it is None."""
+        if shift is None:
+            return self
+        rows = len(self.values) - len(self.cov), 1
+        shift = namespace(shift).pad(shift, [rows, (0, 0)])
+        return self._replace(values=self.values + shift[:, None])
+
     def take(self, rows: Array) -> "Components":
         """For some of the objects."""
         return Components(*(field[..., rows] for field in self))

@@ -18,11 +18,10 @@ from ..arrays import TINY, Array
 from ..data import Data, Scaling
 from ..measurement.components import single_gaussians
 from .censored import InputComponents, censored_components
-from .gaussians import LEAST_STD, Mixture, unknown_extent, whiten
+from .gaussians import Mixture, floored, unknown_extent, whiten
 
 MAX_COMPONENTS = 9  # each one adds a term to every object's likelihood
 
-_MIN_VARIANCE = LEAST_STD**2
 _PATIENCE = 2  # sizes to try past the best so far
 _SUBSAMPLE = 10_000  # objects; see "A large sample" in docs/population.rst
 _MAX_OUTLIERS = 30  # added to the subsample; few, so that they do not distort it
@@ -186,7 +185,7 @@ def _step(
     change = np.einsum("imn,jmn->ijm", pull * share, pull)
     change -= np.einsum("kimn,kjmn->ijm", gain * share, gain)
     updated = Mixture(
-        counts / counts.sum(), mixture.means + shift, _floored(mixture.covs + change)
+        counts / counts.sum(), mixture.means + shift, floored(mixture.covs + change)
     )
     return updated, log_likelihood
 
@@ -215,18 +214,10 @@ def _climb(
         )
         mixture = twice
         if (weights > 0).all():
-            leap, after = _step(Mixture(weights, means, _floored(covs)), points)
+            leap, after = _step(Mixture(weights, means, floored(covs)), points)
             if after >= after_once:
                 mixture = leap
     return mixture, reached
-
-
-def _floored(covs: Array) -> Array:
-    if len(covs) == 1:
-        return np.maximum(covs, _MIN_VARIANCE)
-    variances, axes = np.linalg.eigh(covs.T)
-    floor = np.maximum(_MIN_VARIANCE, 1e-12 * variances[:, -1:])
-    return np.einsum("mik,mk,mjk->ijm", axes, np.maximum(variances, floor), axes)
 
 
 def _starts(smaller: Mixture, inputs: Array, rng: np.random.Generator) -> Iterator[Mixture]:
@@ -241,7 +232,7 @@ def _starts(smaller: Mixture, inputs: Array, rng: np.random.Generator) -> Iterat
         weights[index] /= 2
         means[:, index] += sign * half
         covs[..., index] -= np.outer(half, half)
-    yield Mixture(weights, means, _floored(covs))
+    yield Mixture(weights, means, floored(covs))
 
     sample = inputs[:, rng.permutation(inputs.shape[1])[:2000]]
     for _ in range(2):
@@ -263,7 +254,7 @@ def _start_on_outlier(
         yield Mixture(
             np.append(smaller.weights * (1 - weight), weight),
             np.hstack([smaller.means, inputs[:, worst]]),
-            np.dstack([smaller.covs, _floored(noise[..., worst])]),
+            np.dstack([smaller.covs, floored(noise[..., worst])]),
         )
 
 
@@ -288,4 +279,4 @@ def _from_labels(inputs: Array, labels: Array, count: int) -> Mixture:
     means = inputs @ member.T / counts
     distance = (inputs[:, None] - means[..., None]) * member
     covs = np.einsum("imn,jmn->ijm", distance, distance) / counts
-    return Mixture(counts / counts.sum(), means, _floored(covs))
+    return Mixture(counts / counts.sum(), means, floored(covs))

@@ -11,7 +11,6 @@ of zero have a mean and a width of their own. With several inputs, each follows 
 of them all.
 """
 
-from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -87,11 +86,7 @@ class ErrorTrend(NamedTuple):
 
     def apply(self, typical: Mixture, covariates: AnyArray) -> Mixture:
         """Each object's population, on a last axis."""
-        shift, factor = (own[:, None] for own in self.shift_and_factor(covariates))
-        weights, means, covs = typical.for_all_objects()
-        mean = (weights * means).sum(axis=1, keepdims=True)
-        means = mean + shift + factor * (means - mean)
-        return Mixture(weights, means, factor * factor[:, None] * covs)
+        return typical.for_all_objects().moved(*self.shift_and_factor(covariates))
 
 
 def _fit(
@@ -120,23 +115,4 @@ def _fit(
 
 def at_typical_errors(data: Data) -> Data:
     """Scaled data with their rough trend undone, so that all have the same population."""
-    trend = ErrorTrend.of(data).shift_and_factor(covariates(data))
-    shift, factor = (
-        np.pad(trend[0], [(0, 1), (0, 0)]),
-        np.vstack([trend[1], np.ones(data.size)]),
-    )
-    weights = 1 / (factor**2 + data.errors**2)
-    mean = np.average(data.values - shift, axis=1, weights=weights, keepdims=True)
-
-    def undone(values: Array) -> Array:
-        return np.asarray(mean + (values - shift - mean) / factor)
-
-    cuts, log_scale = data.cuts, data.log_scale
-    return replace(
-        data,
-        values=undone(data.values),
-        minus=data.minus / factor,
-        plus=data.plus / factor,
-        log_scale=None if log_scale is None else log_scale * factor,
-        cuts=cuts and cuts._replace(above=undone(cuts.above), below=undone(cuts.below)),
-    )
+    return data.standardised(*ErrorTrend.of(data).shift_and_factor(covariates(data)))

@@ -33,6 +33,20 @@ class Mixture(NamedTuple):
         """With the last axis that an ingredient of the likelihood has."""
         return Mixture(*(field[..., None] for field in self))
 
+    def moved(self, shift: AnyArray, factor: AnyArray) -> "Mixture":
+        """Each object's population, stretched about its mean and shifted. Both are (K, N)."""
+        (weights, means, covs), shift, factor = self, shift[:, None], factor[:, None]
+        mean = (weights * means).sum(axis=1, keepdims=True)
+        means = mean + shift + factor * (means - mean)
+        return Mixture(weights, means, factor * factor[:, None] * covs)
+
+    def combined(self) -> "Mixture":
+        """The populations of all the objects, as one with no axis for them."""
+        size = self.means.shape[-1]
+        whole = (np.broadcast_to(a, (*a.shape[:-1], size)) for a in self)
+        weights, means, covs = (a.reshape(*a.shape[:-2], -1) for a in whole)
+        return Mixture(weights / size, means, covs)
+
     def moments(self) -> tuple[AnyArray, AnyArray]:
         """Each input's mean and variance. There may be a leading axis of draws."""
         weights = self.weights[..., None, :]
@@ -64,6 +78,15 @@ def unknown_extent(data: Data) -> Array:
     """As `Mixture.extent`, for a population that is not yet known."""
     margin = 20 * np.maximum(data.inputs.std(axis=1), 1.0)
     return np.stack([data.inputs.min(axis=1) - margin, data.inputs.max(axis=1) + margin])
+
+
+def floored(covs: Array) -> Array:
+    """Covariances (K, K, M) that are at least `LEAST_STD` wide in every direction."""
+    if len(covs) == 1:
+        return np.maximum(covs, LEAST_STD**2)
+    variances, axes = np.linalg.eigh(covs.T)
+    floor = np.maximum(LEAST_STD**2, 1e-12 * variances[:, -1:])
+    return np.einsum("mik,mk,mjk->ijm", axes, np.maximum(variances, floor), axes)
 
 
 def variance_floor(data: Data) -> Array:

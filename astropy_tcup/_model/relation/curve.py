@@ -71,23 +71,38 @@ class Curve:
 
     def at(self, parameters: Array) -> "_CurveAt":
         """The likelihood's ingredient, for one set of parameters (P,)."""
-        return _CurveAt(self, parameters)
+        return _CurveAt(self, parameters[None])
 
     def at_data(self, parameters: Array) -> Array:
         """Scaled values (S, N) at the measured inputs; NaN where undefined."""
         values = self._evaluate(parameters, self.inputs)
         return values if self.rows is None else values[:, self.rows]
 
-    def _evaluate(self, parameters: Array, inputs: Array) -> Array:
+    def at_groups(self, parameters: Array, index: Array) -> Array:
+        """The same (N,), for parameters (G, P) and the index of each object's group."""
+        return self._evaluate(parameters, self.inputs[:, None], index)[0, 0]
+
+    def _evaluate(
+        self, parameters: Array, inputs: Array, index: Array | None = None
+    ) -> Array:
+        """With an ``index``, the inputs are (K, C, N), and each object has its own row."""
         with np.errstate(all="ignore"):
-            flat = inputs.reshape(len(inputs), -1)
-            values = self.function(self.function.tie(parameters), flat)
+            tied = self.function.tie(parameters)
+            if index is None:
+                values = self.function(tied, inputs.reshape(len(inputs), -1))
+            else:
+                values = self.function(tied[index], inputs.swapaxes(1, 2)).T[None]
             values = (values - self.scaling.centre[-1]) / self.scaling.spread[-1]
         values[~(np.abs(values) < HUGE)] = np.nan
-        return values.reshape(len(parameters), *inputs.shape[1:])
+        return values.reshape(len(values), *inputs.shape[1:])
 
-    def linearise(self, parameters: Array, components: Components) -> Linearisation:
-        """For many sets of parameters (S, P), with S as a leading axis."""
+    def linearise(
+        self, parameters: Array, components: Components, index: Array | None = None
+    ) -> Linearisation:
+        """For many sets of parameters (S, P), with S as a leading axis.
+
+        With an ``index``, they are the groups' parameters, and that axis has a length of 1.
+        """
 
         def evaluate(inputs: list[Array]) -> Array:
             if not self.function.pointwise:
@@ -95,7 +110,7 @@ class Curve:
             points = np.stack(np.broadcast_arrays(*inputs))
             if self.noisy is not None:
                 points = self.scaling.restore_inputs(points)
-            return self._evaluate(parameters, points)
+            return self._evaluate(parameters, points, index)
 
         return linearise(evaluate, components, () if self.noisy is None else (self.noisy,))
 
@@ -124,10 +139,14 @@ class _Guarded:
 
 class _CurveAt(NamedTuple):
     curve: Curve
-    parameters: Array
+    parameters: Array  # (1, P), or (G, P) for groups
+    groups: Array | None = None  # (N,), the index of each object's
+
+    def for_groups(self, matrix: Array, changes: list[Array], index: Array) -> "_CurveAt":
+        return _CurveAt(self.curve, self.parameters + (matrix @ changes).T, index)
 
     def linearise(self, components: Components) -> Linearisation:
-        lines = self.curve.linearise(self.parameters[None], components)
+        lines = self.curve.linearise(self.parameters, components, self.groups)
         return Linearisation(*(field[0] for field in lines))
 
 

@@ -32,6 +32,14 @@ class Coefficients(NamedTuple):
         """It is the same straight line for every component."""
         return Linearisation(self.coefficients[:, None])
 
+    def for_groups(
+        self, matrix: AnyArray, changes: list[AnyArray], index: AnyArray
+    ) -> "Coefficients":
+        """With ``matrix @ changes`` added. Each change has a value for every group."""
+        from ..products import by_object  # which imports JAX
+
+        return Coefficients(self.coefficients + by_object(matrix, changes, index))
+
 
 @dataclass(frozen=True)
 class Linear:
@@ -56,6 +64,11 @@ class Linear:
     def at_data(self, parameters: Array) -> Array:
         """Scaled values (S, N) at the measured inputs."""
         return (parameters @ self.matrix.T + self.base) @ self.features
+
+    def at_groups(self, parameters: Array, index: Array) -> Array:
+        """The same (N,), for parameters (G, P) and the index of each object's group."""
+        coefficients = parameters @ self.matrix.T + self.base
+        return np.asarray((coefficients[index].T * self.features).sum(axis=0))
 
     def over_data(self) -> tuple[Array, Array]:
         """As ``metric`` and ``origin``, with features that are orthonormal on the data."""

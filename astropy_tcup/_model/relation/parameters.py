@@ -15,3 +15,6 @@ class Parameters:
     free: Array  # (P,), neither fixed nor tied
     bounds: Array  # (2, P), infinite for none; within the support of any prior
     priors: tuple[UserPrior | None, ...]  # None for the default
+    # Those of which each group has an independent value. They are not marked as free, since
+    # the part for the groups samples them.
+    varied: tuple[str, ...] = ()

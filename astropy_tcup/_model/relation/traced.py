@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import AnyArray
 from ..measurement.components import Components, Linearisation
+from ..products import by_object
 from ..trees import Tree, compiled_in
 from .curve import Curve, linearise
 from .formula import Formula, operation
@@ -30,6 +31,10 @@ class TracedCurve(Tree):
         formula = replace(formula, constants=np.reshape(formula.constants, (-1, 1)))
         centre, spread = curve.scaling.centre[:, None], curve.scaling.spread[:, None]
         return cls(formula, centre, spread, () if curve.noisy is None else (curve.noisy,))
+
+    def for_groups(self, matrix: AnyArray, changes: list[AnyArray], index: AnyArray) -> Self:
+        """As `Coefficients.for_groups`."""
+        return replace(self, parameters=self.parameters + by_object(matrix, changes, index))
 
     def linearise(self, components: Components) -> Linearisation:
         def evaluate(inputs: list[jax.Array]) -> jax.Array:

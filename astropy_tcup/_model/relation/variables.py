@@ -80,9 +80,15 @@ class Variables:
         parameters[:, own] = np.clip(parameters[:, own], *self.parameters.bounds[:, own])
         return parameters
 
-    def named(self, variables: Array) -> Values:
-        """Every parameter by its name, for variables (D,) or (S, D)."""
+    def named(self, variables: Array, values: Values | None = None) -> Values:
+        """Every parameter by its name, for variables (D,) or (S, D).
+
+        Any that vary between groups are taken from the ``values``, if those are given.
+        """
         parameters = self.parameters_at(np.atleast_2d(variables))
+        if values is not None:
+            for name in self.parameters.varied:
+                parameters[:, self.parameters.names.index(name)] = values[name]
         columns = (parameters if self.tie is None else self.tie(parameters)).T
         columns = columns if variables.ndim == 2 else columns[:, 0]
         return dict(zip(self.parameters.names, columns, strict=True))

@@ -1,1 +1,1 @@
-"""Errors that objects share: a random intercept for each group, or a covariance matrix."""
+"""What objects share: the random effects of their groups, or a covariance matrix."""

@@ -20,6 +20,7 @@ from ..products import Product, gather
 from ..relation.linear import Coefficients
 from ..trees import host_only, per_object
 from .base import OFFSETS, Separated, Shared
+from .effects import NormalPrior
 from .matrices import shared_factor
 
 
@@ -40,11 +41,15 @@ class Correlated(Shared):
         return float(np.sqrt(np.median(np.diag(self.matrix))))
 
     def with_priors(self, rough: RoughFit) -> Self:
-        return replace(self, n_sampled=self.factor.shape[1], mixing=Product.of(self.factor))
+        rank, mixing = self.factor.shape[1], Product.of(self.factor)
+        return replace(self, n_sampled=rank, mixing=mixing, rough_effects=np.zeros((1, rank)))
 
-    def sample(self, values: Values, scaling: Scaling) -> Values:
+    def prior(self, values: Values, scaling: Scaling) -> NormalPrior:
+        return NormalPrior(np.zeros((1, 1)), np.ones((1, 1, 1)))
+
+    def outcome(self, effects: AnyArray, values: Values, scaling: Scaling) -> Values:
         assert self.mixing is not None
-        return {OFFSETS: scaling.spread[-1] * self.mixing(self.standard_offsets())}
+        return {OFFSETS: scaling.spread[-1] * self.mixing(effects[0])}
 
 
 @dataclass(frozen=True)
@@ -66,6 +71,9 @@ class Diagonalised(Shared):
 
     def typical_size(self, output: Array) -> float:
         return float(np.sqrt(np.median(np.diag(self.matrix))))
+
+    def sample(self, values: Values, scaling: Scaling) -> Values:
+        return {}
 
     def separate(self, residual: Array, variance: Array) -> Separated:
         variances, axes = self.spectrum

@@ -7,33 +7,32 @@ true y            ~ relation(true x) + offset of its group + intrinsic scatter
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
-from numpyro.distributions.transforms import ExpTransform
 
 from ..arrays import AnyArray, Array
 from ..data import Scaling
 from ..part import Declaration, Part, RoughFit, Values
-from ..sites import log_width, sample
-from ..trees import host_only
+from ..trees import host_only, per_group
 from .base import OFFSETS, Separated, Shared
+from .effects import NormalPrior
+from .spread import GENEROSITY, SpreadPrior
 
 SIGMA_GROUP = Declaration("sigma_group", r"$\sigma_\mathrm{group}$", output_power=1)
-# The scale of its prior, over that of the wide priors. Three groups may lie close together
-# by chance, and a prior that ended near their spread would leave the intervals too narrow.
-_GENEROSITY = 10
 
 
 @dataclass(frozen=True)
 class Grouped(Shared):
     """The random intercepts of G groups."""
 
-    widths: AnyArray = None  # (G,), scaled, or None if they are sigma_group
+    widths: AnyArray = per_group(default=None)  # (G,), scaled; None for sigma_group
+
+    @property
+    def spreads(self) -> tuple[str, ...]:
+        return (SIGMA_GROUP.name,) * (self.widths is None)
 
     def with_priors(self, rough: RoughFit) -> Self:
-        return replace(self, n_sampled=self.count)
+        assert rough.offsets is not None
+        return replace(self, n_sampled=int(self.count), rough_effects=rough.offsets[None])
 
     def width(self, values: Values, scaling: Scaling) -> AnyArray:
         """Of the prior on each scaled offset."""
@@ -41,12 +40,18 @@ class Grouped(Shared):
             return values[SIGMA_GROUP.name] / scaling.spread[-1]
         return self.widths
 
-    def sample(self, values: Values, scaling: Scaling) -> Values:
-        offsets = scaling.spread[-1] * self.width(values, scaling) * self.standard_offsets()
-        return {OFFSETS: numpyro.deterministic(OFFSETS, offsets)}
+    def prior(self, values: Values, scaling: Scaling) -> NormalPrior:
+        return NormalPrior(np.zeros((1, 1)), self.width(values, scaling).reshape(1, 1, -1))
+
+    def outcome(self, effects: AnyArray, values: Values, scaling: Scaling) -> Values:
+        return {OFFSETS: scaling.spread[-1] * effects[0]}
 
     def fill(self, ingredients: Any, values: Values, scaling: Scaling) -> Any:
         return ingredients.plus(intercept=self.of_objects(values, scaling))
+
+    def diagnosed(self) -> list[tuple[str, int]]:
+        free = np.ones(self.count) if self.widths is None else self.widths
+        return [(OFFSETS, group) for group in np.flatnonzero(free).tolist()]
 
     def medians(self, values: Array) -> Array:
         """(G,), of a value for each object."""
@@ -72,35 +77,23 @@ class Grouped(Shared):
 
 @dataclass(frozen=True)
 class SigmaGroup(Part):
-    """Its prior is a broad half-Cauchy, divided by sqrt(sigma_group**2 + error**2).
-
-    The error is that of a typical group's offset. So the prior is flat in the logarithm
-    wherever the data could measure the width. One that was flat in the width itself would
-    leave a few groups with no useful upper bound.
-    """
+    """The spread of the offsets. spread.py has its prior."""
 
     sizes: Array = host_only()  # (G,)
-    scale: AnyArray = None
-    rough: tuple[AnyArray, ...] = ()  # see `log_width`
+    prior: Any = None  # a `SpreadPrior`
 
     def declarations(self) -> tuple[Declaration, ...]:
         return (SIGMA_GROUP,)
 
     def with_priors(self, rough: RoughFit) -> Self:
         assert rough.offsets is not None
-        unit = rough.scaling.spread[-1]
+        unit, scale = rough.scaling.spread[-1], GENEROSITY * rough.prior_scale
         error = np.hypot(rough.scatter, rough.error) / np.sqrt(np.median(self.sizes))
-        guess = np.sqrt(max(np.mean(rough.offsets**2) - error**2, error**2 / 2))
-        estimates = unit * guess, unit * error, float(len(self.sizes))
-        return replace(self, scale=unit * _GENEROSITY * rough.prior_scale, rough=estimates)
+        prior = SpreadPrior.of(unit * scale, unit * rough.offsets, unit * error)
+        return replace(self, prior=prior)
 
     def sample(self, values: Values, scaling: Scaling) -> Values:
-        coordinates, error = [*log_width(*self.rough), ExpTransform()], self.rough[1]
-        width = sample(
-            SIGMA_GROUP.name, dist.HalfCauchy(self.scale), coordinates, (0, np.inf)
-        )
-        numpyro.factor("sigma_group.log_flat", -jnp.log1p((width / error) ** 2) / 2)
-        return {SIGMA_GROUP.name: width}
+        return {SIGMA_GROUP.name: self.prior.sample(SIGMA_GROUP.name)}
 
     def start(self, rough: RoughFit) -> Values:
-        return {SIGMA_GROUP.name: self.rough[0]}
+        return {SIGMA_GROUP.name: self.prior.guess}
