@@ -15,6 +15,7 @@ from .._model.population.gaussians import Mixture
 from .._model.population.joint import mixture_in, mixture_values
 from .._model.regression import Moments, Regression
 from .._model.relation.prior import VARIABLES
+from .._model.shared.effects import BY_GROUP
 from .._record.record import Record
 from ..exceptions import DataWarning, TcupWarning
 from .p_values import Replicas
@@ -66,7 +67,10 @@ class Fit:
         }
         if mixture := mixture_in(self.run.values):  # its Gaussians swap labels
             values |= mixture_values(Mixture(*(field[-1] for field in mixture)))
-        return values | self.run.setup.relation.variables.named(values[VARIABLES])
+        if (groups := self.record.observations.groups) and groups.differing:
+            names = (BY_GROUP + name for name in self.regression.names)
+            values |= zip(names, self.record.group_central.T, strict=True)
+        return values | self.run.setup.relation.variables.named(values[VARIABLES], values)
 
     @cached_property
     def moments(self) -> Moments:

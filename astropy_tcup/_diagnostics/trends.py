@@ -7,6 +7,7 @@ from scipy.special import fdtrc, ndtri
 
 from .._model.arrays import TINY, Array
 from .._model.data import Data, robust_spread
+from .._model.shared.parameters import parameters_of_groups
 from .finding import Fit
 
 #: The estimated bias that draws a warning, in sigmas. It is below 1, since the estimate is
@@ -84,8 +85,11 @@ def bias(fit: Fit, gradient: Array) -> float:
     """
     regression, sums = fit.regression, []
     for draw in fit.record.single_draws(fit.record.spaced(_DRAWS)):
-        parameters = np.array([[draw[name] for name in regression.names]])
-        values = regression.relation.at_data(parameters)[0]
+        parameters = parameters_of_groups(draw, regression.names)
+        if len(parameters) > 1:
+            values = regression.relation.at_groups(parameters, regression.effects[0].index)
+        else:
+            values = regression.relation.at_data(parameters)[0]
         if (shared := regression.shared) is not None and shared.n_sampled:
             values = values + shared.of_objects(draw, regression.scaling)
         sums.append(np.nan_to_num(values) @ gradient)

@@ -21,7 +21,14 @@ from .._model.shared.covariance import Correlated
 from .._model.shared.effects import Information
 from .._model.shared.inputs import GroupInputs
 from .density import ModelDensity, starting_points, without_padding
-from .effects import EffectCoordinates, Leverage, common_scatter, joint_prior, with_padding, with_rows
+from .effects import (
+    EffectCoordinates,
+    Leverage,
+    common_scatter,
+    joint_prior,
+    with_padding,
+    with_rows,
+)
 from .parabolas import Parabola, Parabolas
 from .reparameterisation import NonCentring
 from .sampler import Mode
@@ -156,9 +163,14 @@ class _Approximation:
         outputs = outputs._replace(pull=outputs.pull - np.tensordot(variables, cross, 1))
         if regression.parts.find(GroupInputs):
             slopes = self._with_design(parabolas.change_in_design()) / (precision + TINY)
-            leverage = Leverage(point.effects, 1 - np.tensordot(variables, slopes, 1), slopes)
+            leverage = Leverage(
+                point.effects, 1 - np.tensordot(variables, slopes, 1), slopes
+            )
 
-        weight, width = parabolas.output.weight, common_scatter(point.values, regression.parts)
+        weight, width = (
+            parabolas.output.weight,
+            common_scatter(point.values, regression.parts),
+        )
         share = (weight * parabolas.share) @ self._squares / (weight @ self._squares + TINY)
         share *= width > 0
         falling = np.maximum(1 - share, _LEAST), share / (width**2 + TINY)
@@ -176,7 +188,9 @@ class _Approximation:
             density,
             parts=density.parts.map(self._rotated),
             relation_coordinates=relation,
-            effect_coordinates=replace(coordinates, spare_groups=tuple(n for _, n in funnels)),
+            effect_coordinates=replace(
+                coordinates, spare_groups=tuple(n for _, n in funnels)
+            ),
         )
 
     def _rotated(self, part: Any) -> Any:
@@ -205,7 +219,9 @@ class _Approximation:
         # What the user's own prior holds does not follow the width.
         held = np.where(rough.variables.default, _LEAST, 1 / _LEAST)
         total += np.diag(np.diag(total) * held + TINY)
-        error = np.average(errors / square, weights=(square / (square + errors)) ** 2) ** 0.5
+        error = (
+            np.average(errors / square, weights=(square / (square + errors)) ** 2) ** 0.5
+        )
         share, width = np.diag(between) / np.diag(total), point.values[site]
         used = np.trace(np.linalg.solve(total, between))
         funnel = NonCentring(point.values[VARIABLES], share, width * error, width, site)

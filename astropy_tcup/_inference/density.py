@@ -61,7 +61,9 @@ class _Unconstrain(Messenger):
             self.coordinates[name] = position[first : first + prod(shape)].reshape(shape)
             first += prod(shape)
         self._of_effects = position[first:]
-        self._effects: Values = {s: None for p in random_effects(density.parts) for s in p.sites}
+        self._effects: Values = {
+            s: None for p in random_effects(density.parts) for s in p.sites
+        }
 
     def __enter__(self) -> Self:
         super().__enter__()

@@ -28,7 +28,8 @@ class Leverage(NamedTuple):
     """How far an effect moves the outputs, where that depends on the relation.
 
     A group's true input moves them in proportion to the slope. So each effect counts as
-    ``reference + factor (effect - reference)``, for a factor that is linear in the variables.
+    ``reference + factor (effect - reference)``, where the factor is linear in the
+    relation's variables.
     """
 
     reference: AnyArray  # (J, G)
@@ -46,8 +47,8 @@ class Leverage(NamedTuple):
 class EffectCoordinates(Tree):
     """The last axis of each array runs over the groups, and is padded."""
 
-    # From the outputs, if the relation's variables were zero. It falls as the scatter grows,
-    # by a factor of ``rest + scatter * sigma_68**2``.
+    # From the outputs, if the relation's variables were zero. It falls as the scatter
+    # grows, by a factor of ``rest + scatter * sigma_68**2``.
     outputs: Information
     cross: AnyArray  # (D, J, G), what each variable adds to that pull
     rest: AnyArray
@@ -71,8 +72,12 @@ class EffectCoordinates(Tree):
         """From arrays with no padding."""
         size, count = others.pull.shape
         length = padded_length(size * count) // size
-        own = jax.tree.map(lambda a: padded(a, length), (outputs, cross, scatter, others, leverage))
-        return cls(*own[:2], padded(rest, length, 1.0), *own[2:], count)
+        outputs, cross, scatter, others, leverage = jax.tree.map(
+            lambda array: padded(array, length), (outputs, cross, scatter, others, leverage)
+        )
+        return cls(
+            outputs, cross, padded(rest, length, 1.0), scatter, others, leverage, count
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -86,7 +91,8 @@ class EffectCoordinates(Tree):
         prior = joint_prior(parts, earlier)
         mean, root, log_jacobian = self.conditional(prior, earlier, parts)
         standard = mean + (root * coordinates.reshape(self.shape[::-1]).T).sum(axis=1)
-        effects, sites = prior(standard), {}
+        effects = prior(standard)
+        sites: Values = {}
         for part, rows in with_rows(random_effects(parts)):
             own = part.coordinates(standard[rows], effects[rows])
             sites |= dict(zip(part.sites, own, strict=True))
@@ -95,7 +101,7 @@ class EffectCoordinates(Tree):
     def conditional(
         self, prior: NormalPrior, values: Values, parts: Parts
     ) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """Of the prior's unit normals: the mean, a root of the covariance, and its log det."""
+        """For the prior's unit normals: a mean, a root of a covariance and its log det."""
         xp, factor = namespace(values[VARIABLES], *prior), prior.factor
         share = 1 / (self.rest + self.scatter * common_scatter(values, parts) ** 2)
         pull = sum(map(xp.multiply, values[VARIABLES], self.cross), self.outputs.pull)
@@ -103,13 +109,17 @@ class EffectCoordinates(Tree):
         if self.leverage is not None:
             outputs = self.leverage(outputs, values[VARIABLES])
         precision = share * outputs.precision + self.others.precision
-        pull = share * outputs.pull + self.others.pull - (precision * prior.mean).sum(axis=1)
+        pull = (
+            share * outputs.pull + self.others.pull - (precision * prior.mean).sum(axis=1)
+        )
 
         identity = xp.broadcast_to(np.eye(len(pull))[..., None], precision.shape)
         precision = (precision[:, :, None] * factor).sum(axis=1)
         precision = identity + (factor[:, :, None] * precision[:, None]).sum(axis=0)
         pull = (factor * pull[:, None]).sum(axis=0)
-        white, log_det = whiten(precision, xp.concatenate([pull[:, None], identity], axis=1))
+        white, log_det = whiten(
+            precision, xp.concatenate([pull[:, None], identity], axis=1)
+        )
         root = white[:, 1:].swapaxes(0, 1)
         return (root * white[:, 0]).sum(axis=1), root, -log_det.sum() / 2
 
@@ -141,5 +151,7 @@ def joint_prior(parts: Parts, values: Values) -> NormalPrior:
 def with_padding(part: Any, length: int) -> Any:
     """A part with this many groups. Those that are added repeat its last one."""
     rows = np.minimum(np.arange(length), part.n_sampled - 1)
-    arrays = {f.name: getattr(part, f.name) for f in fields(part) if "per group" in f.metadata}
+    arrays = {
+        f.name: getattr(part, f.name) for f in fields(part) if "per group" in f.metadata
+    }
     return replace(part, n_sampled=length, **jax.tree.map(lambda a: a[..., rows], arrays))

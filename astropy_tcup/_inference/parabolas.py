@@ -43,7 +43,9 @@ class Parabolas:
 
         moments = setup.regression.moments(self._at(centre, effects))
         here = np.array([-moments.residual, np.log(moments.scatter) / 2])
-        changes = [(self._quantities(centre + a, effects) - here) / a.sum() for a in self._nudges]
+        changes = [
+            (self._quantities(centre + a, effects) - here) / a.sum() for a in self._nudges
+        ]
         by_variable = np.reshape(changes, (-1, 2, size))
         design = self._design(centre, here)
 
@@ -64,7 +66,9 @@ class Parabolas:
         self.output = Parabola(score / weight, weight, design[:, 0], by_variable[:, 0])
 
         # For the scatter we take the Fisher information of a normal, with the same guard.
-        score = np.nan_to_num(widths[1] - widths[0]) / (2 * _LOG_NUDGE) if widths else 0 * step
+        score = (
+            np.nan_to_num(widths[1] - widths[0]) / (2 * _LOG_NUDGE) if widths else 0 * step
+        )
         weight = np.maximum(2 * self.share**2, np.abs(score)) + TINY
         self.scatter = Parabola(score / weight, weight, design[:, 1], by_variable[:, 1])
 
@@ -93,7 +97,9 @@ class Parabolas:
         if not self._by_group:
             return np.array([[[1.0], [0.0]]]) + 0 * here
         nudged = self._effects + _NUDGE * np.eye(len(self._effects))[..., None]
-        return np.array([self._quantities(variables, own) - here for own in nudged]) / _NUDGE
+        return (
+            np.array([self._quantities(variables, own) - here for own in nudged]) / _NUDGE
+        )
 
     def _log_likelihoods(self, moves: list[tuple[Array, float]]) -> Array:
         """Each object's, for each shift (N,) of the relation and factor on the scatter."""

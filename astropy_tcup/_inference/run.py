@@ -16,9 +16,8 @@ from .._model.relation import Curve
 from .._model.relation.formula import UntraceableError
 from .._model.relation.prior import COEFFICIENTS, VARIABLES
 from .._model.scatter.sigma_68 import SIGMA_68
-from .._model.shared.effects import BY_GROUP
 from .._model.shared.inputs import GroupInputs
-from .._model.shared.parameters import GroupParameters
+from .._model.shared.parameters import GroupParameters, parameters_of_groups
 from .centring import centre_effects
 from .convergence import diagnose_chains
 from .density import LOG_PRIOR, ModelDensity, starting_points, values_at
@@ -97,8 +96,7 @@ def sample_posterior(setup: Setup, options: SamplerOptions, progress: Progress) 
         run = _sample(tracing.setup, options, progress, Nuts, reason)
         # The draws that went furthest are the likeliest to have met other branches of code.
         names = setup.regression.names
-        columns = (run.values.get(BY_GROUP + a, run.values[a][:, None]) for a in names)
-        parameters = np.stack(np.broadcast_arrays(*columns), axis=-1).reshape(-1, len(names))
+        parameters = parameters_of_groups(run.values, names).reshape(-1, len(names))
         furthest = np.unique([*parameters.argmin(axis=0), *parameters.argmax(axis=0)])
         tracing.check_values(parameters[furthest])
         return run

@@ -31,7 +31,9 @@ def read_differences(
     """The observations, with those three options checked and filled in."""
     if (groups := observations.groups) is None:
         return observations
-    vary, pool = (_parameters(k, keywords.get(k), model, settings) for k in ("vary", "pool"))
+    vary, pool = (
+        _parameters(k, keywords.get(k), model, settings) for k in ("vary", "pool")
+    )
     if both := [name for name in vary if name in pool]:
         raise ValueError(
             f"{' and '.join(both)} cannot be in both vary and pool. Use vary for a few "
@@ -102,8 +104,9 @@ def _check_input(observations: Observations, groups: Groups, axis: int) -> None:
         (f"{name}err", np.stack([data.minus[axis], data.plus[axis]])),
         (f"the limit on {name}", data.limits[axis, None]),
     ):
+        same = np.asarray(np.isclose(rows, rows[:, first], 1e-9, 0).all(axis=0))
         refuse_rows(
-            observations.rows(~np.isclose(rows, rows[:, first], 1e-9, 0).all(axis=0)),
+            observations.rows(~same),
             f"group_inputs names {name}, but {subject} differs from that of the first "
             "object of the same group",
             "Give every object its group's one measurement.",
@@ -142,7 +145,9 @@ def _check_sizes(data: Data, groups: Groups) -> None:
                 f"{_FEWEST_TO_POOL} to measure how they differ.{hint}"
             )
     if len(groups.pool) > _MAX_POOLED:
-        raise ValueError(f"pool names {len(groups.pool)} parameters; the limit is {_MAX_POOLED}.")
+        raise ValueError(
+            f"pool names {len(groups.pool)} parameters; the limit is {_MAX_POOLED}."
+        )
     if count * len(groups.differing) > _MAX_VALUES:
         raise ValueError(
             f"vary and pool give the {count:,} groups {count * len(groups.differing):,} "

@@ -13,6 +13,7 @@ from .._model.part import KINDS, Part
 from .._model.population.by_group import GroupPopulations, PopulationByGroup
 from .._model.population.conditional import ConditionalPopulation
 from .._model.population.depths import Depths
+from .._model.population.error_trend import ErrorTrend
 from .._model.population.fixed import Distribution, Population
 from .._model.population.joint import JointPopulation, RigidPopulation
 from .._model.regression import Regression
@@ -51,7 +52,10 @@ def make_regression(
     """
     scaling, shared = template.scaling, template.observations.shared
     whole, groups = scaling.apply(template.observations.data), template.observations.groups
-    data, x_prior = whole.with_exact_inputs(groups.inputs if groups else ()), settings["x_prior"]
+    data, x_prior = (
+        whole.with_exact_inputs(groups.inputs if groups else ()),
+        settings["x_prior"],
+    )
     joint, true_inputs = is_sampled(x_prior), Population()
     if scaled := population and population.scaled(scaling):
         if is_conditional(x_prior):
@@ -63,7 +67,7 @@ def make_regression(
 
     extensions: list[Part] = []
     if groups and by_group:
-        true_inputs, own = _by_group(true_inputs, by_group.scaled(scaling), groups)
+        true_inputs, own = _by_group(true_inputs, by_group.scaled(scaling), groups, data)
         extensions += own
     if settings["scatter"] != "constant":
         extensions.append(
@@ -99,10 +103,10 @@ def _shared(shared: Groups | Covariance | None, scaling: Scaling) -> Iterator[Pa
     if isinstance(shared, Groups):
         widths = None if shared.errors is None else shared.errors / unit
         if shared.has_offsets:
-            yield Grouped(shared.codes, np.int64(len(shared.labels)), widths=widths)
+            yield Grouped(np.int64(len(shared.labels)), shared.codes, widths=widths)
     elif shared is not None:
         size = np.int64(len(shared.matrix))
-        own = np.arange(size), size, shared.matrix / unit**2
+        own = size, np.arange(size), shared.matrix / unit**2
         yield (
             Diagonalised(*own)
             if shared.own is None
@@ -111,13 +115,16 @@ def _shared(shared: Groups | Covariance | None, scaling: Scaling) -> Iterator[Pa
 
 
 def _by_group(
-    population: Population, by_group: GroupPopulations, groups: Groups
+    population: Population, by_group: GroupPopulations, groups: Groups, data: Data
 ) -> tuple[Population, list[Part]]:
     """A typical group's population, and any part that samples the others."""
+    shifts, factors = by_group.of_objects(groups.codes)
+    if isinstance(population, ConditionalPopulation):
+        trend = ErrorTrend.of(data.standardised(shifts, factors))
+        population = replace(population, rough=trend)
     if isinstance(population, JointPopulation):
         sampled = SampledGroupPopulations.of_groups(population, by_group, groups.codes)
         return replace(population, by_group=True), [sampled]
-    shifts, factors = by_group.of_objects(groups.codes)
     return PopulationByGroup(population.distribution, shifts=shifts, factors=factors), []
 
 
@@ -137,7 +144,9 @@ def _differences(
         names = tuple(name for name in given if name != SIGMA_68.name)
         own: Any = {"names": names, "with_scatter": SIGMA_68.name in given}
         columns = matrix[:, [known.index(name) for name in names]]
-        parts.append(kind(groups.codes, np.int64(len(groups.labels)), matrix=columns, **own))
+        parts.append(
+            kind(np.int64(len(groups.labels)), groups.codes, matrix=columns, **own)
+        )
         hyperpriors += [PooledCovariance(**own)] * (kind is Pooled)
     if groups.inputs:
         parts.append(GroupInputs.of_groups(data, groups.codes, groups.inputs))

@@ -37,7 +37,9 @@ def check_survey(template: Template, settings: Settings) -> None:
             "An upper_limit or lower_limit on an input is for lines and planes. This "
             f"{type(template.model).__name__} is a curve, or has tied parameters."
         )
-    sampled = is_sampled(settings.x_prior) and template.observations.own_data.noisy_inputs.size
+    sampled = (
+        is_sampled(settings.x_prior) and template.observations.own_data.noisy_inputs.size
+    )
     if sampled and data.cuts and not can_infer_parent(template, settings.scatter):
         raise ValueError(
             f"With several inputs, x_prior={settings.x_prior!r} can be used with "

@@ -21,7 +21,7 @@ def per_object(**options: Any) -> Any:
 
 
 def per_group(**options: Any) -> Any:
-    """Arrays whose last axis runs over the groups, and so must be padded along with them."""
+    """Arrays whose last axis runs over the groups, and so is padded along with them."""
     return field(metadata={"per group": True}, **options)
 
 

@@ -25,12 +25,14 @@ from .._model.population.depths import DEPTHS
 from .._model.population.fixed import Distribution
 from .._model.population.gaussians import Mixture
 from .._model.regression import Regression
+from .._model.relation import Linear
 from .._model.scatter.base import Scatter
 from .._model.scatter.sigma_68 import SIGMA_68
 from .._model.scatter.varying import Varying
 from .._model.shared.base import OFFSETS
 from .._model.shared.effects import BY_GROUP
 from .._model.shared.inputs import true_input
+from .._model.shared.parameters import parameters_of_groups
 from .central import FittedValue, central_values
 
 
@@ -55,7 +57,7 @@ class Record:
     def model(self) -> Model:
         return self.template.model
 
-    @property
+    @cached_property
     def observations(self) -> Observations:
         return self.template.observations
 
@@ -73,7 +75,14 @@ class Record:
     def regression(self) -> Regression:
         """Without its priors, which are among the settings."""
         inferred = DEPTHS in self.draws
-        own = self.settings, self.kinds, self.population, self.by_group, inferred, self.slices
+        own = (
+            self.settings,
+            self.kinds,
+            self.population,
+            self.by_group,
+            inferred,
+            self.slices,
+        )
         return make_regression(self.template, *own)
 
     @property
@@ -133,11 +142,42 @@ class Record:
             return data
         with np.errstate(all="ignore"):
             values = self.template.function(self.central[None], data.inputs)
-        if groups := self.observations.groups:
-            values = values + np.median(self.draws[OFFSETS], axis=0)[groups.codes]
+        if self.observations.groups:
+            values = values + self.group_shifts
         # A curve may have no value at a noisy input.
         values = np.where(np.isfinite(values), values, data.output)
         return data.with_output_errors(np.sqrt(function.variance(values)[0]))
+
+    @cached_property
+    def group_central(self) -> Array:
+        """(G, P): as `central`, for each group. G is 1 if no parameter differs."""
+        draws = parameters_of_groups(self.draws, self.model.param_names)
+        if isinstance(self.template.relation, Linear):  # whose means belong together
+            return np.asarray(draws.mean(axis=0))
+        each, some = draws.swapaxes(0, 1), self.spaced(500)
+        tie = self.template.function.tie
+        return np.array([central_values(self.template, a, tie(a[some])) for a in each])
+
+    @cached_property
+    def group_offsets(self) -> Array:
+        """(G,), their medians."""
+        groups = self.observations.groups
+        assert groups is not None
+        if not groups.has_offsets:
+            return np.zeros(len(groups.labels))
+        return np.asarray(np.median(self.draws[OFFSETS], axis=0))
+
+    @cached_property
+    def group_shifts(self) -> Array:
+        """(N,): how far each object's own relation lies above the `central` one."""
+        groups, relation = self.observations.groups, self.template.relation
+        assert groups is not None
+        shifts = self.group_offsets[groups.codes]
+        if not {*groups.differing} & {*self.model.param_names}:
+            return np.asarray(shifts)
+        own = relation.at_groups(self.group_central, groups.codes)
+        change = np.nan_to_num(own - relation.at_data(self.central[None])[0])
+        return np.asarray(shifts + self.template.scaling.spread[-1] * change)
 
     @property
     def free(self) -> list[str]:
@@ -180,9 +220,11 @@ class Record:
         return {"sigma_pivot": values[0] if len(values) == 1 else values}
 
     def sharing(self) -> dict[str, Any]:
-        """``n_groups`` or ``cov_y``, if the objects share errors."""
+        """``n_groups`` and how the groups differ, or ``cov_y``, if objects share errors."""
         if groups := self.observations.groups:
-            return {"n_groups": len(groups.labels)}
+            inputs = tuple(self.observations.names[axis] for axis in groups.inputs)
+            own = {"vary": groups.vary, "pool": groups.pool, "group_inputs": inputs}
+            return {"n_groups": len(groups.labels)} | {k: v for k, v in own.items() if v}
         return {} if self.observations.shared is None else {"cov_y": True}
 
     @property

@@ -9,12 +9,15 @@ from .._inputs.model.adapter import attach_unit
 from .._inputs.settings import is_fitted_here
 from .._model.arrays import Array
 from .._model.measurement.components import single_gaussians
+from .._model.part import Values
 from .._model.population.conditional import ConditionalPopulation
 from .._model.population.gaussians import Mixture
 from .._model.population.joint import mixture_in
 from .._model.population.tabulated import Tabulated
 from .._model.shared.groups import SIGMA_GROUP
+from .._model.shared.inputs import POPULATION_FACTOR
 from .._record.record import Record
+from .groups import population_for
 
 _NORMAL_COUNT = 20  # objects' worth of belief that the inputs' kurtosis is a normal's
 _PLACES = 200  # inputs, over which a varying scatter is averaged
@@ -50,6 +53,11 @@ def correlation(record: Record, rng: np.random.Generator) -> Array:
     """See `Posterior.correlation`."""
     if (count := record.model.n_inputs) != 1:
         raise ValueError(f"correlation() is for a line, and this model has {count} inputs.")
+    if (groups := record.observations.groups) and groups.differing:
+        raise ValueError(
+            "correlation() is for one line, and with vary or pool each group has its own. "
+            "Use for_group(label).posterior.correlation()."
+        )
     slope = _coefficients(record, "correlation()")[:, 1]
     spread = record.template.scaling.spread[-1]
     scatter = (record.draws["sigma_68"] / spread) ** 2
@@ -60,7 +68,7 @@ def correlation(record: Record, rng: np.random.Generator) -> Array:
         scatter = np.mean(
             (record.widths(record.spaced(None), inputs) / spread) ** 2, axis=1
         )
-    if groups := record.observations.groups:
+    if groups:
         known = groups.errors
         between = (
             record.draws[SIGMA_GROUP.name] ** 2 if known is None else np.mean(known**2)
@@ -87,10 +95,14 @@ def _input_variance(record: Record, rng: np.random.Generator) -> Array | float:
         # The whole is a mixture of the populations of all the objects.
         assert isinstance(known, Mixture)
         each = population.rough.apply(known, population.covariates)
-        weights, means, covs = (a.reshape(*a.shape[:-2], -1) for a in each)
-        known = Mixture(weights.repeat(data.size) / data.size, means, covs)
-    elif (sampled := mixture_in(record.draws)) is not None:
-        return sampled.scaled(record.regression.scaling).moments()[1][:, 0]
+        known = population_for(record, each, {}).combined()
+    elif mixture_in(record.draws) is not None:
+        draws = record.single_draws(record.spaced(None))
+        return np.array([_sampled_variance(record, draw) for draw in draws])
+    elif isinstance(known, Mixture):
+        known = population_for(record, known.for_all_objects(), {}).combined()
+    elif POPULATION_FACTOR in record.draws:
+        return np.asarray(record.draws[POPULATION_FACTOR][:, 0, 0] ** 2)
     if known is not None and not is_fitted_here(record.settings["x_prior"]):
         return _variance(known)
     if data.selected:
@@ -106,6 +118,13 @@ def _input_variance(record: Record, rng: np.random.Generator) -> Array | float:
     return variance * _doubt(
         values[seen], variance / (variance + errors[seen]), record, rng
     )
+
+
+def _sampled_variance(record: Record, draw: Values) -> float:
+    typical = mixture_in(draw)
+    assert typical is not None
+    typical = typical.scaled(record.regression.scaling).for_all_objects()
+    return _variance(population_for(record, typical, draw).combined())
 
 
 def _variance(population: Mixture | Tabulated) -> float:

@@ -10,15 +10,13 @@ from .._inference.objects.correlated import leave_one_out, with_new_offsets
 from .._inference.objects.evaluation import pointwise
 from .._inference.objects.replicas import replicate
 from .._inference.runtime.shield import float64
-from .._inputs.data.conversions import plain_unit
 from .._inputs.data.groups import as_text
 from .._inputs.data.observations import Observations
-from .._inputs.model.adapter import attach_unit
 from .._model.arrays import Array
 from .._model.data import Covariance, Groups
-from .._model.shared.base import OFFSETS
 from .._model.shared.covariance import Diagonalised
 from .._record.record import Record
+from .groups import group_draws
 from .prediction import MAX_VALUES
 
 
@@ -110,15 +108,13 @@ def to_arviz(record: Record, thin: int) -> Any:
     coords = {"row": np.flatnonzero(observations.used)}
     dims = {name: ["row"] for name in (output, *constants)}
     if isinstance(shared := observations.shared, Groups):
-        unit = observations.units[-1]
-        draws["group_offset"] = attach_unit(
-            record.draws[OFFSETS], unit and plain_unit(unit)
-        )
+        own = {f"group_{name}": values for name, values in group_draws(record).items()}
+        draws, dims = draws | own, dims | {name: ["group"] for name in own}
         labels = shared.labels
         if labels.dtype.kind == "U":  # an older file may hold bytes that are not text
             labels = np.array(list(map(as_text, labels)))
         coords["group"], constants["groups"] = labels, labels[shared.codes]
-        dims |= {"group_offset": ["group"], "groups": ["row"], "group_err": ["group"]}
+        dims |= {"groups": ["row"], "group_err": ["group"]}
         constants |= {} if shared.errors is None else {"group_err": shared.errors}
     elif isinstance(shared, Covariance):
         coords["other_row"], constants["cov_y"] = coords["row"], shared.matrix

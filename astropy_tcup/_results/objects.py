@@ -13,7 +13,7 @@ from .._inputs.data.conversions import plain_unit
 from .._model.arrays import Array
 from .._record.digits import digits_format
 from .._record.record import Record
-from .groups import without_offsets
+from .groups import without_groups
 
 _EFFORT = 4e6  # components x draws, for the default number of draws
 
@@ -63,7 +63,7 @@ def object_table(record: Record, count: int | None) -> Table:
         add(f"{name}_true_err", error[index], difference)
     with np.errstate(all="ignore"):
         fitted = record.template.function(record.central[None], data.inputs)[0]
-    add("residual", without_offsets(record).output - fitted, difference)
+    add("residual", without_groups(record).output - fitted, difference)
     add("offset", objects.median[-1] * scaling.spread[-1], difference)
     add("offset_err", objects.error[-1] * scaling.spread[-1], difference)
     chances = {"outlier_probability": objects.outlier_probability}

@@ -16,7 +16,7 @@ from .._record.record import Record
 from .checks import check_table
 from .correlation import correlation, pivot
 from .export import exported_draws, to_arviz
-from .groups import group_table
+from .groups import group_table, record_for
 from .objects import object_table
 from .prediction import predict
 from .staleness import warn_of_change
@@ -51,8 +51,9 @@ class Posterior:
 
     ``posterior[name]`` is the flat draws of a model parameter, ``"sigma_68"``, or for
     t-cup ``"nu"`` or ``"outlier_fraction"``. They are a Quantity where there is a unit.
-    The options add ``"sigma_slope"``, ``"sigma_orthogonal"``, ``"background_fraction"`` and
-    ``"sigma_group"``.
+    The options add ``"sigma_slope"``, ``"sigma_orthogonal"``, ``"background_fraction"``,
+    ``"sigma_group"``, and ``name + "_spread"`` for each pooled name. For a parameter that
+    differs between groups it is their mean; see `for_group`.
 
     It warns when it is used after its model's values have been changed.
     """
@@ -98,7 +99,8 @@ class Posterior:
             R-hat is below 1.01 and each ESS is 400 or more, with no divergence and
             no rival mode.
         ``rhat``, ``ess_bulk``, ``ess_tail``
-            Rank-normalised diagnostics, by the name of each free quantity.
+            Rank-normalised diagnostics, by the name of each free quantity. A group's own
+            have names such as ``"offset[LMC]"`` and ``"slope[LMC]"``.
         ``divergences``
             The number of draws with a divergent NUTS trajectory.
         ``priors``
@@ -120,6 +122,8 @@ class Posterior:
             ``sigma_68``, or for several inputs a tuple.
         ``n_groups``, ``cov_y``
             Only with ``groups``, their number; only with ``cov_y``, True.
+        ``vary``, ``pool``, ``group_inputs``
+            Only with each of these, the names that it applies to.
         ``error_function``, ``x_prior``
             True, only if the output's error is a function; ``"conditional"``, only if the
             population is.
@@ -153,8 +157,9 @@ class Posterior:
         `~astropy.table.Table`
             ``name``, ``median``, ``p16``, ``p84``, ``std``, ``unit``, ``rhat``,
             ``ess_bulk`` and ``ess_tail``. A fixed or tied value has masked diagnostics.
-            ``meta`` has ``priors`` and any ``sigma_pivot``, ``n_groups``, ``cov_y``,
-            ``error_function`` or ``x_prior``, as in `fit_info`.
+            With ``vary`` or ``pool`` and up to six groups, each has ``median_<label>`` and
+            ``std_<label>``. ``meta`` has ``priors``, and the entries of `fit_info` that
+            only some options have.
         """
         record = self._checked()
         table = summary_table(record)
@@ -166,6 +171,7 @@ class Posterior:
         *inputs: Any,
         scatter: bool = False,
         population: bool = True,
+        groups: Any = None,
         draws: int | None = None,
         seed: int | np.random.Generator | None = None,
         **errors: Any,
@@ -174,7 +180,9 @@ class Posterior:
 
         With a background, the new object is a member of the relation. After a fit with
         selection, it is one of the parent population: no cut is applied to it. With groups,
-        each is in a new group of its own.
+        each is in a new group of its own, unless ``groups`` says otherwise. The relation is
+        then that of the mean parameters. What is in ``vary`` has no distribution to draw a
+        new group from, so it is that of a random object's group.
 
         Parameters
         ----------
@@ -188,6 +196,9 @@ class Posterior:
             Whether objects with input errors come from the population that was
             fitted, which corrects them for Eddington bias. If false, their true inputs
             are drawn from their errors alone.
+        groups : label or array-like, optional
+            The fitted group that each new object belongs to, whose own relation, offset,
+            scatter and population it then has.
         draws : int, optional
             Use only this many of the posterior's draws.
         seed : int or `~numpy.random.Generator`, optional
@@ -200,7 +211,9 @@ class Posterior:
         """
         _check_count("draws", draws)
         rng = self._record.rng("predict", seed)
-        return predict(self._checked(), inputs, errors, scatter, population, draws, rng)
+        return predict(
+            self._checked(), inputs, errors, scatter, population, groups, draws, rng
+        )
 
     @shielded()
     def objects(self, *, draws: int | None = None) -> Table:
@@ -223,7 +236,7 @@ class Posterior:
             sigma is the scale of the t or normal scatter. With a background,
             ``background_probability`` is the chance that the object belongs to it. With
             groups, the true output includes the group's offset, and the other columns are
-            from the relation as that offset moves it.
+            from the group's own relation.
         """
         _check_count("draws", draws)
         return object_table(self._checked(), draws)
@@ -236,9 +249,29 @@ class Posterior:
         -------
         `~astropy.table.Table`
             ``group`` is the label. ``offset`` and ``offset_err`` are the median and half
-            the 68 % interval of the amount by which its outputs lie above the relation.
+            the 68 % interval of the amount by which its outputs lie above the relation,
+            if the groups have offsets. Each name in ``vary`` or ``pool`` has two such
+            columns, and so has the true value of each of the ``group_inputs``, as in
+            ``x_true`` and ``x_true_err``.
         """
         return group_table(self._checked())
+
+    @shielded()
+    def for_group(self, label: Any) -> Model:
+        """The fitted model of one group, with its own ``posterior``.
+
+        The draws line up between groups, so a difference is a subtraction. Any offset of
+        the group is added to the model's constant term. In the new posterior, the other
+        groups' rows count as dropped.
+
+        Parameters
+        ----------
+        label : str or number
+            One of the fit's ``groups``.
+        """
+        from .fitted import fitted_model  # which needs this class
+
+        return fitted_model(record_for(self._checked(), label))
 
     @shielded()
     def check(self, *, seed: int | np.random.Generator | None = None) -> Table:
@@ -326,15 +359,20 @@ class Posterior:
         state = "converged" if info["converged"] else "NOT converged"
         if changed := self._changed():
             state += f", of an EARLIER fit ({', '.join(changed)} changed since)"
-        table = summary_table(self._record)["name", "median", "p16", "p84", "unit"]
+        table = summary_table(self._record)
+        classes = [name for name in table.colnames if name.startswith("median_")]
+        table = table["name", "median", "p16", "p84", *classes, "unit"]
         head = f"{kind}, {info['n_points']} points, {self._record.size} draws, {state}"
         for name, value in self._record.sharing().items():
-            head += f", {value} groups" if name == "n_groups" else f", {name}"
+            names = f" ({', '.join(value)})" if isinstance(value, tuple) else ""
+            head += f", {value} groups" if name == "n_groups" else f", {name}{names}"
         head += ", errors from a function" * ("error_function" in self._record.dependence())
         head += ", conditional population" * self._record.conditional
         head += ", wide priors" * (info["priors"] == "wide")
         head += ", approximate sampler" * (info["sampler"] == "metropolis")
-        return "\n".join([f"<Posterior: {head}>", *table.pformat(max_lines=20)])
+        return "\n".join(
+            [f"<Posterior: {head}>", *table.pformat(max_lines=20, max_width=-1)]
+        )
 
 
 def _check_count(name: str, value: Any) -> None:

@@ -1,13 +1,15 @@
 """Draws of the relation, and of new objects."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from astropy import units as u
 
 from .._inputs.data.arguments import bind
-from .._inputs.data.observations import read_axes
+from .._inputs.data.groups import find_groups
+from .._inputs.data.observations import Observations, read_axes
 from .._inputs.model.signature import read_signature
 from .._model.arrays import Array, choose
 from .._model.data import Data
@@ -18,10 +20,12 @@ from .._model.population.conditional import trend_in
 from .._model.population.deconvolution import fit_population
 from .._model.population.error_trend import covariates
 from .._model.population.fixed import apply_population
+from .._model.population.gaussians import Mixture
 from .._model.population.joint import mixture_in
-from .._model.shared.base import OFFSETS
-from .._model.shared.groups import SIGMA_GROUP
+from .._record.groups import GroupRecord
 from .._record.record import Record
+from .groups import groups_of, population_for
+from .new_groups import groups_for
 
 MAX_VALUES = 100_000_000  # draws x points in one array
 
@@ -32,6 +36,7 @@ def predict(
     keywords: dict[str, Any],
     scatter: bool,
     population: bool,
+    labels: Any,
     count: int | None,
     rng: np.random.Generator,
 ) -> Array:
@@ -42,7 +47,9 @@ def predict(
     new = read_axes(
         read_signature(record.model), given, axes, [unit or u.one for unit in units]
     )
-    indices = record.spaced(count)
+    indices, index = record.spaced(count), None
+    if labels is not None:
+        new, index = _with_groups(record, new, labels)
     if len(indices) * len(new.used) > MAX_VALUES:
         raise ValueError(
             f"{len(indices):,} draws at {len(new.used):,} points is too many to hold. "
@@ -51,32 +58,43 @@ def predict(
 
     inputs = new.data.values
     if new.data.plus.any():
-        inputs = _true_inputs(record, new.data, indices, population, rng)
+        inputs = _true_inputs(record, new.data, index, indices, population, rng)
     values = np.full((len(indices), len(new.used)), np.nan)
     if new.data.size:
-        values[:, new.used] = record.template.function(record.parameters[indices], inputs)
-    if scatter:
-        draws = {
-            name: own[indices] for name, own in record.draws.items() if name != OFFSETS
-        }
-        offsets = record.scatter.shape(draws).draw(values.shape, rng)
-        values[:, new.used] += offsets[:, new.used] * record.widths(indices, inputs)
-        if groups := record.observations.groups:
-            # Of several known widths, a new group has the root mean square.
-            known = groups.errors
-            width = (
-                draws[SIGMA_GROUP.name][:, None]
-                if known is None
-                else np.sqrt(np.mean(known**2))
-            )
-            values += width * rng.standard_normal(values.shape)
+        own = groups_for(record, index, indices, new.data.size, rng if scatter else None)
+        values[:, new.used] = own.relation(record, inputs)
+    if scatter and new.data.size:
+        draws = {name: a[indices] for name, a in record.draws.items() if a.ndim == 1}
+        offsets = record.scatter.shape(draws).draw(values.shape, rng)[:, new.used]
+        values[:, new.used] += offsets * record.widths(indices, inputs) * own.scatter
     return values if output_unit is None else values << output_unit
 
 
+def _with_groups(
+    record: Record, new: Observations, labels: Any
+) -> tuple[Observations, Array]:
+    """The index of each new object's group. One object serves for any number of labels."""
+    index = find_groups("groups", labels, groups_of(record)).ravel()
+    if len(new.used) == 1:
+        data = new.data.take(np.zeros(new.data.size * len(index), int))
+        new = replace(new, data=data, used=new.used.repeat(len(index)))
+    if len(index) not in (1, len(new.used)):
+        raise ValueError(
+            f"groups has {len(index)} labels, for {len(new.used)} objects. Give one label, "
+            "or one for each object."
+        )
+    return new, np.broadcast_to(index, new.used.shape)[new.used]
+
+
 def _true_inputs(
-    record: Record, new: Data, indices: Array, informed: bool, rng: np.random.Generator
+    record: Record,
+    new: Data,
+    index: Array | None,
+    indices: Array,
+    informed: bool,
+    rng: np.random.Generator,
 ) -> Array:
-    """Draws (K, S, M) of the true inputs of newly measured objects."""
+    """Draws (K, S, M) of the true inputs of newly measured objects, of any known groups."""
     scaling = record.regression.scaling
     correlation = new.correlation
     if correlation is not None:
@@ -98,15 +116,21 @@ def _true_inputs(
         fitted = fit_population(record.observations.data, scaling, None)
         components = apply_population(components, fitted.scaled(scaling))
     elif informed and population.fixed is not None:
-        components = apply_population(components, population.fixed)
+        fixed = population.distribution
+        if isinstance(fixed, Mixture):
+            fixed = population_for(record, fixed.for_all_objects(), {}, index)
+        assert fixed is not None
+        components = apply_population(components, fixed)
 
-    features = covariates(record.regression.data, data) if record.conditional else None
+    whole = record.whole if isinstance(record, GroupRecord) else record
+    features = covariates(whole.regression.data, data) if record.conditional else None
 
     def one(components: Components, draw: Values) -> Array:
         if informed and (sampled := mixture_in(draw)) is not None:
-            sampled = sampled.scaled(scaling)
+            sampled = sampled.scaled(scaling).for_all_objects()
             if trend := trend_in(draw, scaling):
-                sampled = trend.apply(sampled, features)
+                sampled = sampled.moved(*trend.shift_and_factor(features))
+            sampled = population_for(record, sampled, draw, index)
             components = apply_population(components, sampled)
         at = choose(components.log_weight, rng.random(data.size)), np.arange(data.size)
         return components.values[:-1, *at] + _draw_normal(

@@ -4,8 +4,12 @@ import numpy as np
 from astropy import units as u
 from astropy.table import MaskedColumn, Table
 
+from .._model.part import Values
+from .._model.shared.effects import BY_GROUP
 from .._record.digits import digits_format
 from .._record.record import Record
+
+_FEW = 6  # groups, up to which a summary shows them side by side
 
 
 def summary_table(record: Record) -> Table:
@@ -39,7 +43,29 @@ def summary_table(record: Record) -> Table:
     for kind, style in (("rhat", ".3f"), ("ess_bulk", ".0f"), ("ess_tail", ".0f")):
         column = np.array([info[kind].get(name, np.nan) for name in sources])
         table[kind] = MaskedColumn(column, mask=np.isnan(column), format=style)
+
+    for label, own in _classes(record).items():
+        shown = [own.get(name, np.full(record.size, np.nan)) for name in draws]
+        for kind, column in (
+            ("median", np.median(shown, 1)),
+            ("std", np.std(shown, 1, ddof=1)),
+        ):
+            style = table[kind].format
+            table[f"{kind}_{label}"] = MaskedColumn(
+                column, mask=np.isnan(column), format=style
+            )
     return table
+
+
+def _classes(record: Record) -> dict[str, Values]:
+    """If the groups are few, each one's draws of what differs, by its label."""
+    groups = record.observations.groups
+    if groups is None or not groups.differing or len(groups.labels) > _FEW:
+        return {}
+    return {
+        str(label): {name: record.draws[BY_GROUP + name][:, g] for name in groups.differing}
+        for g, label in enumerate(groups.labels.tolist())
+    }
 
 
 def latex_table(summary: Table, record: Record) -> Table:
@@ -52,7 +78,15 @@ def latex_table(summary: Table, record: Record) -> Table:
         )
         for row in summary
     ]
-    return Table(rows=rows, names=["Parameter", "Value", "Unit"])
+    table = Table(rows=rows, names=["Parameter", "Value", "Unit"])
+    for label, own in _classes(record).items():
+        cells = [
+            _interval(*np.quantile(own[name], [0.5, 0.16, 0.84])) if name in own else ""
+            for name in summary["name"]
+        ]
+        heading = label.replace("_", " ")
+        table.add_column(cells, len(table.columns) - 1, heading, rename_duplicate=True)
+    return table
 
 
 def _typeset(unit: u.UnitBase) -> str:

@@ -5,22 +5,23 @@ from typing import Any
 import numpy as np
 
 from .._model.arrays import Array
-from .._model.data import Data
-from ._style import Layer, literal
+from .._model.data import Data, Groups
+from ._style import Layer, group_colours, literal
 
 _CROWDED = 1000  # points, above which error bars would hide the data
 _GREY = "0.25"
-_NAMED = 12  # groups, above which a legend would hide the data
+NAMED = 12  # groups, above which a legend would hide the data
 
 
-def draw_points(ax: Any, data: Data) -> None:
-    """``data`` has the horizontal and the vertical coordinate."""
+def draw_points(ax: Any, data: Data, color: Any = _GREY, whole: Data | None = None) -> None:
+    """``data`` has the two coordinates. It may be only a part of the ``whole`` sample."""
+    whole = whole or data
     (x, y), limits = data.values, data.limits
-    detected, crowded = ~data.limited, data.size > _CROWDED
+    detected, crowded = ~data.limited, whole.size > _CROWDED
     kinds = [tuple(kind) for kind in np.unique(limits[:, ~detected].T, axis=0).tolist()]
     if crowded:
-        alpha = float(np.clip(30 / np.sqrt(data.size), 0.05, 0.6))
-        style = {"color": _GREY, "alpha": alpha, "rasterized": True, "mew": 0, "zorder": 1}
+        alpha = float(np.clip(30 / np.sqrt(whole.size), 0.05, 0.6))
+        style = {"color": color, "alpha": alpha, "rasterized": True, "mew": 0, "zorder": 1}
         ax.plot(x[detected], y[detected], ".", ms=2, **style)
         for kind in kinds:
             own = data.values[:, np.equal(kind, limits.T).all(axis=1)]
@@ -28,13 +29,13 @@ def draw_points(ax: Any, data: Data) -> None:
             ax.plot(*own, ls="none", marker=triangle, ms=3, **style)
         return
 
-    small = data.size > 100
-    style = {"color": _GREY, "elinewidth": 0.4 if small else 0.8, "zorder": 3}
+    small = whole.size > 100
+    style = {"color": color, "elinewidth": 0.4 if small else 0.8, "zorder": 3}
     style["alpha"] = 0.5 if small else 0.9
     tilted = np.zeros(data.size, bool)
     if data.correlation is not None:
         tilted = detected & (data.correlation[0, 1] != 0) & data.plus.all(axis=0)
-        _ellipses(ax, data.take(tilted))
+        _ellipses(ax, data.take(tilted), color)
     across, up = np.stack(error_bars(data), axis=1) * ~tilted
     ax.errorbar(
         x[detected],
@@ -45,7 +46,7 @@ def draw_points(ax: Any, data: Data) -> None:
         ms=2 if small else 3.5,
         **style,
     )
-    arrows = 0.04 * np.ptp(np.quantile(data.values, [0.02, 0.98], axis=1), axis=0)
+    arrows = 0.04 * np.ptp(np.quantile(whole.values, [0.02, 0.98], axis=1), axis=0)
     for kind in kinds:
         rows = np.equal(kind, limits.T).all(axis=1)
         if all(kind):
@@ -57,6 +58,16 @@ def draw_points(ax: Any, data: Data) -> None:
         ax.errorbar(
             x[rows], y[rows], *bars, marker, capsize=0, ms=5, **{name: True}, **style
         )
+
+
+def draw_groups(ax: Any, data: Data, groups: Groups) -> None:
+    """As `draw_points`, with each group in its own colour."""
+    colours, index = np.unique(
+        group_colours(len(groups.labels)), axis=0, return_inverse=True
+    )
+    for number, colour in enumerate(colours):
+        own = data.take(index.ravel()[groups.codes] == number)
+        draw_points(ax, own, tuple(colour), data)
 
 
 def error_bars(data: Data) -> tuple[Array, Array]:
@@ -74,7 +85,7 @@ def _diagonal_arrows(
     ax: Any, points: Array, kind: tuple[int, ...], style: dict[str, Any]
 ) -> None:
     """For limits on both axes."""
-    ax.plot(*points, ".", ms=2, color=_GREY, alpha=style["alpha"], zorder=3)
+    ax.plot(*points, ".", ms=2, color=style["color"], alpha=style["alpha"], zorder=3)
     spans = np.ptp(ax.dataLim.get_points(), axis=0)
     tips = points - 0.035 * (spans * kind)[:, None]
     ax.update_datalim(tips.T)
@@ -89,13 +100,13 @@ def _diagonal_arrows(
         headwidth=5 / style["elinewidth"],
         headlength=5 / style["elinewidth"],
         headaxislength=5 / style["elinewidth"],
-        color=_GREY,
+        color=style["color"],
         alpha=style["alpha"],
         zorder=3,
     )
 
 
-def _ellipses(ax: Any, data: Data) -> None:
+def _ellipses(ax: Any, data: Data, color: Any) -> None:
     from matplotlib.collections import PolyCollection
 
     assert data.correlation is not None
@@ -105,7 +116,7 @@ def _ellipses(ax: Any, data: Data) -> None:
     outlines = data.values[:, None] + data.plus[:, None] * circle
     ax.add_collection(
         PolyCollection(
-            list(outlines.T), facecolors="none", edgecolors=_GREY, linewidths=0.6, zorder=3
+            list(outlines.T), facecolors="none", edgecolors=color, linewidths=0.6, zorder=3
         )
     )
 
@@ -143,19 +154,15 @@ def mark_objects(
 
 
 def _colour_groups(ax: Any, layer: Layer, points: Array) -> None:
-    """Twenty colours, which then repeat."""
-    from matplotlib import colormaps
-
     groups = layer.record.observations.groups
     if groups is None:
         raise ValueError("by_group is for a fit with groups, and this one has none.")
-    order = np.arange(len(groups.labels))
-    colours = colormaps["tab20"]((2 * order + order // 10 % 2) % 20)  # the dark ones first
+    colours = group_colours(len(groups.labels))
     size, crowded = len(groups.codes), len(groups.codes) > _CROWDED
     area = 6 if crowded else 12 if size > 100 else 26
     style = {"s": area, "lw": 0, "rasterized": crowded, "zorder": 1.2 if crowded else 3.5}
     ax.scatter(*points, c=colours[groups.codes], **style)
-    if len(order) <= _NAMED:
+    if len(colours) <= NAMED:
         for label, colour in zip(groups.labels, colours, strict=True):
             ax.plot([], [], "o", ms=4, color=colour, label=literal(label))
 

@@ -12,10 +12,11 @@ from .._inputs.data.conversions import plain_unit
 from .._model.arrays import Array
 from .._model.data import Data
 from .._model.measurement.flux import as_normal
-from .._results.groups import common_offset
+from .._results.groups import common_motion, groups_of, without_groups
+from .._results.new_groups import groups_for
 from ._cuts import draw_input_cuts, draw_output_cuts
-from ._points import draw_points, error_bars, mark_objects
-from ._style import Layer, layers, legend, pyplot, with_unit
+from ._points import NAMED, draw_groups, draw_points, error_bars, mark_objects
+from ._style import Layer, group_colours, layers, legend, literal, pyplot, with_unit
 
 _DRAWS = 2000
 
@@ -38,7 +39,9 @@ def fit(
     shaded by their chance of belonging to it. A selection cut is a green line, or a tick
     for each object, and the relation is then that of the parent population. With groups,
     each group's offset is taken off its points, and the bands leave out the error that
-    the relation's height shares with those offsets.
+    the relation's height shares with those offsets. With ``vary`` or ``pool``, each
+    group's points, line and bands have a colour of their own. Beyond 12 groups, the bands
+    are those of the mean relation.
 
     Parameters
     ----------
@@ -68,16 +71,23 @@ def fit(
         _check_units(layer, fits[0], slice(None))
     ax = _axes(ax)
     for layer in fits:
-        grid = _grid(layer.data)
-        _bands(ax, layer, grid[0], _curves(layer, grid))
+        if _has_classes(layer):
+            _group_relations(ax, layer, color, named=len(fits) > 1)
+        else:
+            grid = _grid(layer.data)
+            _bands(ax, layer, grid[0], _curves(layer, grid))
     if data:
-        points = fits[0].data
-        draw_points(ax, points)
-        mark_objects(ax, fits[0], points.values, outliers, by_group)
+        first, points = fits[0], without_groups(fits[0].record, offsets_only=True)
+        if _has_classes(first):
+            draw_groups(ax, points, groups_of(first.record))
+            first, by_group = first._replace(color="k"), False
+        else:
+            draw_points(ax, points)
+        mark_objects(ax, first, points.values, outliers, by_group)
         draw_output_cuts(ax, points, points.inputs[0])
         draw_input_cuts(ax, points.cuts, points.output)
     across = with_unit(observations.labels[0], observations.units[0])
-    return _finish(ax, across, fits[0].output_label)
+    return _finish(ax, across, fits[0].output_label(offsets_only=True))
 
 
 @shielded()
@@ -159,7 +169,7 @@ def edge_on(
             ax.plot(*points.values, ".", ms=3, color=layer.color, rasterized=True)
     observations = fits[0].record.observations
     name, unit = observations.labels[-1], observations.units[-1]
-    return _finish(ax, with_unit(f"fitted {name}", unit), fits[0].output_label)
+    return _finish(ax, with_unit(f"fitted {name}", unit), fits[0].output_label())
 
 
 def _axes(ax: Any) -> Any:
@@ -188,12 +198,50 @@ def _grid(data: Data) -> Array:
 
 
 def _curves(layer: Layer, inputs: Array) -> Array:
-    """With groups, they rise and fall with the mean offset, as the points would."""
-    record = layer.record
-    indices = record.spaced(_DRAWS)
+    """With groups, they move with the groups' own relations, as the points would."""
+    function = layer.record.template.function
+    parameters, offset = common_motion(layer.record, layer.record.spaced(_DRAWS))
     with np.errstate(all="ignore"):
-        curves = record.template.function(record.parameters[indices], inputs)
-    return curves + common_offset(record)[indices, None]
+        return function(function.tie(parameters), inputs) + offset
+
+
+def _has_classes(layer: Layer) -> bool:
+    groups = layer.record.observations.groups
+    return bool(groups and groups.differing)
+
+
+def _group_relations(ax: Any, layer: Layer, color: str | None, named: bool) -> None:
+    """Each group's relation, across its own inputs. ``named`` adds the fit's label."""
+    record, groups = layer.record, groups_of(layer.record)
+    count, function = len(groups.labels), record.template.function
+    indices, colours = (
+        record.spaced(_DRAWS),
+        [color] * count if color else group_colours(count),
+    )
+    if count > NAMED:
+        grid = _grid(layer.data)
+        with np.errstate(all="ignore"):
+            curves = function(record.parameters[indices], grid)
+        mean = layer._replace(
+            label=f"mean of {count} groups ({layer.label})", color=color or "k"
+        )
+        _bands(ax, mean, grid[0], curves)
+    for group, (label, colour) in enumerate(zip(groups.labels, colours, strict=True)):
+        own = layer.data.take(groups.codes == group)
+        # A group at one input is drawn across them all.
+        grid = _grid(own if np.ptp(own.inputs) or count > NAMED else layer.data)
+        if count > NAMED:
+            central = np.broadcast_to(record.group_central, (count, len(record.central)))
+            with np.errstate(all="ignore"):
+                line = function(central[group, None], grid)[0]
+            ax.plot(grid[0], line, color=colour, lw=0.7, zorder=2.2)
+            continue
+        members = groups_for(record, np.full(grid.shape[1], group), indices, grid.shape[1])
+        with np.errstate(all="ignore"):
+            curves = members.relation(record, grid) - record.group_offsets[group]
+        name = literal(label) + f" ({layer.label})" * named
+        factor = float(np.median(members.scatter))
+        _bands(ax, layer._replace(label=name, color=colour), grid[0], curves, factor)
 
 
 def _central(layer: Layer) -> Callable[[Array], Array]:
@@ -206,10 +254,13 @@ def _central(layer: Layer) -> Callable[[Array], Array]:
     return model
 
 
-def _bands(ax: Any, layer: Layer, across: Array, curves: Array) -> None:
+def _bands(
+    ax: Any, layer: Layer, across: Array, curves: Array, factor: float = 1.0
+) -> None:
+    """``factor`` widens the scatter, to that of one group."""
     low, median, high = np.quantile(curves, ndtr([-1, 0, 1]), axis=0)
     ax.fill_between(across, low, high, color=layer.color, alpha=0.35, lw=0, zorder=2)
-    width = np.hypot(_widths(layer, across[None]), (high - low) / 2)
+    width = np.hypot(factor * _widths(layer, across[None]), (high - low) / 2)
     _scatter_band(ax, layer, across, median, width)
 
 

@@ -10,7 +10,7 @@ from .._extras import require
 from .._inputs.data.groups import as_text
 from .._model.data import Data
 from .._record.record import Record
-from .._results.groups import without_offsets
+from .._results.groups import without_groups
 from .._results.posterior import Posterior, record_of
 
 # Okabe & Ito's palette, which stays distinct under colour blindness.
@@ -26,13 +26,15 @@ class Layer(NamedTuple):
     posterior: Posterior
     record: Record
     color: str
-    data: Data  # less any group's offset
+    data: Data  # less how each group differs from the mean relation
 
-    @property
-    def output_label(self) -> str:
-        """For an axis of those data."""
-        observations = self.record.observations
-        less = " \N{MINUS SIGN} group offset" * bool(self.record.observations.groups)
+    def output_label(self, offsets_only: bool = False) -> str:
+        """For an axis of those data, or of the data less their offsets alone."""
+        observations, less = self.record.observations, ""
+        if (groups := observations.groups) and groups.differing and not offsets_only:
+            less = " \N{MINUS SIGN} group difference"
+        elif groups and groups.has_offsets:
+            less = " \N{MINUS SIGN} group offset"
         return with_unit(observations.labels[-1] + less, observations.units[-1])
 
 
@@ -52,12 +54,20 @@ def layers(fits: Any, color: str | None = None) -> list[Layer]:
         spare = [c for c in (own, *_PALETTE[2:], *_PALETTE) if c not in taken]
         name = record.scatter.label if label is None else literal(label, maths=True)
         shade = color or (spare or ["k"])[0]
-        result.append(
-            Layer(name, Posterior(record), record, shade, without_offsets(record))
-        )
+        result.append(Layer(name, Posterior(record), record, shade, without_groups(record)))
     if not result:
         raise ValueError("fitted is an empty dict: there is nothing to plot.")
     return result
+
+
+def group_colours(count: int) -> Any:
+    """RGBA (count, 4). If our palette is too short, twenty colours repeat."""
+    from matplotlib import colormaps, colors
+
+    if count <= len(_PALETTE):
+        return colors.to_rgba_array(_PALETTE[:count])
+    order = np.arange(count)
+    return colormaps["tab20"]((2 * order + order // 10 % 2) % 20)  # the dark ones first
 
 
 def panels_of(ax: Any, count: int) -> Any:

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import chdtrc
 
-from ..._model.relation.prior import VARIABLES
-from ..._model.shared.groups import SIGMA_GROUP, Grouped
+from ..._model.shared.groups import SIGMA_GROUP
 from ...exceptions import UnconstrainedWarning
 from ..finding import Finding, Fit
+from ..within_groups import GroupResiduals
 
 _LEAST_SPARE = 1.5  # groups; a variance needs two degrees of freedom to have an upper bound
 # Intervals that are too narrow by less than this factor are left alone, however sure we
@@ -15,10 +15,10 @@ _MAX_EXCESS, _FALSE_ALARMS = 1.4, 1e-4
 
 
 def too_few(fit: Fit) -> Finding | None:
-    record, offsets = fit.record, fit.run.density.offset_coordinates
+    record, offsets = fit.record, fit.run.density.effect_coordinates
     if offsets is None or SIGMA_GROUP.name not in record.draws:
         return None
-    if offsets.spare_groups < _LEAST_SPARE:
+    if offsets.spare_groups[0] < _LEAST_SPARE:
         cause = ", once the relation is fitted through them" * (offsets.count > 2)
         return Finding(
             f"There are too few groups ({offsets.count}) to infer the width of their "
@@ -37,19 +37,13 @@ def too_few(fit: Fit) -> Finding | None:
 
 def too_different(fit: Fit) -> Finding | None:
     """A chi-square test of the offsets that the groups' own data give."""
-    offsets = fit.run.density.offset_coordinates
-    if (
-        offsets is None
-        or offsets.widths is None
-        or not isinstance(fit.regression.shared, Grouped)
-    ):
+    groups = fit.record.observations.groups
+    if groups is None or groups.errors is None:
         return None
-    means = offsets.mean + fit.central[VARIABLES] @ offsets.slopes
-    chi_square = np.sum(
-        means**2 * offsets.precision / (1 + offsets.widths**2 * offsets.precision)
-    )
-    excess = np.sqrt(chi_square / offsets.count)
-    if not (excess > _MAX_EXCESS and chdtrc(offsets.count, chi_square) < _FALSE_ALARMS):
+    _, means, variances, _ = GroupResiduals.of(fit)
+    chi_square = np.sum(means[:, -1] ** 2 / (variances + fit.regression.shared.widths**2))
+    excess = np.sqrt(chi_square / len(means))
+    if not (excess > _MAX_EXCESS and chdtrc(len(means), chi_square) < _FALSE_ALARMS):
         return None
     return Finding(
         f"The groups differ {excess:.1f} times as much as group_err and their own errors "

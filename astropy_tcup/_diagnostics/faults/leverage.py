@@ -78,7 +78,7 @@ def warning(fit: Fit) -> Finding | None:
         return finding
     # A cut bends the trend of the objects that pass it, which would look like leverage.
     plain = record.settings["scatter"] != "orthogonal" and not (
-        data.selected or regression.shared
+        data.selected or record.observations.shared
     )
     if _why_not(record) or not plain or not (far := _far(record, data.inputs)).any():
         return None

@@ -25,7 +25,7 @@ _WIDTHS = np.geomspace(1e-3, 10, 100)[:, None]  # as multiples of the fit's
 def warning(fit: Fit) -> Finding | None:
     record, regression, data = fit.record, fit.regression, fit.regression.data
     free = record.scatter.heavy_tailed and regression.parts.sigma_68.fixed is None
-    other = record.settings["background"] or data.selected or regression.shared
+    other = record.settings["background"] or data.selected or record.observations.shared
     spare = data.size - 1 - len(record.free)
     if not free or other or fit.call.suspect or not (spare > 1 and data.size <= _FEW):
         return None

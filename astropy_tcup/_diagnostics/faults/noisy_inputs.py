@@ -11,6 +11,7 @@ from ..._inputs.settings import is_fitted_here
 from ..._model.arrays import TINY
 from ..._model.measurement.flux import as_normal
 from ..._model.part import Values
+from ..._model.population.by_group import PopulationByGroup
 from ..._model.population.fixed import Population
 from ..._model.regression import Regression
 from ..._model.relation import Linear
@@ -54,13 +55,16 @@ def warning(fit: Fit) -> Finding | None:
 def _unknown(regression: Regression) -> float:
     """The share of the true inputs' variance that the measurements leave unknown.
 
-    With several inputs, it is for the direction in which that share is largest.
+    With several inputs, it is for the direction in which that share is largest. With
+    groups that have their own populations, it is of the variance within them.
     """
     means, within = [], np.zeros(())
     for chunk in regression.chunks():
         components, weight = chunk.components, np.exp(chunk.components.log_weight)
         means.append((weight * components.inputs).sum(axis=1))
         spread = components.inputs - means[-1][:, None]
+        if isinstance(population := chunk.parts.population, PopulationByGroup):
+            means[-1] = means[-1] - population.shifts
         own = weight * (components.cov[:-1, :-1] + spread[:, None] * spread)
         within = within + own.sum(axis=(2, 3)) / regression.data.size
     total = within + np.cov(np.hstack(means), bias=True)

@@ -1,8 +1,12 @@
 """The data do not measure a parameter: its posterior is nearly as wide as its prior."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..._model.relation.prior import VARIABLES
+from ..._model.shared.effects import BY_GROUP
+from ..._model.shared.varied import Varied
 from ...exceptions import UnconstrainedWarning
 from ..finding import Finding, Fit
 
@@ -22,7 +26,7 @@ def warning(fit: Fit) -> Finding | None:
     if curved:  # one with two bounds is uniform between them
         uniform = np.ptp(variables.bounds, axis=0) / np.sqrt(12)
         loose |= variables.default & (draws.std(axis=0) > _NARROW_PRIOR * uniform)
-    found = {*np.array(variables.names)[loose], *rough.degenerate}
+    found = {*np.array(variables.names)[loose], *rough.degenerate, *_in_groups(fit)}
     if not (names := [name for name in fit.record.free if name in found]):
         return None
     return Finding(
@@ -31,3 +35,16 @@ def warning(fit: Fit) -> Finding | None:
         "spread of the data, check their unit.",
         UnconstrainedWarning,
     )
+
+
+def _in_groups(fit: Fit) -> Iterator[str]:
+    """The parameters that vary, and that some group's own objects do not measure."""
+    if (varied := fit.regression.parts.find(Varied)) is None:
+        return
+    for j, (name, prior) in enumerate(zip(varied.names, varied.priors, strict=True)):
+        most = {
+            "normal": _WIDE_PRIOR * varied.widths[j],
+            "uniform": _NARROW_PRIOR * np.ptp(varied.bounds[:, j]) / np.sqrt(12),
+        }
+        if fit.run.values[BY_GROUP + name].std(axis=0).max() > most.get(prior, np.inf):
+            yield name

@@ -61,7 +61,9 @@ def rough_fits(
         elif regression.shared is not None:
             residual, variance, offsets = regression.shared.separate(residual, variance)
         rows = own_members.rows if own_members and own_members.rows.any() else slice(None)
-        scatter, error = scatter_and_error(residual[rows], variance[rows], robust, regression.scaling)
+        scatter, error = scatter_and_error(
+            residual[rows], variance[rows], robust, regression.scaling
+        )
         context = regression.data, regression.scaling, wide, relation.prior_scale
         fit = RoughFit(variables, scatter, error, np.abs(residual), *context)
         groups = grouped and grouped.groups
@@ -111,7 +113,9 @@ def _with_own_parameters(
     A parameter that varies is no part of that relation, and is held at its mean.
     """
     variance = _moments(plain, common.variables.named(common.fits[0])).variance
-    grouped = rough_groups(regression, common, variance, _assumptions(regression, wide, 0.0))
+    grouped = rough_groups(
+        regression, common, variance, _assumptions(regression, wide, 0.0)
+    )
     parameters, varied = grouped.groups.parameters, regression.parts.find(Varied)
     names = varied.names if varied else ()
     free = parameters.free & ~np.isin(parameters.names, names)

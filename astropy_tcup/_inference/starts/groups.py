@@ -51,7 +51,9 @@ def rough_groups(
     widths = max(widths, regression.scaling.resolution)
     scatter = widths / _PRIOR
     for _ in range(_STEPS):
-        values, offsets, cov, residual, gain = problem.step(values, offsets, scatter, widths)
+        values, offsets, cov, residual, gain = problem.step(
+            values, offsets, scatter, widths
+        )
         before, scatter = scatter, float(problem.scatter(residual, slice(None))[0])
         if gain < _SETTLED and scatter > 0.9 * before:
             break
@@ -73,7 +75,9 @@ class _Problem:
         self.data, self.common, self.robust = regression.data, common, robust
         self.index, self.count = parts[0].index, int(parts[0].count)
         self.variance, self.scaling = variance, regression.scaling
-        self.members = csr_array((np.ones(self.data.size), (self.index, range(len(variance)))))
+        self.members = csr_array(
+            (np.ones(self.data.size), (self.index, range(len(variance))))
+        )
         self.with_offsets = isinstance(regression.shared, Grouped)
         relation, variables = regression.relation, common.variables
         self.curved = isinstance(relation, Curve)
@@ -81,7 +85,7 @@ class _Problem:
         self.parameters: Parameters = variables.parameters
         self.start = np.tile(variables.parameters_at(common.fits[0][None]), (self.count, 1))
 
-        # The parameters that vary come first, so that what is pooled is whitened given them.
+        # Those that vary come first, so that what is pooled is whitened given them.
         blocks = [[i for i in variables.owners if self._name(i) in p.names] for p in parts]
         self.varied = blocks[0] if isinstance(parts[0], Varied) else []
         self.differing = [i for block in blocks for i in block]
@@ -99,7 +103,7 @@ class _Problem:
         return self.parameters.names[index]
 
     def first_guess(self, assumed: Assumptions) -> Array:
-        """Each class of a curve is searched on its own, since its feature may be anywhere."""
+        """Each class of a curve gets its own search, as its feature may be anywhere."""
         values = self.start.copy()
         if not (isinstance(self.relation, Curve) and self.varied):
             return values
@@ -109,7 +113,9 @@ class _Problem:
         for group in range(self.count):
             rows = self.index == group
             with suppress(ValueError):  # the guess may be undefined for these objects
-                rough = rough_curve(self.relation.take(rows), own, self.data.take(rows), assumed)
+                rough = rough_curve(
+                    self.relation.take(rows), own, self.data.take(rows), assumed
+                )
                 values[group] = rough.variables.parameters_at(rough.fits[0][None])[0]
         return values
 
@@ -189,11 +195,15 @@ class _Problem:
         size, mean, own = values.shape[1], values.mean(axis=0), slice(len(self.differing))
         places = np.eye(size)[:, self.differing]
         variances = np.einsum("gjj->jg", cov[:, own, own])
-        errors = np.sqrt(np.einsum("jp,gjk,kp->pg", self.whitening, cov[:, own, own], self.whitening))
+        errors = np.sqrt(
+            np.einsum("jp,gjk,kp->pg", self.whitening, cov[:, own, own], self.whitening)
+        )
         # The wide prior of one relation for all, on each parameter alone.
         standard = np.linalg.pinv(self.common.wide_prior.to_standard.matrix)
         prior_widths = np.linalg.norm(self.directions.T @ standard, axis=1)
-        prior_widths = np.maximum(prior_widths, _WIDE * (np.abs(values - mean).T + errors).max(1))
+        prior_widths = np.maximum(
+            prior_widths, _WIDE * (np.abs(values - mean).T + errors).max(1)
+        )
 
         # A small group takes its scatter mostly from the whole sample.
         sizes, whole = np.bincount(self.index), self.scatter(residual, slice(None))

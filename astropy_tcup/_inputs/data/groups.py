@@ -168,7 +168,9 @@ def _read_errors(
     if isinstance(given, Mapping):
         known = {_plain(label): value for label, value in given.items()}
         if lacking := [label for label in labels if label not in known]:
-            raise ValueError(f"group_err has no value for the group {listed_labels(lacking)}.")
+            raise ValueError(
+                f"group_err has no value for the group {listed_labels(lacking)}."
+            )
         return np.array([_one(f"group_err[{k!r}]", known[k], output) for k in labels])
     column = read_column("group_err", given)
     if not column.values.ndim:

@@ -118,11 +118,13 @@ def fit_group_populations(data: Data, index: Array) -> GroupPopulations:
             + np.einsum("nkl,nlk,nkk->nk", product, covs[index], information)
         )
         width_score = by_group(np.einsum("nkl,nlk->nk", covs[index], gradient))
-        logs, width_spread = _pooled_widths(logs, width_score, np.abs(width_precision) + TINY)
+        logs, width_spread = _pooled_widths(
+            logs, width_score, np.abs(width_precision) + TINY
+        )
 
     shift_cov = np.average(error * np.exp(-logs[:, None] - logs[..., None]), 0, sizes)
-    own = between, width_spread, precision, width_precision.T, shift_cov
-    return GroupPopulations(shifts.T, np.exp(logs).T, *own)
+    rest = between, width_spread, precision, width_precision.T, shift_cov
+    return GroupPopulations(shifts.T, np.exp(logs).T, *rest)
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

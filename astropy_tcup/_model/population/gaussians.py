@@ -34,7 +34,7 @@ class Mixture(NamedTuple):
         return Mixture(*(field[..., None] for field in self))
 
     def moved(self, shift: AnyArray, factor: AnyArray) -> "Mixture":
-        """Each object's population, stretched about its mean and shifted. Both are (K, N)."""
+        """Stretched about its mean and shifted, by these (K, N) for each object."""
         (weights, means, covs), shift, factor = self, shift[:, None], factor[:, None]
         mean = (weights * means).sum(axis=1, keepdims=True)
         means = mean + shift + factor * (means - mean)

@@ -32,7 +32,9 @@ class TracedCurve(Tree):
         centre, spread = curve.scaling.centre[:, None], curve.scaling.spread[:, None]
         return cls(formula, centre, spread, () if curve.noisy is None else (curve.noisy,))
 
-    def for_groups(self, matrix: AnyArray, changes: list[AnyArray], index: AnyArray) -> Self:
+    def for_groups(
+        self, matrix: AnyArray, changes: list[AnyArray], index: AnyArray
+    ) -> Self:
         """As `Coefficients.for_groups`."""
         return replace(self, parameters=self.parameters + by_object(matrix, changes, index))
 

@@ -42,7 +42,9 @@ class Correlated(Shared):
 
     def with_priors(self, rough: RoughFit) -> Self:
         rank, mixing = self.factor.shape[1], Product.of(self.factor)
-        return replace(self, n_sampled=rank, mixing=mixing, rough_effects=np.zeros((1, rank)))
+        return replace(
+            self, n_sampled=rank, mixing=mixing, rough_effects=np.zeros((1, rank))
+        )
 
     def prior(self, values: Values, scaling: Scaling) -> NormalPrior:
         return NormalPrior(np.zeros((1, 1)), np.ones((1, 1, 1)))

@@ -53,8 +53,8 @@ class Information(NamedTuple):
 class RandomEffects(Part):
     """A subclass gives the effects' `prior`, and the values that are their `outcome`."""
 
-    index: AnyArray = per_object()  # (N,), of each object's group
     count: AnyArray  # G
+    index: AnyArray = per_object()  # (N,), of each object's group
     n_sampled: int = compiled_in(default=0, kw_only=True)  # G, with any padding
     # These only help the sampler: a rough fit (J, G), and what is known of the effects
     # apart from the outputs.

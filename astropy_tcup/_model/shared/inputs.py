@@ -29,7 +29,9 @@ from ..products import gather
 from ..trees import compiled_in, per_group
 from .effects import BY_GROUP, Information, NormalPrior, RandomEffects
 
-_MEAN, _SLOPES, _FACTOR = (f"group_inputs.{name}" for name in ("mean", "slopes", "factor"))
+_MEAN, _SLOPES = "group_inputs.mean", "group_inputs.slopes"
+#: A square root of the population's scaled covariance.
+POPULATION_FACTOR = "group_inputs.factor"
 _LEAST_ERROR = 1e-6  # scaled. It stands in for an error of zero, which has no density.
 
 
@@ -56,8 +58,8 @@ class GroupInputs(RandomEffects):
         others = np.delete(data.inputs, axes, axis=0)
         others = (others - others.mean(axis=1, keepdims=True)) / np.bincount(index)[index]
         return cls(
-            index,
             np.int64(own.size),
+            index,
             axes=axes,
             listed=own.inputs,
             measured=measured._replace(cov=measured.cov + floor),
@@ -70,7 +72,9 @@ class GroupInputs(RandomEffects):
 
     def prior(self, values: Values, scaling: Scaling) -> NormalPrior:
         trend = (values[_SLOPES][..., None] * self.others).sum(axis=1)
-        return NormalPrior(values[_MEAN][:, None] + trend, values[_FACTOR][..., None])
+        return NormalPrior(
+            values[_MEAN][:, None] + trend, values[POPULATION_FACTOR][..., None]
+        )
 
     def outcome(self, effects: AnyArray, values: Values, scaling: Scaling) -> Values:
         return {
@@ -103,7 +107,9 @@ class GroupInputs(RandomEffects):
         )
 
     def diagnosed(self) -> list[tuple[str, int]]:
-        return [(true_input(axis), group) for axis in self.axes for group in range(self.count)]
+        return [
+            (true_input(axis), group) for axis in self.axes for group in range(self.count)
+        ]
 
     def with_priors(self, rough: RoughFit) -> Self:
         # A limit alone has no mean, so take each within a population of twice the spread.
@@ -129,16 +135,20 @@ class GroupInputPopulation(Part):
             return numpyro.sample(f"group_inputs.{name}", prior.expand(shape).to_event())
 
         size, identity = len(self.axes), np.eye(len(scaling.std))
-        mean, std = ((identity[list(self.axes)] * a).sum(1) for a in (scaling.mean, scaling.std))
+        mean, std = (
+            (identity[list(self.axes)] * a).sum(1) for a in (scaling.mean, scaling.std)
+        )
         others = (np.delete(identity[:-1], self.axes, axis=0) * scaling.std).sum(axis=1)
         centres = standard("centres", dist.Normal(0.0, 2.0), size)
         slopes = standard("trends", dist.Normal(), size, len(others)) / others
         factor = np.eye(size) * standard("widths", dist.Gamma(2.0, 1.0), size)
         below = np.eye(size**2)[np.tri(size, k=-1).ravel() > 0].reshape(-1, size, size)
-        factor += (below * standard("tilts", dist.Normal(), len(below))[:, None, None]).sum(0)
+        factor += (below * standard("tilts", dist.Normal(), len(below))[:, None, None]).sum(
+            0
+        )
         own = {
             _MEAN: mean + std * centres,
             _SLOPES: std[:, None] * slopes,
-            _FACTOR: std[:, None] * factor,
+            POPULATION_FACTOR: std[:, None] * factor,
         }
         return {name: numpyro.deterministic(name, value) for name, value in own.items()}

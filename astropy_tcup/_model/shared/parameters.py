@@ -1,14 +1,15 @@
 """Parameters that have a value for each group. varied.py and pooled.py give their priors.
 
-    true y ~ StudentT(nu, relation(true x; parameters of its group), sigma of its group)
+true y ~ StudentT(nu, relation(true x; parameters of its group), sigma of its group)
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..arrays import AnyArray, namespace
+from ..arrays import AnyArray, Array, namespace
 from ..data import Scaling
 from ..part import RoughFit, Values
 from ..products import gather
@@ -52,6 +53,14 @@ class GroupParameters(RandomEffects):
             ratio = gather(values[GROUP_SIGMA_68] / values[SIGMA_68.name], self.index)
             ingredients = ingredients._replace(sigma_68=ingredients.sigma_68 * ratio)
         return ingredients
+
+
+def parameters_of_groups(values: Values, names: Sequence[str]) -> Array:
+    """(..., G, P), for one draw or many. G is 1 if no parameter differs between groups."""
+    columns = (
+        values.get(BY_GROUP + name, np.asarray(values[name])[..., None]) for name in names
+    )
+    return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
 
 def with_corner(matrix: AnyArray, corner: AnyArray) -> AnyArray:

@@ -44,8 +44,8 @@ class SampledGroupPopulations(RandomEffects):
         if isinstance(population, ConditionalPopulation):
             covariates = np.array([np.bincount(index, a) for a in population.covariates])
         return cls(
-            index,
             np.int64(len(sizes)),
+            index,
             n_inputs=len(guess.shifts),
             guess=guess,
             typical=population.distribution,
@@ -81,7 +81,9 @@ class SampledGroupPopulations(RandomEffects):
             namespace(own).stack([gather(row, self.index) for row in own])
             for own in (values[SHIFTS] / scaling.spread[:-1, None], values[FACTORS])
         )
-        return ingredients._replace(population=ingredients.population.moved(shifts, factors))
+        return ingredients._replace(
+            population=ingredients.population.moved(shifts, factors)
+        )
 
     def with_priors(self, rough: RoughFit) -> Self:
         guess, size = self.guess, self.n_inputs
@@ -92,7 +94,9 @@ class SampledGroupPopulations(RandomEffects):
         precision[:size, :size] = guess.shift_precision.T
         precision[size:, size:] = np.eye(size)[..., None] * guess.width_precision
         # At the guess, the pull of the data balances that of the prior.
-        pull = (precision * effects).sum(axis=1) + np.linalg.pinv(factor @ factor.T) @ change
+        pull = (precision * effects).sum(axis=1) + np.linalg.pinv(
+            factor @ factor.T
+        ) @ change
         return replace(
             self,
             n_sampled=int(self.count),

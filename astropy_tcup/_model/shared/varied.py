@@ -139,7 +139,9 @@ class Varied(GroupParameters):
         pull = self.whitening.T @ ((centres - self.rough) / widths**2)
         if not self.with_scatter:
             return Information(precision, pull)
-        return Information(with_corner(precision, _HELD**-2), np.pad(pull, [(0, 1), (0, 0)]))
+        return Information(
+            with_corner(precision, _HELD**-2), np.pad(pull, [(0, 1), (0, 0)])
+        )
 
     def _moments(self) -> Array:
         """(2, J): the mean and the standard deviation of each prior, if it has them."""

@@ -24,9 +24,11 @@ from ..._inputs.model.template import Template
 from ..._model.data import Covariance, Cuts, Data, Groups
 from ..._model.error_function import ErrorFunction
 from ..._model.part import KINDS, Values
+from ..._model.population.by_group import GroupPopulations
 from ..._model.population.gaussians import Mixture
 from ..._model.population.joint import mixture_in, mixture_values
 from ..._model.population.tabulated import Tabulated
+from ..._record.groups import GroupRecord, group_record
 from ..._record.record import Record
 from ...models import Hyperplane
 from ..fitted import fitted_model
@@ -38,12 +40,15 @@ from .units import (
     encode_unit,
 )
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 
 
 def encode(fitted: Model, record: Record) -> dict[str, Any]:
-    """The tree for a fitted model."""
-    model, observations = record.model, record.observations
+    """The tree for a fitted model. That of one group holds the whole fit."""
+    group = None
+    if isinstance(record, GroupRecord):
+        group, record = record.group, record.whole
+    model, observations, by_group = record.model, record.observations, record.by_group
     if tied := [name for name in model.param_names if model.tied[name]]:
         raise ValueError(
             f"ASDF cannot hold this model: {', '.join(tied)} is tied by a Python "
@@ -78,6 +83,8 @@ def encode(fitted: Model, record: Record) -> dict[str, Any]:
             name: _encode_setting(value) for name, value in record.settings.items()
         },
         "population": record.population and record.population._asdict(),
+        "group_populations": by_group and {"shifts": by_group[0], "factors": by_group[1]},
+        "group": group,
         "slices": record.slices,
         **_encode_draws(record),
         "sample_stats": record.stats,
@@ -129,6 +136,7 @@ def decode(tree: dict[str, Any]) -> Model:
     stats = dict(tree["sample_stats"])
     if tree["format_version"] < 6 and info["sampler"] == "metropolis":
         stats[APPROXIMATE_LP] = stats.pop("lp")
+    by_group = tree.get("group_populations")  # from version 8
     record = Record(
         Template(model, observations),
         settings,
@@ -138,7 +146,10 @@ def decode(tree: dict[str, Any]) -> Model:
         _decode_draws(tree, model.param_names),
         stats,
         info,
+        by_group and GroupPopulations(**by_group),
     )
+    if (group := tree.get("group")) is not None:
+        record = group_record(record, group)
     fitted = fitted_model(record)
     for entry in tree["parameters"]:
         getattr(fitted, entry["name"]).value = entry["value"]
@@ -148,7 +159,10 @@ def decode(tree: dict[str, Any]) -> Model:
 def _decode_shared(entry: dict[str, Any] | None) -> Groups | Covariance | None:
     if entry is None:
         return None
-    return Groups(**entry) if "labels" in entry else Covariance(**entry)
+    if "labels" not in entry:
+        return Covariance(**entry)
+    names = {name: tuple(entry.get(name, ())) for name in ("vary", "pool", "inputs")}
+    return Groups(**entry | names)
 
 
 def _encode_function(function: ErrorFunction | None) -> dict[str, Any] | None:
