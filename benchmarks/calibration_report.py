@@ -1,5 +1,6 @@
 """Tables and rank plots from the results of the calibration studies."""
 
+import re
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ _SURVEYS = ("selection", "input_limits", "fluxes")
 _OPTIONS = ("background", "varying", "orthogonal", *_SURVEYS, "shared")
 _OPTIONS += ("light_tails", "lone_outlier")
 _DEPENDENT = ("conditional", "function", "counts")
+_GROUPS = ("group_faults", "pooling")
 _COLOURS = {"t-cup": "#D55E00", "n-cup": "#0072B2"}
 
 
@@ -46,6 +48,8 @@ def write_report(results: list[dict[str, Any]], folder: Path) -> None:
         publish(_option(of(kind)), kind, folder)
     for kind in _DEPENDENT:
         publish(_dependent(of(kind)), kind, folder)
+    publish(_group_faults(of("group_faults")), "group_faults", folder)
+    publish(_pooling(of("pooling")), "pooling", folder)
     publish(_leverage(of("leverage")), "leverage", folder)
     publish(_troubles(fits), "warnings", folder)
     for name, sound in (("ranks_prior", True), ("ranks_flawed", False)):
@@ -214,6 +218,47 @@ def _dependent(fits: Fits) -> Rows:
     return rows
 
 
+def _percent(flags: Any) -> str:
+    return f"{100 * np.mean(flags):.1f}"
+
+
+def _group_faults(fits: Fits) -> Rows:
+    rows = []
+    for (study, method), group in fits.items():
+        row = {"data": study, "fit": method, "slope": _percent(_covered(group, "slope"))}
+        for kind in ("DataWarning", "NoisyInputWarning"):
+            row[kind] = _percent([kind in fit["warnings"] for fit in group])
+        others = ({*fit["warnings"]} - {*row} for fit in group)
+        rows.append(row | {"other warnings": _percent(list(map(bool, others)))})
+    return rows
+
+
+def _pooling(fits: Fits) -> Rows:
+    """Each column holds whichever of its names a study has."""
+    columns = {
+        "slope": r"slope|amplitude",
+        "intercept": r"intercept|stddev",
+        "sigma_68": r"sigma_68",
+        "spread": r".*_spread",
+        "one group's slope": r".*\]",
+    }
+    rows = []
+    for (study, method), group in fits.items():
+        row = {"data": study, "fit": method}
+        for column, pattern in columns.items():
+            # A set's first group may have any label.
+            found = (
+                v
+                for fit in group
+                for k, v in fit["values"].items()
+                if re.fullmatch(pattern, k)
+            )
+            covered = [own["points"][0] < own["truth"] < own["points"][4] for own in found]
+            row[column] = _percent(covered) if covered else ""
+        rows.append(row | {"warned": _percent([bool(fit["warnings"]) for fit in group])})
+    return rows
+
+
 def _leverage(fits: Fits) -> Rows:
     rows: dict[str, dict[str, str]] = {}
     for (study, method), group in fits.items():
@@ -250,6 +295,7 @@ def _troubles(fits: Fits) -> Rows:
             "leverage",
             *_OPTIONS,
             *_DEPENDENT,
+            *_GROUPS,
         ):
             sound = method in STUDIES[study].well_specified
             groups["well specified" if sound else "all others"] += group

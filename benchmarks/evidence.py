@@ -15,6 +15,7 @@ from astropy_tcup import NcupFitter, TcupFitter, TcupWarning
 
 from .nist import MODELS, read_nist
 from .real_data import DATA, real_data
+from .recipes import draws_of
 from .runner import chosen_folder
 from .tables import publish
 
@@ -70,6 +71,33 @@ CASES = {
         {},
         {"intercept": (8.31, 0.06), "slope": (5.67, 0.33), "sigma_68": (0.40, 0.04)},
     ),
+    "mcconnell_types": Case(
+        "Black holes by type",
+        f"{_REFERENCE} (the published slopes are 5.20 and 5.06)",
+        NcupFitter,
+        {},
+        {
+            "intercept[early]": (8.384, 0.055),
+            "slope[early]": (5.20, 0.37),
+            "sigma_68[early]": (0.34, None),
+            "intercept[late]": (8.02, 0.22),
+            "slope[late]": (4.9, 1.2),
+            "sigma_68[late]": (0.42, None),
+        },
+    ),
+    "sleep": Case(
+        "The sleep study",
+        "lme4's maximum likelihood",
+        NcupFitter,
+        {},
+        {
+            "intercept": (251.4, None),
+            "slope": (10.47, None),
+            "intercept_spread": (23.8, None),
+            "slope_spread": (5.72, None),
+            "sigma_68": (25.6, None),
+        },
+    ),
     "stars": Case(
         "Stars of Cygnus OB1",
         f"{_REFERENCE} (trimmed squares give a slope of 3.05)",
@@ -90,6 +118,13 @@ CASES = {
     ),
     "cepheids": Case(
         "Riess's Cepheids", _REFERENCE, NcupFitter, {}, {"slope": (-3.297, 0.025)}
+    ),
+    "cepheids_pooled": Case(
+        "The same, with pooled slopes",
+        _REFERENCE,
+        NcupFitter,
+        {},
+        {"slope": (-3.296, 0.025)},
     ),
     "supernovae": Case(
         "Scolnic's supernovae",
@@ -145,7 +180,7 @@ def _text(result: Result, digits: int) -> str:
 
 def _call(case: Case, model: Any, data: dict[str, Any]) -> str:
     settings = ", ".join(f"{k}={v!r}".replace("'", '"') for k, v in case.settings.items())
-    keywords = "corr", "groups", "cov_y", "upper_limit"
+    keywords = "corr", "groups", "vary", "pool", "cov_y", "upper_limit"
     plain = [name for name in ("x", "y", "z", "xerr", "yerr", "zerr") if name in data]
     named = [k for k in data if k in keywords or (k == "yerr" and "xerr" not in data)]
     arguments = [*(k for k in plain if k not in named), *(f"{k}=..." for k in named)]
@@ -165,7 +200,7 @@ def rows() -> Iterator[dict[str, str]]:
         head = f"**{case.label}**, beside {case.source}: {_call(case, model, data)}"
         head += f". ``check()`` fails {failed}." * bool(failed)
         for name, theirs in case.theirs.items():
-            low, median, high = np.quantile(posterior[name], [0.16, 0.5, 0.84])
+            low, median, high = np.quantile(draws_of(posterior, name), [0.16, 0.5, 0.84])
             ours, gap = (median, median - low, high - median), median - theirs[0]
             error = (theirs[-1] if gap > 0 else theirs[1]) or (high - low) / 2
             digits = _digits(theirs, (high - low) / 2)

@@ -1,7 +1,4 @@
-"""Simulated samples whose groups differ in more than an offset.
-
-A truth with a name such as ``slope[0]`` is that of one group.
-"""
+"""Simulated samples whose groups differ in more than an offset."""
 
 import numpy as np
 from astropy.modeling.models import Gaussian1D, Linear1D
@@ -53,7 +50,9 @@ def own_slopes(
     x = rng.normal(rng.normal(0, 0.5, count)[groups])
     slopes, intercepts = rng.normal(1, spread, count), rng.normal(0, 0.5, count)
     offset = rng.normal((slopes[groups] - 1) * x + intercepts[groups], 0.3)
-    data = observed_line(rng, x, offset, np.full(size, xerr), 0.1, intercept=0, slope=1).data
+    data = observed_line(
+        rng, x, offset, np.full(size, xerr), 0.1, intercept=0, slope=1
+    ).data
     data |= {"groups": groups, "yerr": np.full(size, 0.1)}
     if limits:
         data |= {"y": np.maximum(data["y"], -0.85), "upper_limit": data["y"] < -0.85}
@@ -62,7 +61,9 @@ def own_slopes(
         data["selected_above"] = -0.85
     truth = {"slope": 1.0, "intercept": 0.0, "sigma_68": 0.3}
     truth[f"slope[{data['groups'][0]}]"] = slopes[data["groups"][0]]
-    return Simulation(Linear1D(), data, truth | ({"slope_spread": spread} if spread else {}))
+    return Simulation(
+        Linear1D(), data, truth | ({"slope_spread": spread} if spread else {})
+    )
 
 
 def own_scatters(rng: Rng, count: int = 10, size: int = 30) -> Simulation:

@@ -40,12 +40,16 @@ OPTIONS = {
     "known x_prior": "x_prior",
     "conditional x_prior": "x_prior",
     "yerr function": "function as yerr",
+    "vary and pool": "vary|groups",
+    "group_inputs": "group_inputs|groups",
 }
-#: Two values of one argument are no pair.
+#: Two values of one argument are no pair, and nor is an option with one that it needs.
 _ALTERNATIVES = (
     {"varying", "orthogonal"},
     {"joint x_prior", "known x_prior", "conditional x_prior"},
     {"fluxes", "yerr function"},
+    {"groups", "vary and pool"},
+    {"groups", "group_inputs"},
 )
 PAIRS = [
     pair
@@ -69,16 +73,21 @@ def make_call(pair: tuple[str, ...]) -> tuple[dict[str, Any], Any, dict[str, Any
     """The fitter's settings, the model and the data, for objects about y = 1 + x."""
     rng = np.random.default_rng(zlib.crc32(" ".join(pair).encode()))
     x, groups = rng.normal(size=2 * _SIZE), np.arange(2 * _SIZE) % 5
-    y = rng.normal(1 + x, _SCATTER)
-    y += 0.3 * rng.normal(size=5)[groups] * ("groups" in pair)
+    first = np.arange(2 * _SIZE)  # the object whose input each one has
+    if "group_inputs" in pair:
+        first = groups = first % 10
+    y = rng.normal(1 + (x := x[first]), _SCATTER)
+    y += 0.3 * rng.normal(size=5)[groups % 5] * ("groups" in pair)
     y += 0.1 * rng.normal() * ("cov_y" in pair)
     xerr = np.full(len(x), _ERROR)
     if "conditional x_prior" in pair:
         xerr *= np.exp(rng.normal(-x / 2, 0.3))
     x, y = rng.normal([x, y], [xerr, np.full(len(y), _ERROR)])
+    x, xerr = x[first], xerr[first]
     rows = np.flatnonzero(y > (0 if "selection" in pair else -np.inf))[:_SIZE]
     x, y, xerr, groups = x[rows], y[rows], xerr[rows], groups[rows]
 
+    height, slope = ("c0", "c1") if "a curve" in pair else ("intercept", "slope")
     data: dict[str, Any] = {"x": x, "y": y, "xerr": xerr}
     for axis, level in (("x", -0.8), ("y", 0.4)):
         if f"limits on {axis}" in pair:
@@ -90,6 +99,8 @@ def make_call(pair: tuple[str, ...]) -> tuple[dict[str, Any], Any, dict[str, Any
         "AsymmetricError": {"xerr": AsymmetricError(0.9 * xerr, 1.1 * xerr)},
         "corr": {"corr": 0.2},
         "groups": {"groups": groups},
+        "vary and pool": {"groups": groups, "vary": height, "pool": slope},
+        "group_inputs": {"groups": groups, "group_inputs": "x"},
         "cov_y": {"cov_y": _ERROR**2 * np.eye(_SIZE) + 0.1**2},
         "yerr function": {"yerr": lambda y: np.hypot(0.8 * _ERROR, 0.02 * y)},
     }

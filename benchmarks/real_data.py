@@ -75,8 +75,21 @@ def real_data(name: str) -> tuple[Any, dict[str, Any]]:
         return Linear1D(), _other_line(name)
     if name in ("xray", "xray_detected"):
         return Linear1D(), _xray_binaries(name == "xray")
+    if name == "mcconnell_types":
+        late = Table.read(DATA / "mcconnell2013.ecsv")["morph"] == "S"
+        types = {"groups": np.where(late, "late", "early"), "vary": True}
+        return Linear1D(), _other_line("mcconnell") | types
     if name == "cepheids":
         return Linear1D(), _cepheids()
+    if name == "cepheids_pooled":
+        return Linear1D(), _cepheids() | {"pool": ["slope", "intercept"]}
+    if name == "sleep":
+        table = Table.read(DATA / "sleepstudy.ecsv")
+        data = {"x": table["days"].value, "y": table["reaction"].value}
+        return Linear1D(), data | {
+            "groups": table["subject"],
+            "pool": ["slope", "intercept"],
+        }
     if name == "supernovae":
         table = Table.read(DATA / "scolnic2018.ecsv")
         return hubble_diagram(), {"x": table["z"], "y": table["mag"], "cov_y": table["cov"]}

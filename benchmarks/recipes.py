@@ -17,6 +17,14 @@ class Simulation(NamedTuple):
     truth: dict[str, float]
 
 
+def draws_of(posterior: Any, name: str) -> Any:
+    """A name such as ``slope[late]`` or ``slope[0]`` is that of one group."""
+    name, _, label = name.rstrip("]").partition("[")
+    if label:
+        posterior = posterior.for_group(int(label) if label.isdigit() else label).posterior
+    return np.asarray(posterior[name])
+
+
 def s68(nu: float) -> float:
     """Half the width of a unit t's central 68.27 %."""
     return float(stats.t.ppf(stats.norm.cdf(1), nu))

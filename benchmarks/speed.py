@@ -278,7 +278,13 @@ def extensions(bench: Bench, sizes: tuple[int, ...]) -> Rows:
 
 def sharing(bench: Bench) -> Rows:
     """Another fit of a line to objects that share errors."""
-    cases = {"cepheids": "1,858 Cepheids in 22 hosts"} if DATA.is_dir() else {}
+    real = {
+        "mcconnell": "73 black holes, with no groups",
+        "mcconnell_types": "the same in two classes, with vary=True",
+        "cepheids": "1,858 Cepheids in 22 hosts",
+        "cepheids_pooled": "the same, with pooled slopes",
+    }
+    cases = real if DATA.is_dir() else {}
     cases |= {"groups": "10,000 points in 500 groups", "cov_y": "cov_y of 1,000 points"}
     rows = []
     for name, label in cases.items():

@@ -145,7 +145,7 @@ def option(name: str, size: str) -> dict[str, Any]:
 
 
 def shared(name: str, kind: str) -> dict[str, Any]:
-    """A sample whose objects share errors, fitted twice: the first may compile."""
+    """A sample whose objects share errors, fitted again after a fit that may compile."""
     import numpy as np
 
     import astropy_tcup
@@ -153,16 +153,19 @@ def shared(name: str, kind: str) -> dict[str, Any]:
     from benchmarks.shared import correlated, grouped
 
     rng, fitter = np.random.default_rng(0), getattr(astropy_tcup, kind)
-    if name == "cepheids":
+    if name.startswith(("cepheids", "mcconnell")):
         model, data = real_data(name)
     else:
         model, data, _ = (
             grouped(rng, 500, 10_000) if name == "groups" else correlated(rng, 1000)
         )
     fitter()(model, **data)
-    start = time.perf_counter()
-    fitter(seed=1)(model, **data)
-    return {"repeats": [time.perf_counter() - start], "memory": _peak_memory()}
+    repeats = []
+    for seed in range(1, 2 if len(data["y"]) > 100 else 6):
+        start = time.perf_counter()
+        fitter(seed=seed)(model, **data)
+        repeats.append(time.perf_counter() - start)
+    return {"repeats": repeats, "memory": _peak_memory()}
 
 
 def rivals() -> dict[str, Any]:

@@ -19,7 +19,7 @@ from scipy import stats
 from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter
 from astropy_tcup._model.data import Scaling
 
-from . import curves, decades, dependent, recipes, shared, surveys
+from . import curves, decades, dependent, groups, recipes, shared, surveys
 from .recipes import Rng, Simulation
 
 RANKED_DRAWS = 99
@@ -86,8 +86,8 @@ def bayes(
         warnings.simplefilter("always")
         posterior = fitter(seed=seed, progress=False, **settings)(model, **data).posterior
     values = {}
-    for name in truth.keys() & set(posterior):
-        draws = np.asarray(posterior[name])
+    for name in (name for name in truth if name.partition("[")[0] in set(posterior)):
+        draws = recipes.draws_of(posterior, name)
         apart = draws[:: len(draws) // RANKED_DRAWS][:RANKED_DRAWS]
         values[name] = {
             "truth": truth[name],
@@ -196,6 +196,7 @@ def _studies() -> dict[str, Study]:
         | _survey_studies()
         | _shared_studies()
         | _dependent_studies()
+        | _group_studies()
     )
 
 
@@ -423,6 +424,71 @@ def _dependent_studies() -> dict[str, Study]:
         add("lone_outlier", name, default, 200, recipes.one_outlier, drop=drop, size=size)
     add("lone_outlier", "no outlier, N = 12", default, 200, recipes.one_outlier, drop=0)
     add("lone_outlier", "t(3) scatter, N = 20", default, 200, recipes.t_scatter)
+    return studies
+
+
+def _with_keywords(
+    fitter: type,
+    keywords: dict[str, Any],
+    simulation: Simulation,
+    seed: int,
+    **settings: Any,
+) -> dict[str, Any]:
+    simulation = simulation._replace(data=simulation.data | keywords)
+    return bayes(fitter, simulation, seed, draws=500, **settings)
+
+
+def _group_studies() -> dict[str, Study]:
+    studies = {}
+
+    def fit(fitter: type = TcupFitter, x_prior: str = "xd", **keywords: Any) -> Method:
+        return partial(_with_keywords, fitter, keywords, x_prior=x_prior)
+
+    def add(kind: str, name: str, fits: Any, recipe: Any, **how: Any) -> None:
+        studies[name] = Study(kind, partial(recipe, **how), fits, 200)
+
+    line, plain = ["slope", "intercept"], {"groups alone": fit()}
+    for name, recipe, remedy, method in (
+        ("groups at different x", groups.apart, '"joint"', fit(x_prior="joint")),
+        (
+            "offsets follow x",
+            groups.confounded,
+            "vary the intercept",
+            fit(vary="intercept"),
+        ),
+        ("slopes differ", groups.own_slopes, "pool both", fit(pool=line)),
+        ("one x for each group", groups.hosts, "group_inputs", fit(group_inputs="x")),
+    ):
+        add("group_faults", name, plain | {remedy: method}, recipe)
+    add("group_faults", "30 groups, no fault", plain, groups.confounded, trend=0)
+    add("group_faults", "10 groups, no fault", plain, groups.own_slopes, spread=0, xerr=0.1)
+
+    both = {"t-cup": fit(pool=line), "n-cup": fit(NcupFitter, pool=line)}
+    normal = {"n-cup": both["n-cup"]}
+    add("pooling", "5 groups of 20", both, groups.own_slopes, count=5, size=100)
+    for name, how in {
+        "30 groups, 150 objects": {"count": 30, "size": 150, "even": False},
+        "200 groups, 400 objects": {"count": 200, "size": 400, "even": False},
+        "no spread in the slopes": {"spread": 0},
+        "errors in x": {"xerr": 0.2},
+        "a quarter limits": {"limits": True},
+        "a quarter cut": {"cut": True},
+    }.items():
+        add("pooling", name, normal, groups.own_slopes, **how)
+    add(
+        "pooling",
+        "scatters differ",
+        {"n-cup": fit(NcupFitter, pool="sigma_68")},
+        groups.own_scatters,
+    )
+    add(
+        "pooling",
+        "8 line profiles",
+        {"n-cup": fit(NcupFitter, pool=["amplitude", "mean"])},
+        groups.profiles,
+    )
+    varied = {"t-cup": fit(vary=True), "n-cup": fit(NcupFitter, vary=True)}
+    add("pooling", "two classes, vary", varied, groups.classes)
     return studies
 
 

@@ -56,6 +56,22 @@ def test_stock_nuts_matches_quadrature(name):
         assert_agree(draws[key], expected, 0.35 if key in ("nu", "sigma_68") else 0.25)
 
 
+@pytest.mark.lengthy
+def test_stock_nuts_agrees_when_the_groups_differ():
+    """It has none of our sampler's coordinates, so this checks their Jacobian."""
+    rng, labels = np.random.default_rng(0), np.arange(90) % 9
+    x, y = rng.normal(size=9), rng.normal(rng.normal(size=9)[labels], 0.7)
+    z = rng.normal(x[labels] + rng.normal(1, 0.2, 9)[labels] * y, 0.4)
+    data = rng.normal(x, 0.2)[labels], rng.normal(y, 0.2), z, 0.2, 0.2, 0.1
+    keywords = {"groups": labels, "group_inputs": "x", "vary": "sigma_68"}
+    keywords |= {"pool": ["slope_y", "intercept"]}
+    fitter = NcupFitter(n_components=1)
+    posterior = fitter(models.Planar2D(), *data, **keywords).posterior
+    draws = sample(fitter.numpyro_model(models.Planar2D(), *data, **keywords))
+    for name in posterior:
+        assert_agree(posterior[name], draws[name])
+
+
 def test_its_sites_are_the_papers_priors_and_a_plate_of_objects(unit_fit):
     sites = sites_of(
         TcupFitter().numpyro_model(models.Linear1D(), X * u.s, Y * u.m, XERR, YERR)

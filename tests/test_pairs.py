@@ -16,7 +16,7 @@ INCOMPATIBLE = {
     "orthogonal": {
         *("a curve", "limits on x", "limits on y", "selection", "groups", "cov_y"),
         *("background", "paper priors", "joint x_prior", "known x_prior"),
-        *("conditional x_prior", "yerr function"),
+        *("conditional x_prior", "yerr function", "vary and pool", "group_inputs"),
     },
     # It infers the members' population, from independent objects that were all kept.
     "background": {
@@ -26,13 +26,27 @@ INCOMPATIBLE = {
         "cov_y",
         "known x_prior",
         "conditional x_prior",
+        "vary and pool",
+        "group_inputs",
     },
     # It is the whole description of the output's errors, for the whole sample.
-    "cov_y": {"selection", "fluxes", "corr", "groups", "yerr function"},
+    "cov_y": {
+        "selection",
+        "fluxes",
+        "corr",
+        "groups",
+        "yerr function",
+        "vary and pool",
+        "group_inputs",
+    },
     # A censored input could lie where the curve was never measured.
     "limits on x": {"a curve"},
     # A split normal has no correlation, and nor has an error that is not yet known.
     "corr": {"AsymmetricError", "yerr function"},
+    # The paper's priors are for a single relation.
+    "vary and pool": {"paper priors"},
+    # Its error is no object's own, and its population is of the groups.
+    "group_inputs": {"corr", "known x_prior", "conditional x_prior"},
 }
 REFUSED = [
     (a, b) for a, b in PAIRS if a in INCOMPATIBLE.get(b, ()) or b in INCOMPATIBLE.get(a, ())

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 from astropy_tcup import NcupFitter, NoisyInputWarning, PriorWarning, TcupFitter
+from benchmarks.evidence import CASES
 from benchmarks.real_data import DATA, real_data
+from benchmarks.recipes import draws_of
 
 from .helpers import assert_agree, needs_data
 
@@ -92,6 +94,17 @@ def test_shared_errors_give_the_reference(data, name, value, error):
     model, arguments = real_data(data)
     posterior = NcupFitter(sigma_68=0)(model, **arguments).posterior
     assert_agree(posterior[name], value + error * np.array([-1, 0, 1]), 0.2)
+
+
+@needs_data
+@pytest.mark.parametrize("name", ["mcconnell_types", "sleep", "cepheids_pooled"])
+def test_groups_that_differ_give_the_reference(name):
+    """Each lies in the 68 % interval. The references are peaks, of skewed posteriors."""
+    model, data = real_data(name)
+    posterior = NcupFitter()(model, **data).posterior
+    for key, (value, _) in CASES[name].theirs.items():
+        low, high = np.quantile(draws_of(posterior, key), [0.16, 0.84])
+        assert low < value < high, key
 
 
 def test_hogg_without_the_reference_files(hogg_fits):

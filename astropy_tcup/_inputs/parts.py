@@ -15,6 +15,7 @@ from .._model.population.conditional import ConditionalPopulation
 from .._model.population.depths import Depths
 from .._model.population.error_trend import ErrorTrend
 from .._model.population.fixed import Distribution, Population
+from .._model.population.gaussians import LEAST_STD
 from .._model.population.joint import JointPopulation, RigidPopulation
 from .._model.regression import Regression
 from .._model.relation import Linear
@@ -124,7 +125,9 @@ def _by_group(
         population = replace(population, rough=trend)
     if isinstance(population, JointPopulation):
         sampled = SampledGroupPopulations.of_groups(population, by_group, groups.codes)
-        return replace(population, by_group=True), [sampled]
+        # An exact input may be constant within each group.
+        floor = LEAST_STD**2 * np.eye(len(shifts))[..., None]
+        return replace(population, floor=floor), [sampled]
     return PopulationByGroup(population.distribution, shifts=shifts, factors=factors), []
 
 

@@ -4,6 +4,7 @@
   whether a relation for each group fits better than one for all, by an F test.
 * Their offsets follow their inputs. The slope within the groups then differs from that
   between them, and the fit gives a blend of the two. This is the test of Hausman 1978.
+  It does no harm if the groups are so far apart that the fit ignores the second slope.
 """
 
 import numpy as np
@@ -19,6 +20,7 @@ _FALSE_ALARMS = 0.004  # of each test
 # A change in the relation goes unmeasured if it has less than this share of the information
 # that all the objects would give with no offsets.
 _UNMEASURED = 1e-8
+_MAX_BIAS = 0.5  # sigmas, at which a 95 % interval holds the truth 92 % of the time
 _FEW = 5  # groups, below which they are better taken as classes than pooled
 
 
@@ -32,7 +34,7 @@ def warning(fit: Fit) -> Finding | None:
     shared = fit.regression.shared
     widths = shared.width(fit.central, fit.regression.scaling)
     differ = _slopes_differ(residuals) < _FALSE_ALARMS
-    disagree = _within_and_between(residuals, widths) < _FALSE_ALARMS
+    disagree = _disagree(residuals, widths)
     if not (differ or disagree):
         return None
 
@@ -84,8 +86,8 @@ def _slopes_differ(residuals: GroupResiduals) -> float:
     return float(fdtrc(extra, spare, (each - common) / extra / (rest / spare)))
 
 
-def _within_and_between(residuals: GroupResiduals, widths: Array) -> float:
-    """The p-value. Each slope's error is from the scatter about its own regression."""
+def _disagree(residuals: GroupResiduals, widths: Array) -> bool:
+    """Each slope's error is from the scatter about its own regression."""
     within, means, variances, _ = residuals
     weight = 1 / (variances + widths**2)
     between = np.sqrt(weight)[:, None] * (means - np.average(means, 0, weight))
@@ -108,7 +110,11 @@ def _within_and_between(residuals: GroupResiduals, widths: Array) -> float:
         covs.append(inverse * max(variance, least_variance))
     both = null_space(np.hstack([*unmeasured, np.zeros((len(inverse), 1))]).T, 1e-6)
     if min(count := both.shape[1], *freedom) < 1:
-        return 1.0
+        return False
     gap = (slopes[0] - slopes[1]) @ both
-    chi_square = gap @ np.linalg.solve(both.T @ (covs[0] + covs[1]) @ both, gap)
-    return float(fdtrc(count, min(freedom), chi_square / count))
+    pull = np.linalg.solve(both.T @ (covs[0] + covs[1]) @ both, gap)
+    # The blend lies C pull from the slope within groups, whose covariance is C.
+    bias = np.sqrt(pull @ both.T @ covs[0] @ both @ pull)
+    return bool(
+        bias > _MAX_BIAS and fdtrc(count, min(freedom), gap @ pull / count) < _FALSE_ALARMS
+    )

@@ -47,8 +47,8 @@ def rough_groups(
     problem = _Problem(regression, common, variance, assumed.robust)
     values, offsets = problem.first_guess(assumed), np.zeros(problem.count)
     spread = np.sqrt(np.mean(problem.residual(problem.start, offsets) ** 2 + variance))
-    widths = _PRIOR * max(spread, np.sqrt(np.mean(problem.effects(values, offsets) ** 2)))
-    widths = max(widths, regression.scaling.resolution)
+    furthest = np.abs(problem.effects(values, offsets)).max(initial=0)
+    widths = _PRIOR * max(spread, furthest, regression.scaling.resolution)
     scatter = widths / _PRIOR
     for _ in range(_STEPS):
         values, offsets, cov, residual, gain = problem.step(

@@ -21,7 +21,7 @@ import numpyro.distributions as dist
 from ..arrays import AnyArray
 from ..data import Scaling
 from ..part import RoughFit, Values
-from ..trees import compiled_in, host_only
+from ..trees import compiled_in
 from .fixed import Population
 from .gaussians import Mixture, variance_floor
 
@@ -53,7 +53,6 @@ class JointPopulation(Population):
     n_free: int = compiled_in(default=1)  # Gaussians
     held: Mixture | None = None  # further ones, which are not sampled
     floor: AnyArray = 0.0  # added to every covariance; see `variance_floor`
-    by_group: bool = host_only(default=False)  # whether it is that of a typical group
 
     @property
     def fixed(self) -> None:
@@ -75,9 +74,7 @@ class JointPopulation(Population):
         return guess
 
     def _with_floor(self, rough: RoughFit) -> Self:
-        # The inputs' errors are floor enough, unless a few objects can have a Gaussian to
-        # themselves.
-        if rough.members is None and not self.by_group:
+        if rough.members is None:  # the inputs' errors are floor enough
             return self
         return replace(self, floor=np.diag(variance_floor(rough.data)[:-1])[..., None])
 

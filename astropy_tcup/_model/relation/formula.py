@@ -105,12 +105,12 @@ class Formula(Tree):
     def tie(self, parameters: Array) -> Array:
         return np.transpose(np.broadcast_arrays(*self.with_ties(list(parameters.T))))
 
-    def varying(self) -> list[bool]:
-        """Whether each step depends on a free parameter."""
+    def varying(self, with_inputs: bool = False) -> list[bool]:
+        """Whether each step depends on a free parameter, or perhaps on an input."""
         flags: list[bool] = []
         for name, at in self.steps:
             own = name not in SOURCES and any(flags[index] for index in at)
-            flags.append(own or name == "parameter")
+            flags.append(own or name == "parameter" or (with_inputs and name == "input"))
         return flags
 
     def has_steps(self, parameters: Array, inputs: Array) -> bool:

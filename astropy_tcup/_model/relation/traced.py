@@ -6,6 +6,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from ..arrays import AnyArray
 from ..measurement.components import Components, Linearisation
@@ -49,22 +50,29 @@ class TracedCurve(Tree):
 
 
 def value_and_slopes(
-    formula: Formula, parameters: list[jax.Array], inputs: list[jax.Array]
+    formula: Formula,
+    parameters: list[jax.Array],
+    inputs: list[jax.Array],
+    by_inputs: bool = False,
 ) -> tuple[jax.Array, dict[int, jax.Array]]:
     """The values, and their derivatives by each free parameter that they depend on.
+
+    With ``by_inputs`` they are by the inputs too, which are numbered after the parameters.
 
     JAX's own sweep would let one NaN spoil the whole gradient, though it came from a
     branch that was not taken, or from 0 * inf. Here such a term counts as zero.
     """
     shape = jnp.broadcast_shapes(*(jnp.shape(a) for a in (*parameters, *inputs)))
     values = formula.run(parameters, inputs)
-    varying, by_step, slopes = formula.varying(), {formula.result: jnp.ones(shape)}, {}
+    varying, by_step = formula.varying(by_inputs), {formula.result: jnp.ones(shape)}
+    slopes: dict[int, jax.Array] = {}
     for step in range(formula.result, -1, -1):
         name, at = formula.steps[step]
         if step not in by_step or not varying[step]:
             continue
-        if name == "parameter":
-            slopes[at[0]] = by_step[step]
+        if name in ("parameter", "input"):
+            index = at[0] + len(parameters) * (name == "input")
+            slopes[index] = slopes.get(index, 0) + by_step[step]
             continue
         for place, index in enumerate(at):
             if varying[index]:
@@ -89,8 +97,13 @@ def curve_values(
     return value_and_slopes(formula, parameters, inputs)[0]
 
 
-@curve_values.defjvp
 def _with_derivatives(primals: AnyArray, tangents: AnyArray) -> tuple[jax.Array, jax.Array]:
-    value, slopes = value_and_slopes(*primals)
-    changes = (slope * tangents[1][index] for index, slope in slopes.items())
+    own = [*tangents[1], *tangents[2]]
+    moving = [not isinstance(tangent, SymbolicZero) for tangent in own]
+    # An input moves only if it is a group's true one, which is sampled.
+    value, slopes = value_and_slopes(*primals[:3], any(moving[len(tangents[1]) :]))
+    changes = (slope * own[index] for index, slope in slopes.items() if moving[index])
     return value, sum(changes, jnp.zeros_like(value))
+
+
+curve_values.defjvp(_with_derivatives, symbolic_zeros=True)

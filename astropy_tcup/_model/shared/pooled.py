@@ -4,7 +4,7 @@
 
 The means have the priors of a fit with no groups. For sigma_68, that prior is on the
 median. The covariance is a spread for each effect (see spread.py), and a correlation matrix
-with an LKJ(2) prior. These are for combinations of the parameters that are orthonormal over
+with a uniform prior. These are for combinations of the parameters that are orthonormal over
 the data, such as a line's height at the mean input and its slope. So the result does not
 depend on where the inputs have their zero.
 """
@@ -31,7 +31,6 @@ from .spread import GENEROSITY, SpreadPrior
 MEDIAN_SIGMA_68 = "pool.median_sigma_68"
 #: Square roots of the covariance: of the parameters and ln sigma_68, and of the effects.
 FACTOR, _WHITENED_FACTOR = "pool.factor", "pool.whitened_factor"
-_LKJ = 2  # as 1 would be uniform, this mildly disfavours a perfect correlation
 _LOG_SCATTER_PRIOR = 1.0  # a half-normal's scale, for the spread of ln sigma_68
 
 
@@ -151,7 +150,7 @@ class PooledCovariance(Part):
 
 
 def _correlation_factor(size: int) -> AnyArray:
-    """The Cholesky factor of a correlation matrix that has the LKJ prior.
+    """The Cholesky factor of a correlation matrix whose prior is uniform, or LKJ(1).
 
     Its partial correlations are independent, and each has a beta distribution (Lewandowski,
     Kurowicka & Joe 2009). NumPyro's own version uses operations that the compiled sampler
@@ -161,7 +160,7 @@ def _correlation_factor(size: int) -> AnyArray:
     for i in range(size):
         row, rest = [], jnp.ones(())
         for j in range(i):
-            shape = jnp.array(_LKJ + (size - 2 - j) / 2)
+            shape = jnp.array((size - j) / 2)
             share = numpyro.sample(f"pool.partial_{i}_{j}", dist.Beta(shape, shape))
             row.append(rest * (2 * share - 1))
             rest = rest * 2 * jnp.sqrt(share * (1 - share))

@@ -161,8 +161,8 @@ def _decode_shared(entry: dict[str, Any] | None) -> Groups | Covariance | None:
         return None
     if "labels" not in entry:
         return Covariance(**entry)
-    names = {name: tuple(entry.get(name, ())) for name in ("vary", "pool", "inputs")}
-    return Groups(**entry | names)
+    differences = (tuple(entry.get(name, ())) for name in ("vary", "pool", "inputs"))
+    return Groups(entry["codes"], entry["labels"], entry["errors"], *differences)
 
 
 def _encode_function(function: ErrorFunction | None) -> dict[str, Any] | None:

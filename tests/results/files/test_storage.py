@@ -82,7 +82,7 @@ def test_the_file_records_settings_seed_and_versions(unit_fit):
     save(unit_fit, "fit.asdf")
     with asdf.open("fit.asdf") as file:
         tree = file["astropy_tcup"]
-        assert tree["format_version"] == 7
+        assert tree["format_version"] == 8
         assert tree["versions"]["numpy"] == np.__version__
         assert (tree["settings"]["seed"], tree["settings"]["draws"]) == (0, 1000)
     assert b"pickle" not in Path("fit.asdf").read_bytes()
@@ -182,6 +182,18 @@ def test_version_7_still_opens():
     data = posterior.to_arviz()["constant_data"]
     np.testing.assert_allclose(data["yerr"], 0.1 * (2 * data["x"]) ** 0.8, rtol=0.1)
     assert posterior.predict(5 * u.s, xerr=0.2 * u.s).std() > 0.2 * u.m
+
+
+def test_version_8_still_opens():
+    """z = x + slope y + intercept. x is shared, and the slope rises by 1 for each group."""
+    posterior = load(VERSION_1.with_name("version8.asdf")).posterior
+    table = posterior.groups()
+    np.testing.assert_allclose(table["slope_y"], np.arange(6), atol=0.4)
+    np.testing.assert_allclose(table["x_true"], np.arange(6), atol=0.4)
+    assert posterior["intercept_spread"].unit == u.m
+    new = posterior.predict(2 * u.s, 3 * u.s, yerr=0.1 * u.s, groups="c", scatter=True)
+    assert u.isclose(np.median(new), 8 * u.m, atol=0.7 * u.m)
+    assert len(posterior.for_group("c").posterior.objects(draws=5)) == 60
 
 
 def test_overwriting_needs_permission(unit_fit, plain_fit):
