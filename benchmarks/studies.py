@@ -445,7 +445,8 @@ def _group_studies() -> dict[str, Study]:
         return partial(_with_keywords, fitter, keywords, x_prior=x_prior)
 
     def add(kind: str, name: str, fits: Any, recipe: Any, **how: Any) -> None:
-        studies[name] = Study(kind, partial(recipe, **how), fits, 200)
+        size = 100 if how.get("count") == 200 else 200  # those take ten times as long
+        studies[name] = Study(kind, partial(recipe, **how), fits, size)
 
     line, plain = ["slope", "intercept"], {"groups alone": fit()}
     for name, recipe, remedy, method in (
