@@ -15,7 +15,7 @@ from astropy.modeling.models import Linear1D
 
 from astropy_tcup import DataWarning, NcupFitter, TcupFitter, plot
 
-from . import dependent, recipes
+from . import dependent, groups, recipes
 
 FOLDER = Path(__file__).parents[1] / "docs/measured"
 
@@ -100,6 +100,20 @@ def dependent_errors() -> None:
     figure.savefig(FOLDER / "dependent.png", dpi=100)
 
 
+def groups_that_differ() -> None:
+    rng = np.random.default_rng(0)
+    figure, axes = plt.subplots(1, 2, figsize=(8.5, 3.8), layout="constrained")
+    model, data, _ = groups.classes(rng)
+    data["groups"] = np.array(["early", "late"])[data["groups"]]
+    plot.fit(NcupFitter()(model, **data, vary=True), ax=axes[0], outliers=None)
+    model, data, _ = groups.own_slopes(rng, count=6, size=60, spread=0.3)
+    fitted = NcupFitter()(model, **data, pool=["slope", "intercept"])
+    plot.fit(fitted, ax=axes[1], outliers=None)
+    for ax, title in zip(axes, ("vary=True", 'pool=["slope", "intercept"]'), strict=True):
+        ax.set_title(title, fontsize="medium")
+    figure.savefig(FOLDER / "groups.png", dpi=100)
+
+
 def checks() -> None:
     """The example of the page on the checks."""
     rng = np.random.default_rng(0)
@@ -137,5 +151,6 @@ if __name__ == "__main__":
     settings_beside_default()
     limit_or_selection()
     dependent_errors()
+    groups_that_differ()
     checks()
     evolution()

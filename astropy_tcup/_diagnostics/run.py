@@ -45,6 +45,7 @@ WARNINGS = {
     unconstrained.warning: (),
     selection.only_a_tail: (),
     groups.too_few: (),
+    groups.all_alone: (groups.too_few,),
     selection.changed_population: (),
     group_inputs.warning: (),
     input_errors.warning: (group_inputs.warning,),

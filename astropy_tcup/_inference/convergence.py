@@ -7,6 +7,8 @@ from scipy.special import ndtri
 from .._model.arrays import Array
 from .sampler import Convergence
 
+_AT_ONCE = 32  # quantities, which keeps the memory small if there are many groups
+
 
 def diagnose_chains(draws: Array, walkers: int = 1) -> Convergence:
     """Diagnose draws of shape (chains, draws, quantities).
@@ -14,6 +16,10 @@ def diagnose_chains(draws: Array, walkers: int = 1) -> Convergence:
     With ``walkers`` above 1, each chain is an independent ensemble, stored step by
     step. R-hat then compares whole ensembles, and never walkers of one ensemble.
     """
+    if draws.shape[-1] > _AT_ONCE:
+        blocks = np.array_split(draws, -(-draws.shape[-1] // _AT_ONCE), axis=-1)
+        each = (diagnose_chains(block, walkers) for block in blocks)
+        return Convergence(*map(np.concatenate, zip(*each, strict=True)))
     low, middle, high = np.percentile(draws, [5, 50, 95], axis=(0, 1))
     scores = _normal_scores(draws)
     folded = _normal_scores(np.abs(draws - middle))

@@ -52,7 +52,8 @@ def read_differences(
     groups = groups._replace(vary=vary, pool=pool, inputs=noisy)
     observations = replace(observations, shared=groups)
     _check_settings(observations, groups, settings)
-    _check_sizes(observations.data, groups)
+    _check_number(groups)
+    _check_sizes(observations.data, groups, len(_free(model, settings)))
     _check_independent(observations, groups)
     return observations
 
@@ -75,13 +76,17 @@ def _names(option: str, given: Any) -> list[str]:
     return list(map(str, names))
 
 
+def _free(model: Model, settings: Settings) -> list[str]:
+    free = [n for n in model.param_names if not (model.fixed[n] or model.tied[n])]
+    return free + [_SCATTER] * (settings.sigma_68 is None)
+
+
 def _parameters(
     option: str, given: Any, model: Model, settings: Settings
 ) -> tuple[str, ...]:
     """In the model's order."""
     known = *model.param_names, _SCATTER
-    free = [n for n in model.param_names if not (model.fixed[n] or model.tied[n])]
-    free += [_SCATTER] * (settings.sigma_68 is None)
+    free = _free(model, settings)
     names = free if given is True or given is np.True_ else _names(option, given)
     for name in names:
         if name not in known:
@@ -126,6 +131,11 @@ def _check_settings(observations: Observations, groups: Groups, settings: Settin
             f"{option} cannot have priors='paper', which are for a single relation. Leave "
             "priors as 'auto'."
         )
+    if groups.has_offsets and "offset" in groups.differing:
+        raise ValueError(
+            f"{option} names a parameter called offset, which the offsets of group_err "
+            "would hide in the results. Rename it, or leave out group_err."
+        )
     if groups.inputs and (
         is_conditional(settings.x_prior) or not is_fitted_here(settings.x_prior)
     ):
@@ -135,7 +145,7 @@ def _check_settings(observations: Observations, groups: Groups, settings: Settin
         )
 
 
-def _check_sizes(data: Data, groups: Groups) -> None:
+def _check_number(groups: Groups) -> None:
     count = len(groups.labels)
     for option, used in (("pool", groups.pool), ("group_inputs", groups.inputs)):
         if used and count < _FEWEST_TO_POOL:
@@ -153,9 +163,13 @@ def _check_sizes(data: Data, groups: Groups) -> None:
             f"vary and pool give the {count:,} groups {count * len(groups.differing):,} "
             f"values; the limit is {_MAX_VALUES:,}. Fit a random subset of the groups."
         )
+
+
+def _check_sizes(data: Data, groups: Groups, n_free: int) -> None:
+    """Each group must be able to measure what varies, and leave enough for the rest."""
     if not groups.vary:
         return
-    detected, codes = data.limit == 0, groups.codes
+    detected, codes, count = data.limit == 0, groups.codes, len(groups.labels)
     places = np.unique(np.vstack([codes, data.inputs])[:, detected], axis=1)[0].astype(int)
     n_parameters = len({*groups.vary} - {_SCATTER})
     for found, needed, what in (
@@ -168,6 +182,11 @@ def _check_sizes(data: Data, groups: Groups) -> None:
                 f"for vary: its own {', '.join(groups.vary)} would need {needed} or more "
                 f"{what}. Use pool, vary less, or join it to another group."
             )
+    if data.size < (needed := n_free + (count - 1) * len(groups.vary)):
+        raise ValueError(
+            f"The groups are too small for vary: it leaves {needed} values to fit, with "
+            f"only {data.size} objects. Use pool, or vary less."
+        )
 
 
 def _check_independent(observations: Observations, groups: Groups) -> None:

@@ -53,10 +53,8 @@ def make_regression(
     """
     scaling, shared = template.scaling, template.observations.shared
     whole, groups = scaling.apply(template.observations.data), template.observations.groups
-    data, x_prior = (
-        whole.with_exact_inputs(groups.inputs if groups else ()),
-        settings["x_prior"],
-    )
+    data = whole.with_exact_inputs(groups.inputs if groups else ())
+    x_prior = settings["x_prior"]
     joint, true_inputs = is_sampled(x_prior), Population()
     if scaled := population and population.scaled(scaling):
         if is_conditional(x_prior):

@@ -73,7 +73,7 @@ def check_fixed_scatter(
         )
     if fixed != 0:
         return
-    data = observations.data
+    data = observations.own_data
     counts = np.ones(len(data.values), bool)
     if isinstance(relation, Linear) and relation.flat:
         # An input's error is no help along a slope that is held at zero.

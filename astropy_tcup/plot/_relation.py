@@ -5,20 +5,24 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from .._inference.runtime.shield import shielded
 from .._inputs.data.conversions import plain_unit
 from .._model.arrays import Array
 from .._model.data import Data
 from .._model.measurement.flux import as_normal
-from .._results.groups import common_motion, groups_of, without_groups
-from .._results.new_groups import groups_for
+from .._results.groups import groups_of, without_groups
+from ._bands import (
+    curves_of,
+    draw_bands,
+    draw_group_relations,
+    draw_scatter_band,
+    grid_across,
+    scatter_widths,
+)
 from ._cuts import draw_input_cuts, draw_output_cuts
-from ._points import NAMED, draw_groups, draw_points, error_bars, mark_objects
-from ._style import Layer, group_colours, layers, legend, literal, pyplot, with_unit
-
-_DRAWS = 2000
+from ._points import draw_groups, draw_points, error_bars, mark_objects
+from ._style import Layer, layers, legend, pyplot, with_unit
 
 
 @shielded()
@@ -72,10 +76,10 @@ def fit(
     ax = _axes(ax)
     for layer in fits:
         if _has_classes(layer):
-            _group_relations(ax, layer, color, named=len(fits) > 1)
+            draw_group_relations(ax, layer, color, named=len(fits) > 1)
         else:
-            grid = _grid(layer.data)
-            _bands(ax, layer, grid[0], _curves(layer, grid))
+            grid = grid_across(layer.data)
+            draw_bands(ax, layer, grid[0], curves_of(layer, grid))
     if data:
         first, points = fits[0], without_groups(fits[0].record, offsets_only=True)
         if _has_classes(first):
@@ -119,10 +123,10 @@ def residuals(
     ax = _axes(ax)
     if len(names) == 2:
         across, label = observations.data.inputs[0], with_unit(names[0], units[0])
-        grid = _grid(observations.data)
+        grid = grid_across(observations.data)
         for layer in fits:
             _check_units(layer, first, slice(None))
-            _bands(ax, layer, grid[0], _curves(layer, grid) - model(grid))
+            draw_bands(ax, layer, grid[0], curves_of(layer, grid) - model(grid))
     else:
         across, label = points.values[0], with_unit(f"fitted {names[-1]}", units[-1])
         for layer in fits:
@@ -190,58 +194,9 @@ def _check_units(layer: Layer, first: Layer, axes: slice) -> None:
         raise ValueError(f"The fits {first.label!r} and {layer.label!r} differ in units.")
 
 
-def _grid(data: Data) -> Array:
-    """Inputs (1, M) that are even, and also dense where the data are."""
-    inputs = data.inputs[0]
-    even = np.linspace(inputs.min(), inputs.max(), 300)
-    return np.union1d(even, np.quantile(inputs, np.linspace(0, 1, 200)))[None]
-
-
-def _curves(layer: Layer, inputs: Array) -> Array:
-    """With groups, they move with the groups' own relations, as the points would."""
-    function = layer.record.template.function
-    parameters, offset = common_motion(layer.record, layer.record.spaced(_DRAWS))
-    with np.errstate(all="ignore"):
-        return function(function.tie(parameters), inputs) + offset
-
-
 def _has_classes(layer: Layer) -> bool:
     groups = layer.record.observations.groups
     return bool(groups and groups.differing)
-
-
-def _group_relations(ax: Any, layer: Layer, color: str | None, named: bool) -> None:
-    """Each group's relation, across its own inputs. ``named`` adds the fit's label."""
-    record, groups = layer.record, groups_of(layer.record)
-    count, function = len(groups.labels), record.template.function
-    indices, colours = (
-        record.spaced(_DRAWS),
-        [color] * count if color else group_colours(count),
-    )
-    if count > NAMED:
-        grid = _grid(layer.data)
-        with np.errstate(all="ignore"):
-            curves = function(record.parameters[indices], grid)
-        mean = layer._replace(
-            label=f"mean of {count} groups ({layer.label})", color=color or "k"
-        )
-        _bands(ax, mean, grid[0], curves)
-    for group, (label, colour) in enumerate(zip(groups.labels, colours, strict=True)):
-        own = layer.data.take(groups.codes == group)
-        # A group at one input is drawn across them all.
-        grid = _grid(own if np.ptp(own.inputs) or count > NAMED else layer.data)
-        if count > NAMED:
-            central = np.broadcast_to(record.group_central, (count, len(record.central)))
-            with np.errstate(all="ignore"):
-                line = function(central[group, None], grid)[0]
-            ax.plot(grid[0], line, color=colour, lw=0.7, zorder=2.2)
-            continue
-        members = groups_for(record, np.full(grid.shape[1], group), indices, grid.shape[1])
-        with np.errstate(all="ignore"):
-            curves = members.relation(record, grid) - record.group_offsets[group]
-        name = literal(label) + f" ({layer.label})" * named
-        factor = float(np.median(members.scatter))
-        _bands(ax, layer._replace(label=name, color=colour), grid[0], curves, factor)
 
 
 def _central(layer: Layer) -> Callable[[Array], Array]:
@@ -254,44 +209,18 @@ def _central(layer: Layer) -> Callable[[Array], Array]:
     return model
 
 
-def _bands(
-    ax: Any, layer: Layer, across: Array, curves: Array, factor: float = 1.0
-) -> None:
-    """``factor`` widens the scatter, to that of one group."""
-    low, median, high = np.quantile(curves, ndtr([-1, 0, 1]), axis=0)
-    ax.fill_between(across, low, high, color=layer.color, alpha=0.35, lw=0, zorder=2)
-    width = np.hypot(factor * _widths(layer, across[None]), (high - low) / 2)
-    _scatter_band(ax, layer, across, median, width)
-
-
-def _widths(layer: Layer, inputs: Array) -> Array:
-    """The median of the scatter's width, at each of the inputs (K, M)."""
-    record = layer.record
-    indices = record.spaced(200 if record.settings["scatter"] == "varying" else None)
-    return np.median(record.widths(indices, inputs), axis=0)
-
-
 def _plane_band(ax: Any, layer: Layer, fitted: Array, level: bool) -> None:
     """Against the model's values at the data. A width that varies is shown by its trend."""
     across = np.linspace(np.nanmin(fitted), np.nanmax(fitted), 50)
     inputs = layer.data.inputs
-    width = _widths(layer, inputs[:, :1])
+    width = scatter_widths(layer, inputs[:, :1])
     if layer.record.settings["scatter"] == "varying":
         own = _central(layer)(inputs)
         rows = np.flatnonzero(np.isfinite(own))[:: 1 + len(own) // 2000]
-        log_width = np.log(_widths(layer, inputs[:, rows]))
+        log_width = np.log(scatter_widths(layer, inputs[:, rows]))
         degree = int(np.ptp(own[rows]) > 0)
         width = np.exp(np.polynomial.Polynomial.fit(own[rows], log_width, degree)(across))
-    _scatter_band(ax, layer, across, 0 * across if level else across, width)
-
-
-def _scatter_band(
-    ax: Any, layer: Layer, across: Array, centre: Array, width: Array
-) -> None:
-    band = (across, centre - width, centre + width)
-    ax.fill_between(*band, color=layer.color, alpha=0.13, lw=0, zorder=2)
-    style = "-" if layer.record.scatter.heavy_tailed else "--"
-    ax.plot(across, centre, style, color=layer.color, lw=1.5, label=layer.label, zorder=2.5)
+    draw_scatter_band(ax, layer, across, 0 * across if level else across, width)
 
 
 def _against_model(layer: Layer) -> Data:

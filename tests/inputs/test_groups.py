@@ -23,6 +23,7 @@ SHARED = {"x": np.repeat([0.0, 1.0, 3.0], [2, 10, 12]), "xerr": 0.1, "group_inpu
         ({"vary": True}, {}, "group 'a' is too small for vary.*3 or more objects"),
         ({"vary": "slope", "upper_limit": LABELS == "b"}, {}, "'b'.*not limits"),
         ({"vary": ["slope", "intercept"], "x": X.round()}, {}, "different inputs"),
+        ({"vary": "intercept", "groups": np.arange(24)}, {}, "26 values.*only 24"),
         ({"pool": "slope", "groups": X > 0.5}, {}, r"too few groups \(2\) for pool.*vary"),
         ({"vary": "slope", "groups": None}, {}, "vary needs groups"),
         ({"group_inputs": "x", "groups": None}, {}, "group_inputs needs groups"),

@@ -15,24 +15,37 @@ _MAX_EXCESS, _FALSE_ALARMS = 1.4, 1e-4
 
 
 def too_few(fit: Fit) -> Finding | None:
-    record, offsets = fit.record, fit.run.density.effect_coordinates
-    if offsets is None or SIGMA_GROUP.name not in record.draws:
+    effects = fit.run.density.effect_coordinates
+    if effects is None or SIGMA_GROUP.name not in fit.record.draws:
         return None
-    if offsets.spare_groups[0] < _LEAST_SPARE:
-        cause = ", once the relation is fitted through them" * (offsets.count > 2)
-        return Finding(
-            f"There are too few groups ({offsets.count}) to infer the width of their "
-            f"offsets{cause}. So sigma_group, and the error of the relation's height, "
-            "rest on the default prior. Give group_err.",
-            UnconstrainedWarning,
-        )
-    if offsets.count == record.info["n_points"] and record.settings["sigma_68"] is None:
-        return Finding(
-            "All of the groups have one object, so the data cannot tell sigma_group from "
-            "sigma_68. Check the labels, or give group_err.",
-            UnconstrainedWarning,
-        )
-    return None
+    if effects.spare_groups[0] >= _LEAST_SPARE:
+        return None
+    cause = ", once the relation is fitted through them" * (effects.count > 2)
+    return Finding(
+        f"There are too few groups ({effects.count}) to infer the width of their "
+        f"offsets{cause}. So sigma_group, and the error of the relation's height, "
+        "rest on the default prior. Give group_err.",
+        UnconstrainedWarning,
+    )
+
+
+def all_alone(fit: Fit) -> Finding | None:
+    record, groups = fit.record, fit.record.observations.groups
+    if groups is None or len(groups.labels) < record.info["n_points"]:
+        return None
+    if record.settings["sigma_68"] is not None:
+        return None
+    if groups.pool:
+        spread, advice = "the spreads of pool", "fix sigma_68"
+    elif SIGMA_GROUP.name in record.draws:
+        spread, advice = "sigma_group", "give group_err"
+    else:
+        return None
+    return Finding(
+        f"All of the groups have one object, so the data cannot tell {spread} from "
+        f"sigma_68. Check the labels, or {advice}.",
+        UnconstrainedWarning,
+    )
 
 
 def too_different(fit: Fit) -> Finding | None:

@@ -207,6 +207,12 @@ def test_a_plane_with_one_slope_pooled_and_one_varied():
     assert_recovers(fitted.posterior.for_group(7), slope_x=7, slope_y=slopes[7])
 
 
+def test_groups_of_one_cannot_tell_a_spread_from_the_scatter():
+    data, _ = sample(count=30, size=30)
+    with pytest.warns(UnconstrainedWarning, match=r"one object.*spreads of pool"):
+        NcupFitter()(models.Linear1D(), **data, pool="intercept")
+
+
 def test_a_class_that_cannot_measure_its_own_slope():
     data, _ = sample(count=3, size=30)
     data["x"] = np.where(data["groups"] == 0, data["x"] / 1e4, data["x"])
