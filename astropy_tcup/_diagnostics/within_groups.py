@@ -1,11 +1,10 @@
 """The residuals of a fit with groups, split into those within groups and between them."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from .._model.arrays import TINY, Array
+from .._model.arrays import TINY, Array, membership
 from .._model.relation.prior import VARIABLES
 from .finding import Fit
 from .residuals import quantile_residuals
@@ -24,7 +23,7 @@ class GroupResiduals(NamedTuple):
     within: Array  # (N, D + 1), from the weighted mean of the object's group, in sigmas
     means: Array  # (G, D + 1)
     variances: Array  # (G,), of the last of those means, from the objects alone
-    members: csr_array  # (G, N)
+    members: Any  # (G, N), see `membership`
 
     @classmethod
     def of(cls, fit: Fit) -> Self:
@@ -50,7 +49,7 @@ class GroupResiduals(NamedTuple):
         table = np.column_stack([added_directions(changes.T, constant)[0], distance])
 
         index = regression.shared.index
-        members = csr_array((np.ones(data.size), (index, np.arange(data.size))))
+        members = membership(index)
         variances = 1 / (members @ weight**2 + TINY)
         means = members @ (weight[:, None] ** 2 * table) * variances[:, None]
         return cls(weight[:, None] * (table - means[index]), means, variances, members)

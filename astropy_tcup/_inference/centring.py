@@ -10,9 +10,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from .._model.arrays import TINY, Array
+from .._model.arrays import TINY, Array, membership
 from .._model.part import Values
 from .._model.products import Product
 from .._model.regression import random_effects
@@ -117,7 +116,7 @@ class _Approximation:
     def __init__(self, setup: Setup, point: _Point) -> None:
         self._setup, self._point, regression = setup, point, setup.regression
         self._parabolas = parabolas = Parabolas(setup, point.values, point.effects)
-        shared, size = regression.shared, regression.data.size
+        shared = regression.shared
         # How much of each group's effects an object has (N, G), and its own ones (J, N).
         self._directions: Any
         if isinstance(shared, Correlated):  # rotated, so that the data measure each alone
@@ -126,7 +125,7 @@ class _Approximation:
             self._present = shared.of_objects(point.values, regression.scaling)[None]
         else:
             index = regression.effects[0].index
-            self._directions = csr_array((np.ones(size), (np.arange(size), index)))
+            self._directions = membership(index).T
             self._present = point.effects[:, index]
         self._squares = self._directions * self._directions
 

@@ -53,6 +53,13 @@ def choose(log_weight: Array, uniform: Array) -> Array:
     return np.asarray((total < uniform * total[-1]).sum(axis=0))
 
 
+def membership(index: Array) -> Any:
+    """A sparse matrix (G, N) that sums over each group, given each object's group."""
+    from scipy.sparse import csr_array
+
+    return csr_array((np.ones(len(index)), (index, np.arange(len(index)))))
+
+
 def padded_length(count: int) -> int:
     """A length to pad a vector to, so that one compilation serves many data sets."""
     return 64 if count <= 64 else 256 * -(-count // 256)

@@ -47,7 +47,7 @@ def warning(fit: Fit) -> Finding | None:
     if not differ:
         return Finding(
             "The slope within the groups disagrees with that between them: their offsets "
-            f"follow their inputs. The fit gives a blend of the two. For the slope within "
+            "follow their inputs. The fit gives a blend of the two. For the slope within "
             f"groups, use {own}."
         )
     remedy = f"pool={fit.record.free}" if len(groups.labels) >= _FEW else "vary=True"
@@ -60,6 +60,7 @@ def warning(fit: Fit) -> Finding | None:
 
 
 def _least(residuals: GroupResiduals) -> float:
+    """The information below which a change in the relation is unmeasured."""
     return _UNMEASURED * float(np.sum(1 / residuals.variances)) / len(residuals.within)
 
 
@@ -87,7 +88,10 @@ def _slopes_differ(residuals: GroupResiduals) -> float:
 
 
 def _disagree(residuals: GroupResiduals, widths: Array) -> bool:
-    """Each slope's error is from the scatter about its own regression."""
+    """Whether the slopes within and between the groups differ by enough to matter.
+
+    Each one's error is from the scatter about its own regression.
+    """
     within, means, variances, _ = residuals
     weight = 1 / (variances + widths**2)
     between = np.sqrt(weight)[:, None] * (means - np.average(means, 0, weight))

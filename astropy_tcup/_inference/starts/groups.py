@@ -10,9 +10,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from ..._model.arrays import Array
+from ..._model.arrays import Array, membership
 from ..._model.part import RoughGroups
 from ..._model.regression import Regression
 from ..._model.relation import Curve
@@ -28,6 +27,7 @@ _STEPS, _SETTLED = 30, 0.1  # the second is a change in chi-square
 _PRIOR = 2  # its width, over the rms residual of one relation for all
 _NU = 3  # of a robust fit
 _NUDGE = 1e-3  # in a curve's variable, for a finite difference
+_UNDEFINED = 10  # the scaled residual where a curve has no value
 _WIDE = 10  # a prior's width, over the furthest that any group lies from the mean
 
 
@@ -75,9 +75,7 @@ class _Problem:
         self.data, self.common, self.robust = regression.data, common, robust
         self.index, self.count = parts[0].index, int(parts[0].count)
         self.variance, self.scaling = variance, regression.scaling
-        self.members = csr_array(
-            (np.ones(self.data.size), (self.index, range(len(variance))))
-        )
+        self.members = membership(self.index)
         self.with_offsets = isinstance(regression.shared, Grouped)
         relation, variables = regression.relation, common.variables
         self.curved = isinstance(relation, Curve)
@@ -121,7 +119,7 @@ class _Problem:
 
     def residual(self, values: Array, offsets: Array) -> Array:
         fitted = self.relation.at_groups(values, self.index) + offsets[self.index]
-        return np.nan_to_num(self.data.output - fitted, nan=_WIDE)
+        return np.nan_to_num(self.data.output - fitted, nan=_UNDEFINED)
 
     def effects(self, values: Array, offsets: Array) -> Array:
         """(G, J), from their means."""

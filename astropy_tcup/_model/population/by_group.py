@@ -15,9 +15,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from ..arrays import TINY, AnyArray, Array
+from ..arrays import TINY, AnyArray, Array, membership
 from ..data import Data, Scaling
 from ..measurement.inputs import all_components
 from ..measurement.moments import merged
@@ -25,7 +24,7 @@ from ..trees import per_object
 from .fixed import Population
 from .gaussians import LEAST_STD, Mixture, condition, floored, unknown_extent
 
-_STEPS = 30  # of expectation-maximisation, after which nothing moves by a tenth of an error
+_STEPS = 30  # of expectation-maximisation (EM), which starts from the method of moments
 _MAX_STEP = 0.5  # in the log of a width
 
 
@@ -76,7 +75,7 @@ def fit_group_populations(data: Data, index: Array) -> GroupPopulations:
     Arrays here have the objects or the groups on their first axis.
     """
     sizes, size = np.bincount(index), data.size
-    members = csr_array((np.ones(size), (index, np.arange(size))))
+    members = membership(index)
 
     def by_group(array: Array) -> Array:
         return (members @ array.reshape(size, -1)).reshape(-1, *array.shape[1:])

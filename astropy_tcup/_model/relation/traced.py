@@ -101,7 +101,9 @@ def _with_derivatives(primals: AnyArray, tangents: AnyArray) -> tuple[jax.Array,
     own = [*tangents[1], *tangents[2]]
     moving = [not isinstance(tangent, SymbolicZero) for tangent in own]
     # An input moves only if it is a group's true one, which is sampled.
-    value, slopes = value_and_slopes(*primals[:3], any(moving[len(tangents[1]) :]))
+    formula, parameters, inputs = primals
+    by_inputs = any(moving[len(parameters) :])
+    value, slopes = value_and_slopes(formula, parameters, inputs, by_inputs)
     changes = (slope * own[index] for index, slope in slopes.items() if moving[index])
     return value, sum(changes, jnp.zeros_like(value))
 
