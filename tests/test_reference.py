@@ -96,6 +96,7 @@ def test_shared_errors_give_the_reference(data, name, value, error):
     assert_agree(posterior[name], value + error * np.array([-1, 0, 1]), 0.2)
 
 
+@pytest.mark.lengthy
 @needs_data
 @pytest.mark.parametrize("name", ["mcconnell_types", "sleep", "cepheids_pooled"])
 def test_groups_that_differ_give_the_reference(name):

@@ -9,6 +9,7 @@ from benchmarks import groups
 from ..helpers import assert_recovers
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("recipe", "words", "remedy"),
     [
@@ -45,6 +46,7 @@ def test_limits_and_cuts_neither_hide_the_fault_nor_fake_it(how):
         NcupFitter()(model, **data)
 
 
+@pytest.mark.lengthy
 def test_outliers_do_not_fake_it():
     model, data, _ = groups.own_slopes(np.random.default_rng(0), spread=0)
     data["y"][np.argsort(data["x"])[[0, -1]]] += 10

@@ -75,6 +75,7 @@ def test_groups_at_different_inputs_give_the_slope_within_them(x_prior):
     assert [w.category for w in caught] == [NoisyInputWarning] * (x_prior == "xd")
 
 
+@pytest.mark.lengthy
 @pytest.mark.filterwarnings("ignore::astropy_tcup.NoisyInputWarning")
 def test_a_new_member_has_its_groups_population():
     model, data, _ = groups.apart(np.random.default_rng(0), size=50)

@@ -30,7 +30,12 @@ def of_group(fitted, label):
 
 
 @pytest.mark.parametrize(
-    ("vary", "epoch"), [(LINE, 0), (LINE, 2.4e6), (["intercept"], 0), (["slope"], 0)]
+    ("vary", "epoch"),
+    [
+        (LINE, 0),
+        (LINE, 2.4e6),
+        *(pytest.param([name], 0, marks=pytest.mark.lengthy) for name in LINE),
+    ],
 )
 def test_vary_is_least_squares_with_a_term_for_each_group(vary, epoch):
     data, members = sample(count=4, size=60)
@@ -48,6 +53,7 @@ def test_vary_is_least_squares_with_a_term_for_each_group(vary, epoch):
     assert_normal(last["intercept"] + epoch * last["slope"], values[-1], cov[-1, -1])
 
 
+@pytest.mark.lengthy
 def test_each_class_has_the_posterior_of_a_fit_of_its_own():
     """They differ in their scatter and in their spread of true inputs, too."""
     model, data, _ = groups.classes(np.random.default_rng(0), size=240)
@@ -59,6 +65,7 @@ def test_each_class_has_the_posterior_of_a_fit_of_its_own():
             assert_agree(of_group(fitted, label)[name], alone[name])
 
 
+@pytest.mark.lengthy
 def test_each_group_has_the_users_prior_and_bounds():
     data, members = sample(count=3, size=30, spread=0.5)
     model = models.Linear1D(fixed={"intercept": True}, bounds={"slope": (0.9, None)})
@@ -102,6 +109,7 @@ def test_a_pooled_slope_matches_quadrature(count, size):
     assert_agree(posterior["slope"], grid_quantiles(grid, np.log(density), 0))
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("epoch", [0, 2.4e6])
 def test_pooled_lines_match_quadrature_wherever_x_is_zero(epoch):
     """The spreads are well measured, so their priors are 1 / spread."""
@@ -134,6 +142,7 @@ def test_the_correlations_have_a_uniform_prior():
         assert stats.kstest(pair, stats.beta(1.5, 1.5, -1, 2).cdf).pvalue > 0.001
 
 
+@pytest.mark.lengthy
 def test_pooled_scatters_match_quadrature():
     """Given the line, only each group's sum of squares matters."""
     _, data, _ = groups.own_scatters(np.random.default_rng(0), count=12, size=15)
@@ -157,6 +166,7 @@ def test_pooled_scatters_match_quadrature():
         assert_agree(posterior[name], points)
 
 
+@pytest.mark.lengthy
 def test_a_true_spread_of_zero_gives_the_common_slope():
     data, members = sample(count=30, size=300, spread=0)
     posterior = NcupFitter()(models.Linear1D(), **data, pool=LINE).posterior
@@ -167,6 +177,7 @@ def test_a_true_spread_of_zero_gives_the_common_slope():
     assert np.quantile(posterior["slope_spread"], 0.95) < 0.1
 
 
+@pytest.mark.lengthy
 def test_classes_of_a_curve_may_have_their_features_far_apart():
     rng, labels = np.random.default_rng(0), np.repeat(["a", "b"], 60)
     x = np.tile(np.linspace(0, 30, 60), 2)
@@ -207,12 +218,14 @@ def test_a_plane_with_one_slope_pooled_and_one_varied():
     assert_recovers(fitted.posterior.for_group(7), slope_x=7, slope_y=slopes[7])
 
 
+@pytest.mark.lengthy
 def test_groups_of_one_cannot_tell_a_spread_from_the_scatter():
     data, _ = sample(count=30, size=30)
     with pytest.warns(UnconstrainedWarning, match=r"one object.*spreads of pool"):
         NcupFitter()(models.Linear1D(), **data, pool="intercept")
 
 
+@pytest.mark.lengthy
 def test_a_class_that_cannot_measure_its_own_slope():
     data, _ = sample(count=3, size=30)
     data["x"] = np.where(data["groups"] == 0, data["x"] / 1e4, data["x"])
