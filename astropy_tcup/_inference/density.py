@@ -129,7 +129,8 @@ class ModelDensity(Tree):
     sites: tuple[tuple[str, tuple[int, ...], tuple[int, ...]], ...] = compiled_in(
         default=()
     )
-    #: (2, n_dense): a point, and the slope of a plane through it to add; see reduction.py.
+    #: (2, padded_size): a point, and the slope of a plane through it to add; see
+    #: reduction.py.
     correction: AnyArray = None
 
     @classmethod
@@ -166,7 +167,7 @@ class ModelDensity(Tree):
             (name, coordinates[name].shape, values[name].shape) for name in sorted(values)
         )
         density = replace(self, sites=tuple(sites))
-        return replace(density, correction=np.zeros((2, density.n_dense)))
+        return replace(density, correction=np.zeros((2, density.padded_size)))
 
     @property
     def n_dense(self) -> int:
@@ -187,7 +188,7 @@ class ModelDensity(Tree):
         with _Unconstrain(self, position, {}) as handler:
             model(self.parts, self.relation, objects)
         point, slope = self.correction
-        correction = jnp.sum(slope * (position[: len(point)] - point))
+        correction = jnp.sum(slope * (position - point))
         return handler.log_density + handler.log_jacobian + correction
 
     def outside(self, positions: Array) -> tuple[Linearisation | None, ...] | None:

@@ -18,7 +18,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
-from .._model.arrays import IMPOSSIBLE, Array, log_sum
+from .._model.arrays import IMPOSSIBLE, Array, log_sum, padded
 from .._model.measurement.components import Components, compacted
 from .._model.measurement.moments import matched, merged
 from .._model.part import Values
@@ -58,13 +58,12 @@ def reduced(
     """A cheaper density with the same posterior. Samplers only evaluate gradients here."""
     regression, objects = setup.observed
     steps = np.random.default_rng(0).normal(size=(_PAIRS, density.size))
-    steps, effects = np.hsplit(np.vstack([steps, -steps, 0 * steps[0]]), [density.n_dense])
+    steps = np.vstack([steps, -steps, 0 * steps[0]])
+    # Each group's random effects are measured by its own share of the objects.
     n_groups = density.effect_coordinates.count if density.effect_coordinates else 1
-    far, effects = (
-        own * _SIGMAS * np.sqrt(max(regression.data.size / count / _OBJECTS, 1))
-        for own, count in ((steps, 1), (effects, n_groups))
-    )
-    points = [np.hstack([mode.centre + far @ mode.root.T, effects]) for mode in modes]
+    shares = np.where(np.arange(density.size) < density.n_dense, 1, 1 / n_groups)
+    far = steps * _SIGMAS * np.sqrt(np.maximum(regression.data.size * shares / _OBJECTS, 1))
+    points = [_away_from(mode, far) for mode in modes]
     values = values_at(setup, density, np.vstack(points))
     draws = [
         dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True)
@@ -75,12 +74,21 @@ def reduced(
     if len(modes) > 1:  # a slope that suits one would change the weights of the others
         return cheaper
 
-    near = modes[0].centre + steps @ modes[0].root.T
+    # emcee's gradient is by finite differences, which would be slow for many effects.
+    size = density.n_dense if sampler.name == "emcee" else density.size
+    near = _away_from(modes[0], steps[:, :size])
     log_density, exact = sampler.gradient(near)
     rough = sampler_for(cheaper).gradient(near)[1]
     usable = (log_density > IMPOSSIBLE / 2) & np.isfinite(exact - rough).all(axis=1)
     slope = (exact - rough)[usable].sum(axis=0) / max(usable.sum(), 1)
-    return replace(cheaper, correction=np.stack([modes[0].centre, slope]))
+    correction = padded(np.stack([near[-1], slope]), density.padded_size)
+    return replace(cheaper, correction=correction)
+
+
+def _away_from(mode: Mode, sigmas: Array) -> Array:
+    """Positions (S, size). The coordinates of random effects are in sigmas already."""
+    dense, effects = np.hsplit(sigmas, [len(mode.centre)])
+    return np.hstack([mode.centre + dense @ mode.root.T, effects])
 
 
 def tolerance(size: int) -> float:

@@ -75,15 +75,10 @@ class Record:
     def regression(self) -> Regression:
         """Without its priors, which are among the settings."""
         inferred = DEPTHS in self.draws
-        own = (
-            self.settings,
-            self.kinds,
-            self.population,
-            self.by_group,
-            inferred,
-            self.slices,
+        population = self.population, self.by_group, inferred
+        return make_regression(
+            self.template, self.settings, self.kinds, *population, self.slices
         )
-        return make_regression(self.template, *own)
 
     @property
     def scatter(self) -> Scatter:

@@ -1,5 +1,7 @@
 """The posterior with parameters that differ between groups."""
 
+from itertools import product
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -10,6 +12,7 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 from astropy_tcup import NcupFitter, TcupFitter, UnconstrainedWarning
+from astropy_tcup._inference import run
 from astropy_tcup._model.shared.pooled import _correlation_factor
 from benchmarks import groups
 
@@ -185,6 +188,20 @@ def test_classes_of_a_curve_may_have_their_features_far_apart():
     fitted = NcupFitter()(models.Gaussian1D(3, 7, 1.5), x, y, groups=labels, vary="mean")
     assert_recovers(fitted, amplitude=4, stddev=1, mean=14)
     assert_recovers(fitted.posterior.for_group("b"), mean=22)
+
+
+@pytest.mark.lengthy
+def test_simplifying_a_large_samples_likelihood_does_not_move_its_classes(monkeypatch):
+    """Its population has many Gaussians, which the sampler replaces by a few."""
+    rng, labels = np.random.default_rng(0), np.arange(3000) % 2
+    x = rng.uniform(0, 3, 3000)
+    data = rng.normal(x, 0.15), rng.normal((1 + labels) * x, 0.2), 0.15, 0.05
+    fits = [NcupFitter()(models.Linear1D(), *data, groups=labels, vary=True)]
+    monkeypatch.setattr(run, "reduced", lambda setup, density, *_: density)
+    fits.append(NcupFitter()(models.Linear1D(), *data, groups=labels, vary=True))
+    assert fits[0].posterior.fit_info["n_components"] > 2
+    for label, name in product((0, 1), fits[0].posterior):
+        assert_agree(*(of_group(fit, label)[name] for fit in fits), 0.15)
 
 
 @pytest.mark.lengthy
