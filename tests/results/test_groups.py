@@ -47,6 +47,7 @@ def test_the_posterior_is_the_mean_of_the_classes(classes):
     assert late.slope.std == pytest.approx(late.posterior["slope"].std().value, rel=1e-3)
 
 
+@pytest.mark.lengthy
 def test_a_class_has_only_its_own_rows(classes):
     late = classes.posterior.for_group("late")
     table, whole = (fit.posterior.objects(draws=200) for fit in (late, classes))
@@ -74,6 +75,7 @@ def test_the_tables_show_the_classes(classes):
     assert "median_late" in repr(posterior)
 
 
+@pytest.mark.lengthy
 def test_every_group_is_in_the_diagnostics(classes, pooled):
     info = classes.posterior.fit_info
     late = classes.posterior.for_group("late").posterior.fit_info
@@ -108,6 +110,7 @@ def test_bad_labels(classes, labels, words):
         classes.posterior.for_group(labels)
 
 
+@pytest.mark.lengthy
 def test_a_new_group_is_drawn_from_the_pool(pooled):
     posterior = pooled.posterior
     extra = posterior.predict([0, 100], scatter=True) - posterior.predict([0, 100])
@@ -117,6 +120,7 @@ def test_a_new_group_is_drawn_from_the_pool(pooled):
     assert "slope_spread" not in set(posterior.for_group(0).posterior)
 
 
+@pytest.mark.lengthy
 def test_an_offset_goes_into_the_constant_term():
     model, data, _ = groups.own_slopes(np.random.default_rng(0), spread=0)
     posterior = NcupFitter()(model, **data).posterior
@@ -130,6 +134,7 @@ def test_an_offset_goes_into_the_constant_term():
         posterior.for_group(4)
 
 
+@pytest.mark.lengthy
 def test_compare_prefers_the_classes(classes):
     one = NcupFitter(priors="wide")(models.Linear1D(), X * u.s, METRES, yerr=0.05)
     assert compare({"one": one, "two": classes})["elpd_diff"][1] < -50
@@ -158,6 +163,7 @@ def test_each_class_is_drawn_in_its_own_colour(classes):
         np.testing.assert_allclose(bars[0].get_ydata(), Y[label == TYPES].compressed())
 
 
+@pytest.mark.lengthy
 def test_many_groups_are_drawn_about_their_mean(pooled):
     legend = plot.fit(pooled, outliers=None).get_legend()
     assert [text.get_text() for text in legend.get_texts()] == ["mean of 20 groups (n-cup)"]

@@ -89,6 +89,7 @@ def test_a_new_member_has_its_groups_population():
     assert noisy.mean() == pytest.approx(posterior.predict(0.6).mean(), abs=0.03)
 
 
+@pytest.mark.lengthy
 def test_a_shared_input_matches_quadrature():
     """The groups' means of x and y are bivariate normal. Their centre integrates out."""
     model, data, _ = groups.hosts(np.random.default_rng(0), count=12, size=8)

@@ -86,6 +86,7 @@ def spread_prior(spreads, error, scale):
     return np.log(spreads / np.hypot(spreads, error) / (1 + (spreads / scale) ** 2))
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(("count", "size"), [(5, 60), (40, 60)])
 def test_a_pooled_slope_matches_quadrature(count, size):
     """Of 40 groups, most have one object. The offsets have a known width."""
@@ -133,6 +134,7 @@ def test_pooled_lines_match_quadrature_wherever_x_is_zero(epoch):
     assert_agree(np.log(fitted.posterior["slope_spread"]), grid_quantiles(logs, levels, 0))
 
 
+@pytest.mark.lengthy
 def test_the_correlations_have_a_uniform_prior():
     """Each is then 2 Beta(a, a) - 1, where a is half of the matrix's size."""
     with jax.enable_x64(True):
