@@ -37,7 +37,10 @@ class NormalPrior(NamedTuple):
 
 
 class Information(NamedTuple):
-    """A log likelihood of each group's effects v: pull . v - v . precision . v / 2."""
+    """A log likelihood of each group's effects v: pull . v - v . precision . v / 2.
+
+    This is the information form of a normal. The pull is the gradient at v = 0.
+    """
 
     precision: AnyArray  # (J, J, G)
     pull: AnyArray  # (J, G)

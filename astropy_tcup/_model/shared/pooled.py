@@ -153,8 +153,7 @@ def _correlation_factor(size: int) -> AnyArray:
     """The Cholesky factor of a correlation matrix whose prior is uniform, or LKJ(1).
 
     Its partial correlations are independent, and each has a beta distribution (Lewandowski,
-    Kurowicka & Joe 2009). NumPyro's own version uses operations that the compiled sampler
-    cannot hold.
+    Kurowicka & Joe 2009). This form needs no matrix product; see products.py.
     """
     rows = []
     for i in range(size):

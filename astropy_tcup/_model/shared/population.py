@@ -1,7 +1,7 @@
 """Each group's own population, when the population is sampled; see population/by_group.py.
 
 Each group's shift and width are then sampled too. How much the groups differ stays as it
-was estimated beforehand, since the relation hardly depends on that.
+was estimated beforehand.
 """
 
 from dataclasses import dataclass, replace

@@ -24,8 +24,8 @@ from ..user_prior import UserPrior
 from .effects import BY_GROUP, Information, NormalPrior
 from .parameters import GROUP_SIGMA_68, GroupParameters, with_corner
 
-# The sampler approximates each prior by a normal; these affect only its speed. An effect
-# could be this many times the scale of the wide priors:
+# These affect only the sampler's speed. It approximates each effect's prior by a normal
+# that is this many times wider than the scale of the wide priors.
 _VAGUE = 100
 # Within this many errors of a bound, or for a scatter, a site's transform keeps its
 # coordinate within about this distance of zero.
