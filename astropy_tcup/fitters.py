@@ -4,20 +4,13 @@ import threading
 from collections.abc import Callable
 from dataclasses import fields
 from inspect import signature
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
-from astropy.modeling.core import Model
-from astropy.modeling.fitting import Fitter, ModelsError
+from astropy.modeling.fitting import Fitter
 
 from ._inference.runtime.forks import refuse_if_forked
 from ._inputs.settings import Settings
-from ._warn import warn
-
-if TYPE_CHECKING:
-    from ._inference.runtime.progress import Progress
-    from ._inputs.call import Call
-    from .exceptions import TcupWarning
 
 __all__ = ["NcupFitter", "TcupFitter"]
 
@@ -78,7 +71,7 @@ class _CupFitter(Fitter):
 
     def __call__(
         self,
-        model: Model,
+        model: Any,
         *data: Any,
         weights: Any = None,
         corr: Any = None,
@@ -104,14 +97,16 @@ class _CupFitter(Fitter):
         estimate_jacobian: Any = None,
         rcond: Any = None,
         **named_data: Any,
-    ) -> Model:
+    ) -> Any:
         """Fit a model to data.
 
         Parameters
         ----------
-        model : `~astropy.modeling.Model`
+        model : `~astropy.modeling.Model` or list
             Any fittable model with one output. Its ``fixed``, ``bounds``, ``tied``
-            and ``Parameter.prior`` are honoured.
+            and ``Parameter.prior`` are honoured. A list of up to 10 fits several outputs
+            of the same objects, with their intrinsic covariance. The output, its error and
+            each keyword for it are then lists too; see :doc:`/multivariate`.
         *data : array-like or `~astropy.units.Quantity`
             The inputs, the output, then their errors in the same order:
             ``x, y, xerr, yerr`` for one input, ``x, y, z, xerr, yerr, zerr`` for
@@ -129,7 +124,7 @@ class _CupFitter(Fitter):
             Correlation of the errors of the first two of ``data``.
         cov_x, cov : array-like, optional
             Error covariances of the inputs, shape (N, K, K), or of the inputs and then the
-            output, shape (N, K + 1, K + 1).
+            M outputs, shape (N, K + M, K + M).
         upper_limit, lower_limit : array-like or dict, optional
             Flags that mark output values as limits: booleans, or a catalogue's column of
             ``"<"``, ``">"`` and blanks. A dict of them by axis name, such as
@@ -173,22 +168,23 @@ class _CupFitter(Fitter):
 
         Returns
         -------
-        fitted : `~astropy.modeling.Model`
+        fitted : `~astropy.modeling.Model` or list
             The model at the posterior medians, with the draws in ``fitted.posterior``
-            (a `Posterior`). Diagnostics are in the fitter's ``fit_info``.
+            (a `Posterior`), or a list of them for a list of models. Diagnostics are in the
+            fitter's ``fit_info``, which for a list is that of the first.
         """
         keywords = _data_keywords(locals())
         self.fit_info = {}
         settings = self._settings()
         refuse_if_forked()
-        from ._inference.runtime.shield import shielded
+        from ._fitting import fit
 
-        with shielded():
-            return self._fit(model, data, keywords, settings, inplace)
+        def keep(info: dict[str, Any]) -> None:
+            self.fit_info = info
 
-    def numpyro_model(
-        self, model: Model, *data: Any, **keywords: Any
-    ) -> Callable[[], None]:
+        return fit(model, data, keywords, settings, inplace, self._parallel, keep)
+
+    def numpyro_model(self, model: Any, *data: Any, **keywords: Any) -> Callable[[], None]:
         """The NumPyro model that a fit would sample, to inspect or to run yourself.
 
         It needs JAX's 64-bit mode, which ``numpyro.enable_x64()`` turns on. See
@@ -204,85 +200,15 @@ class _CupFitter(Fitter):
         callable
             A function of no arguments. It has a site for each name that a fit's
             ``posterior`` would have, as a bare number in the data's units. The site
-            ``"measurements"`` holds each object's log likelihood.
+            ``"measurements"`` holds each object's log likelihood. With several outputs,
+            each one's own names have a prefix, as in ``"output0_slope"``.
         """
         arguments = signature(self.__call__).bind(model, *data, **keywords)
         arguments.apply_defaults()
         keywords, settings = _data_keywords(arguments.arguments), self._settings()
-        from ._inference.runtime.shield import float64, shielded
-        from ._inference.setup import set_up
-        from ._inference.standalone import require_x64, standalone_model
-        from ._inputs.call import read_call
-        from ._inputs.model.signature import refuse_reserved
-        from ._model.relation.formula import UntraceableError
+        from ._fitting import numpyro_model
 
-        require_x64("numpyro_model")
-        with shielded():
-            call = read_call(model, data, keywords, settings, None)
-        refuse_reserved(("objects", "measurements"), call.regression.names)
-        try:
-            with float64():
-                return standalone_model(set_up(call.regression, call.parameters, call.wide))
-        except UntraceableError as error:
-            raise ModelsError(
-                f"numpyro_model cannot write this {type(model).__name__} in JAX: {error}. "
-                "Write the relation in JAX yourself, and use Likelihood."
-            ) from error
-
-    def _fit(
-        self,
-        model: Model,
-        data: tuple[Any, ...],
-        keywords: dict[str, Any],
-        settings: Settings,
-        inplace: bool,
-    ) -> Model:
-        from ._inference.runtime.progress import Progress
-        from ._inputs.call import read_call
-
-        with Progress(settings.progress) as progress:
-            progress.stage("Reading the data, and fitting their population")
-            call = read_call(model, data, keywords, settings, self._parallel)
-            fitted, warnings = self._run(model, call, inplace, progress)
-        for warning in warnings:
-            warn(warning)
-        return fitted
-
-    def _run(
-        self, model: Model, call: "Call", inplace: bool, progress: "Progress"
-    ) -> tuple[Model, list["TcupWarning"]]:
-        progress.stage("Finding starting points")
-        from ._diagnostics.domain import check_domain
-        from ._diagnostics.finding import Fit
-        from ._diagnostics.run import warnings_for
-        from ._inference.run import sample_posterior
-        from ._inference.runtime.shield import float64
-        from ._inference.setup import set_up
-        from ._inputs.groups import differences_in_use
-        from ._model.relation.formula import UntraceableError
-        from ._record.record import make_record
-        from ._results.agreement import check_agreement
-        from ._results.fitted import fitted_model, write_into
-
-        try:
-            with float64():
-                setup = set_up(call.regression, call.parameters, call.wide)
-                run = sample_posterior(setup, call.options, progress)
-        except UntraceableError as error:
-            fault = f"cannot fit this {type(model).__name__}: {error}"
-            if option := differences_in_use(call.observations):
-                raise ModelsError(f"{option} needs NUTS, which {fault}.") from error
-            raise ModelsError(
-                f"sampler='nuts' {fault}. Use sampler='auto' or 'emcee'."
-            ) from error
-        progress.stage("Checking the fit")
-        record, given = make_record(call, run), call.observations
-        check_domain(fit := Fit(record, run, call))
-        inplace = inplace and not call.units_restored
-        fitted = write_into(model, record, given) if inplace else fitted_model(record)
-        check_agreement(fitted, record, given)
-        self.fit_info = fitted.posterior.fit_info
-        return fitted, list(warnings_for(fit))
+        return numpyro_model(model, data, keywords, settings)
 
 
 class TcupFitter(_CupFitter):
@@ -302,7 +228,8 @@ class TcupFitter(_CupFitter):
         The shape of the scatter: a number fixes it, and a distribution is its prior.
         The default depends on ``priors``.
     sigma_68 : float or `~astropy.units.Quantity`, optional
-        Fix the scatter at this value. A bare number is in the output's unit.
+        Fix the scatter at this value. A bare number is in the output's unit. For several
+        outputs, this and ``sigma_prior`` may be lists.
     sigma_prior : NumPyro distribution, optional
         The prior on ``sigma_68``, in the output's unit, in place of the default.
     scatter : {"constant", "varying", "orthogonal"}, optional

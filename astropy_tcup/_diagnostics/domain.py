@@ -14,7 +14,7 @@ _SIGMAS, _DRAWS = 3, 50
 
 def check_domain(fit: Fit) -> None:
     """Raise an error if the relation is three sigma outside it, at any but an outlier."""
-    observations, regression = fit.call.observations, fit.regression
+    observations, regression = fit.call.observations.without_missing(), fit.regression
     if observations.given_function is None or observations.error_function is None:
         return
     centre, spread = regression.scaling.centre[-1], regression.scaling.spread[-1]

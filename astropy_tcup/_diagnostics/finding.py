@@ -101,6 +101,7 @@ def rows_text(record: Record, marked: Array, most: int = 12) -> str:
 def use_background(record: Record) -> str:
     """The remedy for objects of another kind, allowing for what it does not work with."""
     rivals = {
+        "several outputs": "n_outputs" in record.sharing(),
         "groups": "n_groups" in record.sharing(),
         "cov_y": "cov_y" in record.sharing(),
         "selection": record.observations.data.cuts is not None,

@@ -1,7 +1,6 @@
 """Run the tests for faults, and put causes before their symptoms."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -9,6 +8,7 @@ from scipy.special import ndtr, ndtri
 from .._inference.runtime.shield import float64
 from .._model.arrays import TINY, Array
 from .._record.record import Record
+from .._warn import by_output
 from ..exceptions import TcupWarning
 from .faults import (
     background,
@@ -67,9 +67,13 @@ WARNINGS = {
     light_tails.warning: (prior_influence.warning,),
     slices.warning: (),
     convergence.other_feature: (),
+}
+#: Those that follow them, and concern the sampling of all the outputs together.
+SAMPLING = {
     convergence.rival_modes: (),
     convergence.poor_mixing: (convergence.rival_modes,),
 }
+_OF_INPUTS = input_errors.warning, noisy_inputs.warning  # which all the outputs share
 #: The rows of ``check()``.
 CHECKS = {
     "curvature": curvature.check,
@@ -88,15 +92,24 @@ _WIDE_FAN = 0.4  # the spread of the log of the scatter
 _REMAINS = 0.4  # the share of its significance that a fault keeps, if it is one of its own
 
 
-def warnings_for(fit: Fit) -> Iterator[TcupWarning]:
-    """The warnings for a fit that has just finished."""
-    found: dict[object, Finding | None] = {}
-    for test, causes in WARNINGS.items():
-        if not any(found[cause] for cause in causes):
+def warnings_for(fits: list[Fit]) -> list[TcupWarning]:
+    """The warnings for a fit that has just finished, given as one for each output."""
+    each = [_findings(fit, WARNINGS) for fit in fits]
+    for test in _OF_INPUTS:  # once is enough
+        if first := next((found[test] for found in each if test in found), None):
+            each = [found | {test: first} for found in each]
+    sampling = _findings(fits[0], SAMPLING).values()
+    return [*by_output([list(found.values()) for found in each]), *sampling]
+
+
+def _findings(fit: Fit, tests: dict[Any, Any]) -> dict[Any, TcupWarning]:
+    found = {}
+    for test, causes in tests.items():
+        if not found.keys() & causes:
             with float64():
-                found[test] = test(fit)
-        if finding := found.setdefault(test, None):
-            yield finding.category(finding.advice)
+                if finding := test(fit):
+                    found[test] = finding.category(finding.advice)
+    return found
 
 
 class Outcome(NamedTuple):

@@ -56,7 +56,7 @@ class Batches(NamedTuple):
     def size(self) -> int:
         return int(self.counted.shape[1])
 
-    def with_lines(self, own: Linearisation, passing: Linearisation | None) -> "Batches":
+    def with_lines(self, own: Any, passing: Linearisation | None) -> "Batches":
         """For a relation that was evaluated outside JAX, at these tables of components."""
         objects = self.objects._replace(
             measurement=self.objects.measurement._replace(line=own),

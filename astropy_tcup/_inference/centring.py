@@ -19,7 +19,7 @@ from .._model.relation.prior import VARIABLES
 from .._model.shared.covariance import Correlated
 from .._model.shared.effects import Information
 from .._model.shared.inputs import GroupInputs
-from .density import ModelDensity, starting_points, without_padding
+from .density import ModelDensity, without_padding
 from .effects import (
     EffectCoordinates,
     Leverage,
@@ -54,7 +54,7 @@ def centre_effects(
 ) -> tuple[ModelDensity, list[Mode]]:
     """The density with coordinates for its random effects, and its modes."""
     density, modes = _held_at_rough_fit(setup, density), None
-    point = _point(setup, density, starting_points(setup, density)[0].centre)
+    point = _point(setup, density, density.starting_points(setup)[0].centre)
     costly = isinstance(setup.regression.shared, Correlated)
     for _ in range(_COSTLY_ROUNDS if costly else _ROUNDS):
         approximation = _Approximation(setup, point)

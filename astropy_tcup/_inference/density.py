@@ -1,13 +1,15 @@
 """The NumPyro model as a log density of unconstrained coordinates, which a sampler takes.
 
-A position holds the coordinates of the relation, then those of the other sites, and last
+A position holds the coordinates of each relation, then those of the other sites, and last
 those of any random effects, group after group.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +18,16 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 
 from .._model.arrays import AnyArray, Array, padded
+from .._model.data import Scaling
 from .._model.likelihood import Objects
-from .._model.measurement.components import Linearisation
 from .._model.measurement.inputs import sliced_objects
 from .._model.model import Parts, model
-from .._model.part import Values
+from .._model.part import Part, Values, without_prefix
 from .._model.regression import random_effects
 from .._model.relation.curve import Curve
 from .._model.relation.prior import VARIABLES, RelationPrior
 from .._model.relation.variables import Variables
+from .._model.scatter.sigma_68 import SIGMA_68
 from .._model.shared.base import OFFSETS
 from .._model.shared.effects import BY_GROUP
 from .._model.trees import Tree, compiled_in, host_only
@@ -46,7 +49,7 @@ class _Unconstrain(Messenger):
     that, and its coordinates are worked out. One with neither has coordinates of zero.
     """
 
-    def __init__(self, density: "ModelDensity", position: AnyArray, given: Values) -> None:
+    def __init__(self, density: "BaseDensity", position: AnyArray, given: Values) -> None:
         super().__init__()
         self._density, self._given = density, given
         self._values: Values = {}
@@ -54,16 +57,16 @@ class _Unconstrain(Messenger):
         self.log_jacobian: Any = 0.0
         self.sampled: Values = {}
 
-        first = len(density.relation.names)
-        self._of_relation = position[:first]
+        first, self._of_relations = 0, {}
+        for prefix, (coordinates, _) in density.relations.items():
+            self._of_relations[prefix] = position[first : first + len(coordinates.names)]
+            first += len(coordinates.names)
         self.coordinates: Values = {}
         for name, shape, _ in density.sites:
             self.coordinates[name] = position[first : first + prod(shape)].reshape(shape)
             first += prod(shape)
         self._of_effects = position[first:]
-        self._effects: Values = {
-            s: None for p in random_effects(density.parts) for s in p.sites
-        }
+        self._effects: Values = dict.fromkeys(density.effect_sites)
 
     def __enter__(self) -> Self:
         super().__enter__()
@@ -73,13 +76,16 @@ class _Unconstrain(Messenger):
         if site["type"] not in ("sample", "deterministic") or site.get("is_observed"):
             return
         name, density = site["name"], self._density
-        # The relation's sites are worked out all at once, and so are the random effects'.
-        if name in density.relation_coordinates.sites and name not in self._values:
-            values, log_jacobian = density.relation_coordinates(
-                self._of_relation, self._values, density.parts.scaling
-            )
-            self._values |= values
-            self.log_jacobian += log_jacobian
+        # A relation's sites are worked out all at once, and so are the random effects'.
+        for prefix, (coordinates, scaling) in density.relations.items():
+            sites = (prefix + own for own in coordinates.sites)
+            if name in sites and name not in self._values:
+                earlier = without_prefix(self._values, prefix)
+                values, log_jacobian = coordinates(
+                    self._of_relations[prefix], earlier, scaling
+                )
+                self._values |= {prefix + own: value for own, value in values.items()}
+                self.log_jacobian += log_jacobian
         if name in self._effects and self._effects[name] is None:
             assert density.effect_coordinates is not None
             self._effects, log_jacobian = density.effect_coordinates(
@@ -113,18 +119,14 @@ class _Unconstrain(Messenger):
             )
 
 
-@dataclass(frozen=True)
-class ModelDensity(Tree):
-    """The `Density` of a fit's model."""
+@dataclass(frozen=True, kw_only=True)
+class BaseDensity(Tree, ABC):
+    """The `Density` of a model, for one output or for several."""
 
-    parts: Parts
-    relation: RelationPrior
+    parts: Any
     objects: Any  # `Batches`, or None for the prior alone
-    relation_coordinates: RelationCoordinates
-    effect_coordinates: EffectCoordinates | None
-    variables: Variables = host_only()
-    untraced: Curve | None = host_only()  # a curve that only NumPy can evaluate
     places: Array = host_only()  # the object at each place in the batches
+    effect_coordinates: EffectCoordinates | None = None
     #: Each of the other sites, with the shapes of its coordinates and of its value.
     sites: tuple[tuple[str, tuple[int, ...], tuple[int, ...]], ...] = compiled_in(
         default=()
@@ -133,28 +135,44 @@ class ModelDensity(Tree):
     #: reduction.py.
     correction: AnyArray = None
 
-    @classmethod
-    def of(cls, setup: Setup) -> Self:
-        """Any random effects still need their coordinates; see centring.py."""
-        regression, objects = setup.observed
-        parts, relation = regression.parts, regression.relation
-        untraced = relation if isinstance(relation, Curve) and not setup.formula else None
-        batches, order = _batches(setup, objects, bool(untraced))
-        return cls(
-            parts.map(lambda part: part.take(order)),
-            setup.relation_prior(),
-            batches,
-            RelationCoordinates.of(setup),
-            None,
-            setup.relation.variables,
-            untraced,
-            order,
-        )
+    @property
+    @abstractmethod
+    def relations(self) -> dict[str, tuple[RelationCoordinates, Scaling]]:
+        """For each relation, by the prefix of its sites' names."""
 
-    def with_objects(self, setup: Setup, objects: Objects) -> Self:
+    @abstractmethod
+    def model(self, objects: Any = None) -> Values:
+        """Run the NumPyro model."""
+
+    @abstractmethod
+    def outside(self, positions: Array) -> Any:
+        """The lines of untraced curves, for the measurements and for the cuts, or None."""
+
+    @abstractmethod
+    def values_at(self, setup: Any, positions: Array) -> Values:
+        """As `values`, with fixed and tied parameters, and without any padding."""
+
+    @abstractmethod
+    def starting_points(self, setup: Any) -> list[Mode]:
+        """One for each rough fit."""
+
+    @abstractmethod
+    def diagnosed(self, setup: Any) -> tuple[str, ...]:
+        """The reported quantities that are sampled."""
+
+    @abstractmethod
+    def _without_curves(self) -> Self:
+        """The prior has no use for their formulae."""
+
+    @property
+    def effect_sites(self) -> list[str]:
+        """The names of the sites of any random effects."""
+        return []
+
+    def with_objects(self, setup: Any, objects: Objects) -> Self:
         """For the same objects, with other components."""
-        batches, order = _batches(setup, objects, bool(self.untraced))
-        if not self.untraced:  # the tables keep their lengths, so nothing is compiled again
+        batches, order = batches_of(setup, objects)
+        if not is_untraced(setup):  # the tables keep their lengths, to need no compiling
             batches = jax.tree.map(_as_large, batches, self.objects)
         before = np.unique(self.places, return_index=True)[1][order]
         parts = self.parts.map(lambda part: part.take(before))
@@ -170,8 +188,13 @@ class ModelDensity(Tree):
         return replace(density, correction=np.zeros((2, density.padded_size)))
 
     @property
+    def n_relation(self) -> int:
+        """The number of leading coordinates, which are the relations'."""
+        return sum(len(coordinates.names) for coordinates, _ in self.relations.values())
+
+    @property
     def n_dense(self) -> int:
-        return len(self.relation.names) + sum(prod(shape) for _, shape, _ in self.sites)
+        return self.n_relation + sum(prod(shape) for _, shape, _ in self.sites)
 
     @property
     def size(self) -> int:
@@ -186,39 +209,32 @@ class ModelDensity(Tree):
     def __call__(self, position: AnyArray, outside: Any = None) -> AnyArray:
         objects = self.objects if outside is None else self.objects.with_lines(*outside)
         with _Unconstrain(self, position, {}) as handler:
-            model(self.parts, self.relation, objects)
+            self.model(objects)
         point, slope = self.correction
         correction = jnp.sum(slope * (position - point))
         return handler.log_density + handler.log_jacobian + correction
-
-    def outside(self, positions: Array) -> tuple[Linearisation | None, ...] | None:
-        """An untraced curve's lines, for the measurements and for the cuts."""
-        if self.untraced is None:
-            return None
-        parameters = self.variables.parameters_at(self.values(positions)[VARIABLES])
-        measurements = self.objects.objects[:2]
-        return tuple(
-            m and self.untraced.linearise(parameters, m.components) for m in measurements
-        )
 
     def values(self, positions: Array) -> Values:
         """All that the model returns at these positions (S, size), and its `LOG_PRIOR`."""
         return self.run(positions, {}).values
 
-    def locate(self, variables: Array, given: Values) -> Array:
-        """The dense coordinates of these variables and values of sites. Others are zero."""
-        own = self.relation_coordinates.roughly(variables)
-        coordinates = self.run(own[None], given).coordinates
-        return np.concatenate(
-            [own, *(coordinates[name].ravel() for name, *_ in self.sites)]
+    def start(self, setups: Iterable[Setup], fits: Iterable[Any], given: Values) -> Mode:
+        """At a rough fit of each relation, and these values of sites. Others are at zero."""
+        position, errors = [], []
+        for (own, _), setup, fit in zip(self.relations.values(), setups, fits, strict=True):
+            position += list(own.roughly(fit.variables))
+            errors += [np.hypot(fit.scatter, fit.error) / setup.noise] * len(own.names)
+        coordinates = self.run(np.array([position]), given).coordinates
+        position += [a for name, *_ in self.sites for a in coordinates[name].ravel()]
+        return Mode(
+            np.array(position), np.diag(padded(np.array(errors), len(position), 1.0))
         )
 
     @cached_property
     def _prior(self) -> Self:
         """Without the objects, so that one compilation serves any number of them."""
         parts = self.parts.map(lambda part: part.take(slice(1)))
-        relation = replace(self.relation, curve=None)
-        return replace(self, parts=parts, relation=relation, objects=None, correction=None)
+        return replace(self._without_curves(), parts=parts, objects=None, correction=None)
 
     @cached_property
     def _program(self) -> Any:
@@ -247,10 +263,82 @@ class ModelDensity(Tree):
         return results
 
 
-def values_at(setup: Setup, density: ModelDensity, positions: Array) -> Values:
-    """As `ModelDensity.values`, with fixed and tied parameters, and without any padding."""
-    values = without_padding(setup, density.values(positions))
-    return values | setup.relation.variables.named(values[VARIABLES], values)
+@dataclass(frozen=True, kw_only=True)
+class ModelDensity(BaseDensity):
+    """For one output."""
+
+    parts: Parts
+    relation: RelationPrior
+    relation_coordinates: RelationCoordinates
+    variables: Variables = host_only()
+    untraced: Curve | None = host_only()  # a curve that only NumPy can evaluate
+
+    @classmethod
+    def of(cls, setup: Setup) -> Self:
+        """Any random effects still need their coordinates; see centring.py."""
+        regression, objects = setup.observed
+        batches, order = batches_of(setup, objects)
+        return cls(
+            parts=regression.parts.map(lambda part: part.take(order)),
+            objects=batches,
+            places=order,
+            relation=setup.relation_prior(),
+            relation_coordinates=RelationCoordinates.of(setup),
+            variables=setup.relation.variables,
+            untraced=cast(Curve, regression.relation) if is_untraced(setup) else None,
+        )
+
+    @property
+    def relations(self) -> dict[str, tuple[RelationCoordinates, Scaling]]:
+        return {"": (self.relation_coordinates, self.parts.scaling)}
+
+    @property
+    def effect_sites(self) -> list[str]:
+        return [site for part in random_effects(self.parts) for site in part.sites]
+
+    def model(self, objects: Any = None) -> Values:
+        return model(self.parts, self.relation, objects)
+
+    def outside(self, positions: Array) -> Any:
+        if self.untraced is None:
+            return None
+        parameters = self.variables.parameters_at(self.values(positions)[VARIABLES])
+        measurements = self.objects.objects[:2]
+        return tuple(
+            m and self.untraced.linearise(parameters, m.components) for m in measurements
+        )
+
+    def values_at(self, setup: Setup, positions: Array) -> Values:
+        values = without_padding(setup, self.values(positions))
+        return values | setup.relation.variables.named(values[VARIABLES], values)
+
+    def starting_points(self, setup: Setup) -> list[Mode]:
+        parts = setup.regression.parts.all
+        return [self.start([setup], [fit], starts_of(parts, fit)) for fit in setup.fits]
+
+    def diagnosed(self, setup: Setup) -> tuple[str, ...]:
+        return diagnosed_names(setup, {name for name, *_ in self.sites})
+
+    def _without_curves(self) -> Self:
+        return replace(self, relation=replace(self.relation, curve=None))
+
+
+def starts_of(parts: Iterable[Part], fit: Any) -> Values:
+    """The values of their sites at a rough fit."""
+    return {name: value for part in parts for name, value in part.start(fit).items()}
+
+
+def diagnosed_names(setup: Setup, sites: set[str]) -> tuple[str, ...]:
+    """Of one output's free parameters, and of what its parts report and sample."""
+    parts, parameters = setup.regression.parts, setup.relation.variables.parameters
+    sampled = sites | {
+        one.name for part in parts.hyperpriors for one in part.declarations()
+    }
+    sampled |= {SIGMA_68.name} if parts.sigma_68.fixed is None else set()
+    declared = (one.name for part in parts.all for one in part.declarations())
+    free = parameters.free | np.isin(parameters.names, parameters.varied)
+    names = np.array(parameters.names)[free].tolist()
+    return (*names, *(name for name in declared if name in sampled))
 
 
 def without_padding(setup: Setup, values: Values) -> Values:
@@ -261,32 +349,21 @@ def without_padding(setup: Setup, values: Values) -> Values:
     }
 
 
-def starting_points(setup: Setup, density: ModelDensity) -> list[Mode]:
-    """One for each rough fit."""
-    starts = []
-    for fit in setup.fits:
-        given = {
-            k: v for part in setup.regression.parts.all for k, v in part.start(fit).items()
-        }
-        position = density.locate(fit.variables, given)
-        errors = np.ones(len(position))
-        errors[: len(fit.variables)] = np.hypot(fit.scatter, fit.error) / setup.noise
-        starts.append(Mode(position, np.diag(errors)))
-    return starts
+def is_untraced(setup: Any) -> bool:
+    """Whether there is a curve that JAX cannot evaluate."""
+    return any(own.curved and not own.formula for own in setup.outputs)
 
 
-def _batches(setup: Setup, objects: Objects, untraced: bool) -> tuple[Batches, Array]:
+def batches_of(setup: Any, objects: Objects) -> tuple[Batches, Array]:
     """Pack the objects, with enough padding that most data sets share one compilation.
 
     An untraced curve gets no padding, since NumPy would have to evaluate it there too.
     """
-    regression = setup.regression
-    curved = isinstance(regression.relation, Curve) and regression.noisy.size
+    regression, scatter = setup.regression, setup.outputs[0].regression.parts.scatter
+    curved = any(own.curved for own in setup.outputs) and regression.noisy.size
     sliced = curved or sliced_objects(regression.data).any()
-    rows = 0 if untraced else 1024 if sliced else 96
-    return pack(
-        objects, setup.fits[0].distance, regression.parts.scatter.heavy_tailed, rows
-    )
+    rows = 0 if is_untraced(setup) else 1024 if sliced else 96
+    return pack(objects, setup.distance, scatter.heavy_tailed, rows)
 
 
 def _as_large(array: Array, other: Array) -> Array:
@@ -300,19 +377,19 @@ class _Outcome(NamedTuple):
     coordinates: Values  # of the sites that have their own
 
 
-def _prototype(density: ModelDensity) -> tuple[Values, Values]:
+def _prototype(density: BaseDensity) -> tuple[Values, Values]:
     with _Unconstrain(density, jnp.zeros(density.padded_size), {}) as handler:
-        model(density.parts, density.relation)
+        density.model()
     return handler.coordinates, handler.sampled
 
 
 def _run_prior(
-    positions: jax.Array, count: jax.Array, given: Values, density: ModelDensity
+    positions: jax.Array, count: jax.Array, given: Values, density: BaseDensity
 ) -> _Outcome:
     @jax.jit
     def run(position: jax.Array) -> _Outcome:
         with _Unconstrain(density, position, given) as handler:
-            values = model(density.parts, density.relation)
+            values = density.model()
         return _Outcome(values | {LOG_PRIOR: handler.log_density}, handler.coordinates)
 
     def store(row: jax.Array, tables: Any) -> Any:

@@ -14,6 +14,7 @@ Only the sampler uses these replacements. ArviZ's log likelihood, for example, d
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
@@ -21,13 +22,15 @@ from scipy.special import softmax
 from .._model.arrays import IMPOSSIBLE, Array, log_sum, padded
 from .._model.measurement.components import Components, compacted
 from .._model.measurement.moments import matched, merged
+from .._model.multivariate.regression import MultivariateRegression
 from .._model.part import Values
 from .._model.regression import Prediction, Regression
-from .._model.relation import Curve
-from .density import ModelDensity, values_at
+from .density import BaseDensity
 from .objects.evaluation import log_outputs, log_terms
+from .objects.vectors import VectorPrediction
 from .sampler import Mode, Sampler
-from .setup import Setup
+
+_Regression = Regression | MultivariateRegression
 
 # The numbers of Gaussians to try, and the widths for each; see `matched`. Wide ones blend
 # into a smooth distribution, but narrow ones follow a bend or an edge better. These are the
@@ -49,12 +52,12 @@ _TERMS = 400_000  # in memory at a time
 
 
 def reduced(
-    setup: Setup,
-    density: ModelDensity,
+    setup: Any,
+    density: BaseDensity,
     modes: list[Mode],
     sampler: Sampler,
-    sampler_for: Callable[[ModelDensity], Sampler],
-) -> ModelDensity:
+    sampler_for: Callable[[BaseDensity], Sampler],
+) -> BaseDensity:
     """A cheaper density with the same posterior. Samplers only evaluate gradients here."""
     regression, objects = setup.observed
     steps = np.random.default_rng(0).normal(size=(_PAIRS, density.size))
@@ -64,7 +67,7 @@ def reduced(
     shares = np.where(np.arange(density.size) < density.n_dense, 1, 1 / n_groups)
     far = steps * _SIGMAS * np.sqrt(np.maximum(regression.data.size * shares / _OBJECTS, 1))
     points = [_away_from(mode, far) for mode in modes]
-    values = values_at(setup, density, np.vstack(points))
+    values = density.values_at(setup, np.vstack(points))
     draws = [
         dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True)
     ]
@@ -101,7 +104,7 @@ def tolerance(size: int) -> float:
     return min(0.01, 0.5 / np.sqrt(size))
 
 
-def fewest_components(regression: Regression, draws: list[Values]) -> Components:
+def fewest_components(regression: _Regression, draws: list[Values]) -> Components:
     """In place of the regression's own. Any that are not needed have no weight."""
     own, size = regression.components, regression.data.size
     fewest, length = Components(*map(np.copy, own)), max(1, _TERMS // len(own.log_weight))
@@ -116,15 +119,14 @@ def fewest_components(regression: Regression, draws: list[Values]) -> Components
 
 
 def _simplify(
-    regression: Regression, rows: Array, draws: list[Values]
+    regression: _Regression, rows: Array, draws: list[Values]
 ) -> Iterator[tuple[Array, Components]]:
     """Try ever more Gaussians, and each time yield the objects that need no more.
 
     The last try, which has no width, only drops an object's negligible components.
     """
     own, noisy = regression.components.take(rows), regression.noisy
-    if isinstance(regression.relation, Curve):
-        regression = replace(regression, relation=regression.relation.guarded())
+    regression = regression.guarded()
     exact = _log_likelihoods(regression.take(rows), own, draws)
     allowed = tolerance(regression.data.size)
     counts = (own.log_weight > IMPOSSIBLE).sum(axis=0)
@@ -146,21 +148,27 @@ def _simplify(
 
 
 def _pruned(
-    regression: Regression, own: Components, draws: list[Values], least: float
+    regression: _Regression, own: Components, draws: list[Values], least: float
 ) -> Components:
     """Without those that give less than this share of the likelihood at every draw."""
     shares = []
     for draw in draws:
-        prediction = Prediction.of(own, regression.ingredients(draw))
-        scatter, output = prediction.ingredients.scatter, regression.output
-        terms = log_terms(prediction.residuals, scatter, output)
+        if isinstance(regression, MultivariateRegression):
+            terms = VectorPrediction.of(regression, draw, own).log_terms()
+        else:
+            prediction = Prediction.of(own, regression.ingredients(draw))
+            scatter, output = prediction.ingredients.scatter, regression.output
+            terms = log_terms(prediction.residuals, scatter, output)
         shares.append(softmax(log_sum(terms.reshape(-1, *own.log_weight.shape)), axis=0))
     needed = ~(np.max(shares, axis=0) < least)
     return compacted(own._replace(log_weight=np.where(needed, own.log_weight, IMPOSSIBLE)))
 
 
 def _log_likelihoods(
-    regression: Regression, components: Components, draws: list[Values]
+    regression: _Regression, components: Components, draws: list[Values]
 ) -> Array:
+    if isinstance(regression, MultivariateRegression):
+        each = (VectorPrediction.of(regression, draw, components) for draw in draws)
+        return np.array([prediction.log_probability() for prediction in each])
     predictions = (Prediction.of(components, regression.ingredients(d)) for d in draws)
     return np.array([log_outputs(regression, prediction) for prediction in predictions])

@@ -5,32 +5,32 @@ whose posterior is usually near normal, a quicker Metropolis sampler is tried fi
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._extras import require
 from .._model.arrays import Array
+from .._model.multivariate.model import of_output, prefix
 from .._model.part import Values
-from .._model.relation import Curve
 from .._model.relation.formula import UntraceableError
 from .._model.relation.prior import COEFFICIENTS, VARIABLES
-from .._model.scatter.sigma_68 import SIGMA_68
 from .._model.shared.inputs import GroupInputs
 from .._model.shared.parameters import GroupParameters, parameters_of_groups
 from .centring import centre_effects
 from .convergence import diagnose_chains
-from .density import LOG_PRIOR, ModelDensity, starting_points, values_at
+from .density import LOG_PRIOR, BaseDensity, ModelDensity
 from .ensemble import Emcee
 from .metropolis import Metropolis
 from .modes import find_modes, nearest_mode
+from .multivariate import MultivariateDensity, MultivariateSetup
 from .nuts import Nuts
 from .reduction import reduced
 from .runtime.progress import Progress
 from .runtime.threads import Workers
 from .sampler import Chains, Convergence, Mode, Sampler, SamplerOptions
 from .setup import Setup
-from .tracing import Tracing
+from .tracing import trace_curves
 
 _LARGE = 5000  # objects. Below this, only exact samplers run.
 _NEAR_NORMAL = (
@@ -44,8 +44,8 @@ _FAR_FROM_NORMAL = "the posterior is too far from normal for the Metropolis samp
 class Run:
     """The outcome of sampling."""
 
-    setup: Setup
-    density: ModelDensity
+    setup: Any  # a `Setup`, or a `MultivariateSetup`
+    density: Any  # its `BaseDensity`
     options: SamplerOptions
     sampler: type[Sampler]
     reason: str  # why it was the one to run
@@ -56,25 +56,22 @@ class Run:
     # that each group has, with the index of the group.
     diagnosed: tuple[str, ...]
     diagnosed_by_group: tuple[tuple[str, int], ...]
+    rivals: list[Values]  # the parameters at each mode, if the chains stayed apart in them
 
     @property
     def draws(self) -> Values:
         """The values that a fit keeps."""
         working = VARIABLES, COEFFICIENTS, LOG_PRIOR
-        return {name: own for name, own in self.values.items() if name not in working}
+        return {k: own for k, own in self.values.items() if not k.endswith(working)}
 
-    @cached_property
-    def rivals(self) -> list[Values]:
-        """The parameters at each mode, if the chains did not move between the modes."""
-        variables = self.setup.relation.variables
-        if len(self.modes) > 1:
-            visited = nearest_mode(self.modes, self.chains.positions[..., : variables.size])
-            if any(len(np.unique(chain)) < len(self.modes) for chain in visited):
-                centres = self.density.values(
-                    np.array([mode.centre for mode in self.modes])
-                )
-                return list(map(variables.named, centres[VARIABLES]))
-        return []
+    def of_output(self, number: int) -> "Run":
+        """As if it were the run of one output, whose parameters lose their prefix."""
+        return replace(
+            self,
+            setup=self.setup.marginal(number),
+            values=of_output(self.values, number),
+            diagnosed=tuple(name.removeprefix(prefix(number)) for name in self.diagnosed),
+        )
 
     def again(self, setup: Setup, draws: int) -> "Run":
         """One brief chain of an exact sampler, for a setup with other priors."""
@@ -83,25 +80,29 @@ class Run:
         return _sample(setup, replace(options, retry=False), Progress(False), kind, "")
 
 
-def sample_posterior(setup: Setup, options: SamplerOptions, progress: Progress) -> Run:
+def sample_posterior(
+    setup: Setup | MultivariateSetup, options: SamplerOptions, progress: Progress
+) -> Run:
     """If only NUTS will do and it cannot run, this raises `UntraceableError`."""
     asked = options.sampler != "auto"
     reason = "it was asked for" if asked else "the model has a gradient"
     if options.sampler == "emcee":
         return _sample(setup, options, progress, Emcee, reason)
-    if not isinstance(setup.regression.relation, Curve):
+    if not any(own.curved for own in setup.outputs):
         return _sample(setup, options, progress, Nuts, reason)
     try:
-        tracing = Tracing(setup)
-        run = _sample(tracing.setup, options, progress, Nuts, reason)
+        traced, tracings = trace_curves(setup)
+        run = _sample(traced, options, progress, Nuts, reason)
         # The draws that went furthest are the likeliest to have met other branches of code.
-        names = setup.regression.names
-        parameters = parameters_of_groups(run.values, names).reshape(-1, len(names))
-        furthest = np.unique([*parameters.argmin(axis=0), *parameters.argmax(axis=0)])
-        tracing.check_values(parameters[furthest])
+        for number, tracing in tracings.items():
+            own = run if traced is tracing.setup else run.of_output(number)
+            values, names = own.values, tracing.setup.names
+            parameters = parameters_of_groups(values, names).reshape(-1, len(names))
+            furthest = np.unique([*parameters.argmin(axis=0), *parameters.argmax(axis=0)])
+            tracing.check_values(parameters[furthest])
         return run
     except UntraceableError as error:
-        if asked or setup.regression.parts.find(GroupParameters | GroupInputs):
+        if asked or setup.outputs[0].regression.parts.find(GroupParameters | GroupInputs):
             raise
         reason = str(error)
     require("emcee", "emcee", f"NUTS cannot be used, since {reason}. This fit")
@@ -109,23 +110,25 @@ def sample_posterior(setup: Setup, options: SamplerOptions, progress: Progress) 
 
 
 def _sample(
-    setup: Setup,
+    setup: Any,
     options: SamplerOptions,
     progress: Progress,
     kind: type[Sampler],
     reason: str,
 ) -> Run:
     progress.stage("Compiling, and finding the modes")
-    density, modes, values = ModelDensity.of(setup), None, {}
-    workers, size = Workers(progress), setup.relation.variables.size
+    several = isinstance(setup, MultivariateSetup)
+    density: Any = (MultivariateDensity if several else ModelDensity).of(setup)
+    workers, modes, values = Workers(progress), None, {}
 
     def modes_of(
-        sampler: Sampler, density: ModelDensity, starts: list[Mode] | None
+        sampler: Sampler, density: BaseDensity, starts: list[Mode] | None
     ) -> list[Mode]:
-        return find_modes(sampler.gradient, starts or starting_points(setup, density), size)
+        starts = starts or density.starting_points(setup)
+        return find_modes(sampler.gradient, starts, density.n_relation)
 
     def diagnose(positions: Array, walkers: int) -> Convergence:
-        values.update(values_at(setup, density, positions.reshape(-1, positions.shape[-1])))
+        values.update(density.values_at(setup, positions.reshape(-1, positions.shape[-1])))
         columns = [values[name] for name in diagnosed]
         table = np.column_stack(columns + [values[name][:, g] for name, g in by_group])
         return diagnose_chains(table.reshape(*positions.shape[:2], -1), walkers)
@@ -142,7 +145,7 @@ def _sample(
             lambda own, starts: modes_of(kind(own, options, workers), own, starts),
         )
     density = density.with_sites()
-    diagnosed = _diagnosed(setup, density)
+    diagnosed = density.diagnosed(setup)
     by_group = tuple(pair for part in setup.regression.effects for pair in part.diagnosed())
     large = options.sampler == "auto" and setup.regression.data.size >= _LARGE
     if kind is Nuts and large and Metropolis.can_try(density):
@@ -163,16 +166,17 @@ def _sample(
     assert chains is not None
     # A sampler's last act is to diagnose the positions that it returns.
     outcome = modes, chains, values, diagnosed, by_group
-    return Run(setup, density, options, kind, reason, *outcome)
+    rivals = _rivals(setup, density, modes, chains)
+    return Run(setup, density, options, kind, reason, *outcome, rivals)
 
 
-def _diagnosed(setup: Setup, density: ModelDensity) -> tuple[str, ...]:
-    """The reported quantities that are sampled."""
-    parts, parameters = setup.regression.parts, setup.relation.variables.parameters
-    sampled = {name for name, *_ in density.sites}
-    sampled |= {SIGMA_68.name} if parts.sigma_68.fixed is None else set()
-    sampled |= {one.name for part in parts.hyperpriors for one in part.declarations()}
-    declared = (one.name for part in parts.all for one in part.declarations())
-    free = parameters.free | np.isin(parameters.names, parameters.varied)
-    names = np.array(parameters.names)[free].tolist()
-    return (*names, *(name for name in declared if name in sampled))
+def _rivals(
+    setup: Any, density: BaseDensity, modes: list[Mode], chains: Chains
+) -> list[Values]:
+    if len(modes) == 1:
+        return []
+    visited = nearest_mode(modes, chains.positions[..., : density.n_relation])
+    if all(len(np.unique(chain)) == len(modes) for chain in visited):
+        return []
+    centres = density.values_at(setup, np.array([mode.centre for mode in modes]))
+    return [{name: centres[name][row] for name in setup.names} for row in range(len(modes))]

@@ -1,11 +1,13 @@
 """Set the model up around rough fits, which size its priors and start the samplers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
 import numpy as np
 
+from .._model.arrays import Array
 from .._model.likelihood import Objects
 from .._model.observed import observed
 from .._model.part import RoughFit
@@ -37,6 +39,28 @@ class Setup:
         """The typical size of a scaled residual."""
         return float(np.hypot(self.fits[0].scatter, self.fits[0].error))
 
+    @property
+    def curved(self) -> bool:
+        return isinstance(self.regression.relation, Curve)
+
+    # The next four are for code that also takes a `MultivariateSetup`.
+    @property
+    def outputs(self) -> tuple["Setup", ...]:
+        return (self,)
+
+    def with_outputs(self, outputs: Sequence["Setup"]) -> "Setup":
+        return outputs[0]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the relation's parameters."""
+        return self.regression.names
+
+    @property
+    def distance(self) -> Array:
+        """(N,), of each object from the best rough fit."""
+        return self.fits[0].distance
+
     def widened(self) -> "Setup":
         """With the wide priors in place of the paper's."""
         parts, wide = self.regression.parts, self.fits[0]._replace(wide=True)
@@ -62,10 +86,14 @@ class Setup:
     @cached_property
     def observed(self) -> tuple[Regression, Objects]:
         """The regression as it is sampled, and the model's last argument."""
+        return observed(self.regression, self.all_wide, traced=self.formula is not None)
+
+    @property
+    def all_wide(self) -> bool:
+        """Whether every prior is a wide default."""
         parts = self.regression.parts
         default = self.relation.variables.default.all() and not parts.sigma_68.user_prior
-        wide = bool(self.fits[0].wide and default)
-        return observed(self.regression, wide, traced=self.formula is not None)
+        return bool(self.fits[0].wide and default)
 
 
 def set_up(regression: Regression, parameters: Parameters, wide: bool) -> Setup:

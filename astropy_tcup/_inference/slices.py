@@ -5,6 +5,7 @@ We add slices until doubling their number changes the log likelihood by less tha
 each object, on average.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 
@@ -25,7 +26,7 @@ from .objects.evaluation import log_outputs
 _SLICES = {0: 16, 8: 16, 12: 24, 16: 32, 24: 48, 32: 64, 64: 128, 128: 256}
 _TOLERANCE = 0.003  # with which posteriors match brute-force integration in the tests
 
-_OBJECTS = 300  # that are looked at
+OBJECTS = 300  # that are looked at
 _MAX_SLICES = 10_000_000  # of all the objects together, which take about 2 GB
 
 
@@ -46,28 +47,42 @@ def enough_slices(
         some = replace(some, parts=some.parts._replace(extensions=extensions))
         names = (BY_GROUP + name for name in regression.names)
         parameters = parameters | dict(zip(names, rough.groups.values, strict=True))
-    some = some.take(rows[:: max(1, len(rows) // _OBJECTS)])
-    # The narrower the scatter, the more the slices matter, so we try one that is narrow.
-    narrow = np.float64(rough.scatter * parts.scaling.spread[-1] / 4)
-    width = narrow if parts.sigma_68.fixed is None else parts.sigma_68.fixed
-    values = parameters | parts.scatter.start(rough) | {SIGMA_68.name: width}
+    some = some.take(rows[:: max(1, len(rows) // OBJECTS)])
+    values = parameters | narrow_scatter(regression, rough)
 
-    @cache
     def log_likelihoods(slices: int) -> Array:
         sliced = replace(some, slices=slices)
         return log_outputs(sliced, sliced.predict(values))
+
+    return fewest_slices(regression, log_likelihoods)
+
+
+def narrow_scatter(regression: Regression, rough: RoughFit) -> Values:
+    """The narrower the scatter, the more the slices matter, so we try one that is narrow."""
+    parts = regression.parts
+    narrow = np.float64(rough.scatter * parts.scaling.spread[-1] / 4)
+    width = narrow if parts.sigma_68.fixed is None else parts.sigma_68.fixed
+    return parts.scatter.start(rough) | {SIGMA_68.name: width}
+
+
+def fewest_slices(
+    regression: Regression, log_likelihoods: Callable[[int], Array]
+) -> tuple[int, bool]:
+    """As `enough_slices`, given some objects' log likelihoods for any number of slices."""
+    log_likelihoods, size = cache(log_likelihoods), regression.data.size
 
     def suffices(slices: int) -> bool:
         change = np.abs(log_likelihoods(_SLICES[slices]) - log_likelihoods(slices))
         return bool(np.minimum(change, 1).mean() < _TOLERANCE)
 
-    least = TABULATED_SLICES if isinstance(parts.population.fixed, Tabulated) else 0
-    found = next((count for count in _SLICES if count >= least and suffices(count)), None)
+    tabulated = isinstance(regression.parts.population.fixed, Tabulated)
+    counts = (count for count in _SLICES if count >= TABULATED_SLICES * tabulated)
+    found = next(filter(suffices, counts), None)
     slices = max(_SLICES.values()) if found is None else found
     terms = replace(regression, slices=slices).n_terms
-    if slices and data.size * terms > _MAX_SLICES:
+    if slices and size * terms > _MAX_SLICES:
         raise ValueError(
-            f"There are {data.size:,} points, and the limit for this model is "
+            f"There are {size:,} points, and the limit for this model is "
             f"{_MAX_SLICES // terms:,}: it bends so sharply within the error bars of its "
             f"input that each point needs {terms:,} slices. Fit a random subset."
         )

@@ -9,11 +9,13 @@ import numpyro
 
 from .._model.arrays import AnyArray
 from .._model.model import model
+from .._model.multivariate.model import multivariate_model, of_output, with_prefix
 from .._model.part import Values
-from .._model.relation import Curve
+from .._model.regression import Regression
 from .._model.relation.prior import COEFFICIENTS, VARIABLES
+from .multivariate import MultivariateSetup
 from .setup import Setup
-from .tracing import Tracing
+from .tracing import trace_curves
 
 
 def require_x64(subject: str) -> None:
@@ -25,26 +27,38 @@ def require_x64(subject: str) -> None:
         )
 
 
-def standalone_model(setup: Setup) -> Callable[[], None]:
+def standalone_model(setup: Setup | MultivariateSetup) -> Callable[[], None]:
     """The model as a function of no arguments. A curve may raise `UntraceableError`."""
-    if isinstance(setup.regression.relation, Curve):
-        setup = Tracing(setup).setup
-    (regression, objects), relation = setup.observed, setup.relation_prior()
-    parts, fixed_and_tied = regression.parts, _fixed_and_tied(setup)
+    setup = trace_curves(setup)[0]
+    regression, objects = setup.observed
+    relations = [own.relation_prior() for own in setup.outputs]
+    fixed_and_tied = list(map(_fixed_and_tied, setup.outputs))
 
     def fitted_model() -> None:
         require_x64("This model")
-        with numpyro.handlers.block(hide=[VARIABLES]):  # only our own samplers need it
-            values = model(parts, relation, objects)
+        # Only our own samplers need the variables.
+        with numpyro.handlers.block(
+            hide_fn=lambda site: site.get("name", "").endswith(VARIABLES)
+        ):
+            if isinstance(regression, Regression):
+                values = model(regression.parts, relations[0], objects)
+            else:
+                values = multivariate_model(regression.parts, relations, objects)
+
         # A fit works these out after sampling. Here, all that it reports has a site.
-        for name, value in fixed_and_tied(values).items():
+        if isinstance(regression, Regression):
+            derived = fixed_and_tied[0](values)
+        else:
+            each = (
+                with_prefix(own(of_output(values, number)), number)
+                for number, own in enumerate(fixed_and_tied)
+            )
+            derived = {name: value for own in each for name, value in own.items()}
+        for part in setup.outputs[0].regression.parts.all:
+            names = (one.name for one in part.declarations() if one.derived_from)
+            derived |= {name: part.derive(name, values) for name in names}
+        for name, value in derived.items():
             numpyro.deterministic(name, value)
-        for part in parts.all:
-            for declaration in part.declarations():
-                if declaration.derived_from is not None:
-                    numpyro.deterministic(
-                        declaration.name, part.derive(declaration.name, values)
-                    )
 
     return fitted_model
 

@@ -6,6 +6,7 @@ gradient are checked against the model itself, both before sampling and after.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -86,6 +87,15 @@ class Tracing:
             raise UntraceableError(
                 "the traced gradient is not that of the model's own values"
             )
+
+
+def trace_curves(setup: Any) -> tuple[Any, dict[int, Tracing]]:
+    """A setup for NUTS, and the tracing of each curve by the index of its output."""
+    tracings = {j: Tracing(own) for j, own in enumerate(setup.outputs) if own.curved}
+    outputs = [
+        tracings[j].setup if j in tracings else own for j, own in enumerate(setup.outputs)
+    ]
+    return setup.with_outputs(outputs), tracings
 
 
 def _probe(formula: Formula, parameters: jax.Array, inputs: jax.Array) -> jax.Array:

@@ -14,6 +14,7 @@ from .._model.arrays import Array
 from .._model.relation import Linear, Relation
 from .._model.relation.parameters import Parameters
 from .._warn import warn
+from .data.arguments import Signature
 from .data.observations import Observations, read_observations
 from .data.screening import check_amount, check_inputs, check_range, suspicions
 from .groups import differences_in_use, read_differences
@@ -51,7 +52,13 @@ class Call:
     wide: bool  # the wide priors, and not the paper's
     options: SamplerOptions
     suspect: bool  # whether the data have drawn a warning already
-    units_restored: bool  # whether the result has units that its caller had taken away
+    # Whether the result has units that its caller had taken away.
+    units_restored: bool = False
+
+    @property
+    def outputs(self) -> tuple["Call", ...]:
+        """As in `MultivariateCall`."""
+        return (self,)
 
 
 def read_call(
@@ -63,6 +70,7 @@ def read_call(
 ) -> Call:
     """Raise here, before any compilation, if the fit cannot be done."""
     signature, copy = read_signature(model), model.copy()
+    (settings,) = settings.for_outputs(1)
     if stripped := undo_stripping(copy, positional, parallel):
         # The units go back on, so that any other argument that has one can be converted.
         positional = tuple(
@@ -73,15 +81,32 @@ def read_call(
     if stripped and not stripped.needed:
         settings = replace(settings, sigma_68=fixed_scatter(settings, observations))
         observations = observations.without_units()
+    call = prepare_call(copy, signature, observations, keywords, settings)
+    return replace(call, units_restored=bool(stripped and stripped.needed))
+
+
+def prepare_call(
+    model: Model,
+    signature: Signature,
+    observations: Observations,
+    keywords: dict[str, Any],
+    settings: Settings,
+    like: Call | None = None,
+) -> Call:
+    """The rest of `read_call`, which changes this copy of the model.
+
+    The population is not fitted again if the call is ``like`` one of the same inputs.
+    """
+    listed = observations.without_missing()
     free = [not (model.fixed[name] or model.tied[name]) for name in model.param_names]
-    check_amount(observations, sum(free), settings.sigma_68 is None)
+    check_amount(listed, sum(free), settings.sigma_68 is None)
     check_range(observations)
     observations = settle_shared(observations, settings)
     observations = read_differences(model, signature, observations, keywords, settings)
 
     orthogonal = settings.scatter == "orthogonal"
-    template = Template(adapt(copy, observations), observations.kept(), orthogonal)
-    parameters = read_parameters(copy)
+    template = Template(adapt(model, observations), observations.kept(), orthogonal)
+    parameters = read_parameters(model)
     check_survey(template, settings)
     if (option := differences_in_use(observations)) and not template.function.pointwise:
         raise ModelsError(
@@ -92,19 +117,25 @@ def read_call(
         check_orthogonal(template)
     relation = template.relation
     if isinstance(relation, Linear) and relation.flat:
-        check_inputs(observations, _measured_slopes(relation, parameters))
+        check_inputs(listed, _measured_slopes(relation, parameters))
 
     precise = {name: in_double_precision(value) for name, value in vars(settings).items()}
     settings = replace(settings, **precise).seeded()
     priors = settings.priors
     if priors == "auto":
         whole = not (observations.data.limits.any() or observations.data.selected)
-        own_kind = whole and observations.shared is None and _is_free_plane(copy, relation)
+        own_kind = whole and observations.shared is None and _is_free_plane(model, relation)
         priors = "paper" if own_kind and not settings.extended else "wide"
     options, fixed = _sampler_options(settings), fixed_scatter(settings, observations)
-    check_fixed_scatter(fixed, observations, relation, parameters, settings)
+    check_fixed_scatter(fixed, listed, relation, parameters, settings)
     population = by_group = None
-    if settings.background or (observations.own_data.noisy_inputs.size and not orthogonal):
+    if like and like.population and is_fitted_here(settings.x_prior):
+        population = like.population.scaled(like.template.scaling).restored(
+            template.scaling
+        )
+    elif settings.background or (
+        observations.own_data.noisy_inputs.size and not orthogonal
+    ):
         by_group = read_group_populations(settings, observations, template.scaling)
         population = read_population(settings, observations, template.scaling, by_group)
 
@@ -122,7 +153,7 @@ def read_call(
         own = (*groups.differing, *(f"{observations.names[k]}_true" for k in groups.inputs))
         reserved = "group", "group_offset", *(f"group_{name}" for name in own)
         refuse_reserved(reserved, regression.names)
-    doubts = suspicions(observations)
+    doubts = suspicions(listed)
     for warning in doubts:
         warn(warning)
     return Call(
@@ -137,7 +168,6 @@ def read_call(
         priors == "wide",
         options,
         bool(doubts),
-        bool(stripped and stripped.needed),
     )
 
 

@@ -1,14 +1,16 @@
 """Choose the parts of the model that the settings ask for. This imports NumPyro."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._model.arrays import Array
 from .._model.background import Background
 from .._model.data import Covariance, Data, Groups, Scaling
 from .._model.model import Parts
+from .._model.multivariate.regression import MultivariateRegression
 from .._model.part import KINDS, Part
 from .._model.population.by_group import GroupPopulations, PopulationByGroup
 from .._model.population.conditional import ConditionalPopulation
@@ -32,6 +34,7 @@ from .._model.shared.parameters import GROUP_SIGMA_68
 from .._model.shared.pooled import MEDIAN_SIGMA_68, Pooled, PooledCovariance
 from .._model.shared.population import SampledGroupPopulations
 from .._model.shared.varied import MeanSigma68, Varied
+from .data.observations import Observations
 from .model.priors import read_prior
 from .model.template import Template
 from .settings import Settings, is_conditional, is_distribution, is_sampled
@@ -95,6 +98,17 @@ def make_regression(
     return Regression(
         data, names, template.relation, parts, whole.noisy_inputs, extent, slices
     )
+
+
+def make_multivariate(
+    outputs: Sequence[Regression],
+    observations: Sequence[Observations],
+    correlation: Array | None,
+) -> MultivariateRegression:
+    """From each output's regression, and the correlation of all the errors."""
+    measured = np.array([own.measured for own in observations])
+    numbers = tuple(range(len(outputs)))
+    return MultivariateRegression(tuple(outputs), measured, correlation, numbers)
 
 
 def _shared(shared: Groups | Covariance | None, scaling: Scaling) -> Iterator[Part]:

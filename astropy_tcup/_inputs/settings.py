@@ -82,6 +82,9 @@ class Settings:
             )
         if not isinstance(self.progress, bool | np.bool_ | None):
             raise TypeError(f"progress must be True, False or None, not {self.progress!r}.")
+        if lists := self._lists():  # each output's settings check themselves
+            self.for_outputs(len(getattr(self, lists[0])))
+            return
         if self.sigma_prior is not None and not is_distribution(self.sigma_prior):
             raise TypeError(
                 f"sigma_prior must be a NumPyro distribution, not {self.sigma_prior!r}."
@@ -109,6 +112,24 @@ class Settings:
         if self.seed is None or isinstance(self.seed, np.random.Generator):
             return replace(self, seed=int(np.random.default_rng(self.seed).integers(2**63)))
         return self
+
+    def for_outputs(self, count: int) -> list["Settings"]:
+        """Those of each output. ``sigma_68`` and ``sigma_prior`` may be lists for them."""
+        lists = {name: getattr(self, name) for name in self._lists()}
+        for name, entries in lists.items():
+            if len(entries) != count:
+                raise ValueError(
+                    f"{name} has {len(entries)} entries, for {count} output(s). It must be "
+                    "one value, or a list with an entry for each model."
+                )
+        return [
+            replace(self, **{name: own[number] for name, own in lists.items()})
+            for number in range(count)
+        ]
+
+    def _lists(self) -> list[str]:
+        names = "sigma_68", "sigma_prior"
+        return [k for k in names if isinstance(a := getattr(self, k), list | tuple) and a]
 
     def _check_integer(
         self, name: str, least: int, most: int, optional: bool = False

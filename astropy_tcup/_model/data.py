@@ -1,6 +1,6 @@
 """Unit-free data, and their scaling."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -200,7 +200,13 @@ class Scaling(Tree):
     std: Array  # (K + 1,), of the scaled values
 
     @classmethod
-    def of(cls, data: Data) -> "Scaling":
+    def of(cls, data: Data, measured: Array | None = None) -> "Scaling":
+        """If only some objects have a ``measured`` output, those alone set its scale."""
+        if measured is not None:
+            inputs, output = (astuple(cls.of(a)) for a in (data, data.take(measured)))
+            return cls(
+                *(np.append(a[:-1], b[-1]) for a, b in zip(inputs, output, strict=True))
+            )
         centre = np.median(data.values, axis=1)
         spread = np.array(
             [

@@ -9,11 +9,16 @@ measured output misses the relation by a normal amount, plus the intrinsic scatt
 Here p is the scatter convolved with a normal of that variance, which holds the errors on
 every axis. For a censored object, the distribution function replaces the density.
 
+With several outputs, the residual is a vector and its variance is a matrix. The steps are the
+same, and one output is the case of a 1 x 1 matrix, which is written out on its own for speed.
+
 Every ingredient may differ from object to object. So an option needs no likelihood of its
 own: it only fills in some of the `Ingredients`. Everything here is in scaled units.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from operator import mul
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +27,9 @@ import jax.numpy as jnp
 from .arrays import AnyArray, log_sum, namespace
 from .measurement.components import Components, Linearisation
 from .measurement.outputs import LEAST_DIFFERENCE, OutputComponents
+from .measurement.vectors import OutputVectors
 from .population.gaussians import Mixture, condition
+from .trees import Tree, compiled_in
 
 _MAX_LOG_FACTOR = 60.0  # of a varying scatter, beyond which its square could overflow
 
@@ -47,6 +54,7 @@ class Ingredients(NamedTuple):
     log_factor: AnyArray = None  # (N,), added to the log likelihood
     outlier_fraction: AnyArray = None  # (N,), the chance of coming from a background
     outliers: Any = None  # the Ingredients of an object that does
+    outputs: Any = None  # the `Outputs`, if there are several
 
     def linearise(self, components: Components) -> Linearisation:
         """The relation near each component."""
@@ -101,10 +109,15 @@ def log_likelihood(objects: "Objects", ingredients: Ingredients) -> jax.Array:
 def _log_component(
     components: Components,
     ingredients: Ingredients,
-    line: Linearisation | None,
-    output: OutputComponents | None,
+    line: Any,
+    output: OutputComponents | OutputVectors | None,
     censored: bool,
 ) -> jax.Array:
+    if isinstance(output, OutputVectors):
+        inputs = true_inputs_of_outputs(components, line, ingredients)
+        return log_vector_term(
+            vector_residuals(*inputs, ingredients.outputs, output), ingredients.scatter
+        )
     line = line or ingredients.linearise(components)
     residuals = residuals_of(*true_inputs(components, line, ingredients), ingredients)
     return log_term(residuals, ingredients.scatter, output, censored)
@@ -164,11 +177,16 @@ def residuals_of(
     if not components.exact:
         variance -= 2 * (line.coefficients[1 - len(cov) :] * cov[:-1, -1]).sum(axis=0)
         variance = namespace(variance).maximum(variance, 0.0)
-    width = ingredients.sigma_68
-    if ingredients.sigma_slopes is not None:
-        slopes = ingredients.sigma_slopes[:, None]
-        width = width * width_factor(slopes, components.inputs, cov[:-1, :-1])
+    width = _width(components, ingredients)
     return Residuals(components.log_weight + line.log_weight, residual, variance, width)
+
+
+def _width(components: Components, ingredients: Ingredients) -> AnyArray:
+    """Of the intrinsic scatter, within each component."""
+    if ingredients.sigma_slopes is None:
+        return ingredients.sigma_68
+    slopes, cov = ingredients.sigma_slopes[:, None], components.cov[:-1, :-1]
+    return ingredients.sigma_68 * width_factor(slopes, components.inputs, cov)
 
 
 def width_factor(slopes: AnyArray, inputs: AnyArray, cov: AnyArray = None) -> AnyArray:
@@ -196,16 +214,112 @@ def log_term(
     return log_weight + scatter.log_likelihood(residual, variance, width, censored)
 
 
+@dataclass(frozen=True)
+class Outputs(Tree):
+    """The ingredients that several outputs do not share."""
+
+    each: tuple[Ingredients, ...]  # its relation, and the width of its scatter
+    correlation: list[list[AnyArray]]  # of the scatter: the rows below the diagonal
+    #: The range of rows in the components that holds each relation's features.
+    features: tuple[tuple[int, int], ...] = compiled_in()
+
+    def views(self, components: Components) -> list[Components]:
+        """The components, with only one relation's features in each."""
+        if not components.exact:  # they are the same for every relation
+            return [components] * len(self.features)
+        xp, values = namespace(components.values), components.values
+        return [
+            components._replace(values=xp.concatenate([values[start:stop], values[-1:]]))
+            for start, stop in self.features
+        ]
+
+    def linearise(self, components: Components, known: Any = None) -> list[Linearisation]:
+        """Each relation near each component. Some may be ``known`` already."""
+        lines, views = known or [None] * len(self.each), self.views(components)
+        return [
+            line or own.linearise(view)
+            for line, own, view in zip(lines, self.each, views, strict=True)
+        ]
+
+
+class VectorResiduals(NamedTuple):
+    """As `Residuals`, for M outputs. A matrix is given as the rows of its lower triangle."""
+
+    log_weight: AnyArray
+    residual: list[AnyArray]
+    noise: list[list[AnyArray]]  # the residuals' covariance, without the intrinsic scatter
+    intrinsic: list[list[AnyArray]]  # that scatter's, with sigma_68 as each width
+    # These are as in `OutputVectors`.
+    detected: list[AnyArray]
+    side: list[AnyArray]
+    uniforms: list[AnyArray]
+
+
+def true_inputs_of_outputs(
+    components: Components, lines: Any, ingredients: Ingredients
+) -> tuple[Components, list[Linearisation]]:
+    """Step 1 for several outputs, which share their true inputs."""
+    lines = ingredients.outputs.linearise(components, lines)
+    own = true_inputs(components, lines[0], ingredients._replace(error_function=None))[0]
+    times = len(own.log_weight) // len(components.log_weight)
+    return own, [line.repeated(times) for line in lines]
+
+
+def vector_residuals(
+    components: Components,
+    lines: list[Linearisation],
+    outputs: Outputs,
+    measured: OutputVectors,
+) -> VectorResiduals:
+    """Step 2 for several outputs.
+
+    For slopes b, the residuals j and k have the covariance
+    cov(y_j, y_k) + b_j . cov(x) . b_k. So an error in x correlates them.
+    """
+    log_weight, cov = components.log_weight + measured.log_weight, components.cov[:-1, :-1]
+    residual, noise, slopes, intrinsic = [], [], [], []
+    widths = [_width(components, own) for own in outputs.each]
+    for j, (line, view) in enumerate(zip(lines, outputs.views(components), strict=True)):
+        # A relation need not be defined where its output is missing.
+        present = measured.detected[j] + abs(measured.side[j])
+        log_weight = log_weight + present * line.log_weight
+        mean = sum(line.coefficients * view.values[:-1])
+        slopes.append(list(line.coefficients[len(line.coefficients) - len(cov) :]))
+        for axis, coupling in enumerate(measured.coupling[j]):
+            mean = mean - coupling * components.inputs[axis]
+            slopes[j][axis] = slopes[j][axis] - coupling
+        residual.append(measured.values[j] - mean)
+
+        with_inputs = [sum(map(mul, row, slopes[j])) for row in cov]
+        shared = (sum(map(mul, with_inputs, other)) for other in slopes)
+        noise.append([measured.cov[j, k] + own for k, own in enumerate(shared)])
+        noise[j][j] = noise[j][j] + line.variance
+        if (function := outputs.each[j].error_function) is not None:
+            moments = _relation_within(view, line, outputs.each[j])
+            noise[j][j] = noise[j][j] + function.apply(view, *moments).cov[-1, -1]
+        row = (*outputs.correlation[j], 1.0)
+        intrinsic.append([a * widths[j] * widths[k] for k, a in enumerate(row)])
+    marks = map(list, (measured.detected, measured.side, measured.uniforms))
+    return VectorResiduals(log_weight, residual, noise, intrinsic, *marks)
+
+
+def log_vector_term(residuals: VectorResiduals, scatter: Any) -> jax.Array:
+    """Step 3 for several outputs."""
+    return residuals.log_weight + scatter.log_vector_likelihood(residuals)
+
+
 class Measurement(NamedTuple):
-    """What was measured of N objects. A plain output has no components of its own."""
+    """What was measured of N objects. One plain output has no components of its own."""
 
     components: Components
-    densities: OutputComponents | None = None
-    tails: OutputComponents | None = None  # those that are censored
-    line: Linearisation | None = None  # of a relation that was evaluated outside JAX
+    densities: OutputComponents | OutputVectors | None = None
+    tails: OutputComponents | OutputVectors | None = None  # those that are censored
+    line: Any = None  # of any relation that was evaluated outside JAX
 
     @classmethod
-    def of(cls, components: Components, output: OutputComponents | None) -> "Measurement":
+    def of(
+        cls, components: Components, output: OutputComponents | OutputVectors | None
+    ) -> "Measurement":
         densities, tails = output.split() if output else (None, None)
         return cls(components, densities, tails)
 
@@ -216,7 +330,7 @@ class Measurement(NamedTuple):
         terms, signs = [], []
         for output, censored in ((self.densities, False), (self.tails, True)):
             if output is not None:
-                output = OutputComponents(*(field[:, None] for field in output))
+                output = output._make(field[..., None, :] for field in output)
                 terms.append(
                     term(self.components, ingredients, self.line, output, censored)
                 )

@@ -26,6 +26,12 @@ Values: TypeAlias = dict[str, AnyArray]
 KINDS: dict[str, Any] = {}
 
 
+def without_prefix(values: Values, prefix: str) -> Values:
+    """The values, and those whose names have this prefix under the rest of their names."""
+    own = (name for name in values if name.startswith(prefix))
+    return values | {name.removeprefix(prefix): values[name] for name in own}
+
+
 class Declaration(NamedTuple):
     """One number that the posterior reports."""
 

@@ -29,7 +29,7 @@ from .model import Parts
 from .part import Values
 from .population.fixed import apply_population
 from .population.tabulated import Tabulated
-from .relation import Relation
+from .relation import Curve, Relation
 from .selection import log_kept
 from .shared.base import Shared
 from .shared.effects import RandomEffects
@@ -79,6 +79,16 @@ class Prediction(NamedTuple):
 def random_effects(parts: Parts) -> list[Any]:
     """The parts whose random effects are sampled, once they have their priors."""
     return [p for p in parts.extensions if isinstance(p, RandomEffects) and p.n_sampled]
+
+
+def in_chunks(regression: Any, most: float) -> Iterator[Any]:
+    """A regression for each run of at most this many objects."""
+    length = int(max(1, min(most, _CHUNK // regression.n_terms)))
+    if length >= regression.data.size:
+        yield regression
+        return
+    for start in range(0, regression.data.size, length):
+        yield regression.take(slice(start, start + length))
 
 
 @dataclass(frozen=True)
@@ -164,14 +174,14 @@ class Regression:
             self, data=self.data.take(rows), relation=self.relation.take(rows), parts=parts
         )
 
-    def chunks(self, most: int = _CHUNK) -> Iterator[Self]:
+    def chunks(self, most: float = np.inf) -> Iterator[Self]:
         """For a few objects at a time, to save memory."""
-        length = max(1, min(most, _CHUNK // self.n_terms))
-        if length >= self.data.size:
-            yield self
-            return
-        for start in range(0, self.data.size, length):
-            yield self.take(slice(start, start + length))
+        return in_chunks(self, most)
+
+    def guarded(self) -> Self:
+        """See `Curve.guarded`."""
+        curve = self.relation
+        return replace(self, relation=curve.guarded()) if isinstance(curve, Curve) else self
 
     def without_options(self) -> Self:
         """With the paper's parts alone, for a rough fit that has no values for the rest."""
@@ -191,10 +201,22 @@ class Regression:
             constant - background * np.log(spread[:-1]).sum(),
         )
 
+    def relation_at(self, values: Values) -> Any:
+        """The relation as an ingredient, for one draw."""
+        return self.relation.at(np.array([values[name] for name in self.names]))
+
     def ingredients(self, values: Values) -> Ingredients:
         """For one draw, in NumPy."""
-        parameters = np.array([values[name] for name in self.names])
-        return self.parts.ingredients(values, self.relation.at(parameters))
+        return self.parts.ingredients(values, self.relation_at(values))
+
+    def linearised(self, values: Values) -> tuple[Ingredients, Any, Any]:
+        """The same for compiled code, which cannot call the user's model.
+
+        The relation is taken out. It is given as lines, for the measurements and the cuts.
+        """
+        ingredients = self.ingredients(values)
+        line = ingredients.linearise(self.components)
+        return ingredients._replace(relation=None), line, self.passing and line
 
     def predict(self, values: Values) -> Prediction:
         """For one draw."""

@@ -1,6 +1,6 @@
 """One group of a fit, as if it were a fit of its own."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -32,14 +32,7 @@ class GroupRecord(Record):
 
     @cached_property
     def observations(self) -> Observations:
-        whole, rows = self.whole.observations, self._rows
-        return replace(
-            whole,
-            data=whole.data.take(rows),
-            used=whole.rows(rows),
-            shared=None,
-            error_function=whole.error_function and whole.error_function.take(rows),
-        )
+        return self.whole.observations.only(self._rows)
 
     @cached_property
     def regression(self) -> Regression:

@@ -81,6 +81,16 @@ class Record:
         )
 
     @property
+    def fitted_together(self) -> Any:
+        """The regression whose likelihood was sampled."""
+        return self.regression
+
+    @property
+    def all_observations(self) -> Observations:
+        """With any objects that lack this output, but were fitted for their other ones."""
+        return self.observations
+
+    @property
     def scatter(self) -> Scatter:
         return self.regression.parts.scatter
 
@@ -89,6 +99,11 @@ class Record:
         """All that the posterior reports, by name."""
         declared = [d for part in self.regression.parts.all for d in part.declarations()]
         return {d.name: d for d in (*map(Declaration, self.model.param_names), *declared)}
+
+    @property
+    def own_names(self) -> list[str]:
+        """Those that are declared, except any that belong to another output."""
+        return list(self.declarations)
 
     def quantity(self, name: str) -> Array:
         """A copy of the draws of a declared name, with its unit."""

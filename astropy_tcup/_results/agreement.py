@@ -49,7 +49,7 @@ def _called(model: Model, observations: Observations) -> Array:
 
 def _sampled(record: Record, values: Array) -> tuple[Array, Array]:
     """The relation at the data, and how much of a difference rounding could make."""
-    relation, scaling = record.regression.relation, record.regression.scaling
+    relation, scaling = record.template.relation, record.template.scaling
     centre, spread = scaling.centre[-1], scaling.spread[-1]
     scaled = relation.at_data(values[None])[0]
     terms = np.abs(scaled) + abs(centre) / spread

@@ -14,14 +14,15 @@ from .._inputs.data.columns import first_rows
 from .._inputs.data.conversions import plain_unit
 from .._inputs.data.observations import Observations
 from .._model.arrays import Array
+from .._record.multivariate import OutputRecord
 from .._record.record import Record
 from .._warn import warn
 from ..exceptions import ComparisonWarning
 from .export import from_groups, log_likelihoods, thinned
-from .posterior import record_of
+from .posterior import records_of
 
 _LARGE = 5000  # points, above which 1,000 draws are plenty
-_USUAL = "the output given the inputs"
+_GIVEN = "given the inputs"
 
 
 @shielded()
@@ -34,12 +35,13 @@ def compare(fits: Mapping[str, Model]) -> Table:
 
     The likelihood of a fit with a background is of all the axes, and that of an orthogonal
     fit is of perpendicular distances. Either can be ranked only against its own kind, on
-    the same inputs in the same units.
+    the same inputs in the same units. A fit of several outputs is scored on all of them
+    together, by leaving out whole objects.
 
     Parameters
     ----------
     fits : dict
-        Two or more fitted models, by name.
+        Two or more fitted models, or lists of them for several outputs, by name.
 
     Returns
     -------
@@ -54,12 +56,15 @@ def compare(fits: Mapping[str, Model]) -> Table:
         raise TypeError('fits must be a dict, such as {"t": fit_t, "normal": fit_n}.')
     if len(fits) < 2:
         raise ValueError(f"fits must hold at least two fits to compare, not {len(fits)}.")
-    records = {name: record_of(fit, f"fits[{name!r}]") for name, fit in fits.items()}
+    records = {name: records_of(fit, f"fits[{name!r}]")[0] for name, fit in fits.items()}
     first, reference = next(iter(records.items()))
     for name, record in records.items():
         _check_subject(record, reference, f"The fits {first!r} and {name!r}")
     shifts = {
-        name: _unit_shift(record.observations, reference.observations, name, first)
+        name: sum(
+            _unit_shift(*pair, name, first)
+            for pair in zip(_outputs(record), _outputs(reference), strict=True)
+        )
         for name, record in records.items()
     }
 
@@ -71,7 +76,7 @@ def compare(fits: Mapping[str, Model]) -> Table:
         if high.any():
             message = (
                 f"In the fit {name!r}, Pareto k is up to {pareto_k.max():.2f} in "
-                f"{first_rows(record.observations.rows(high))}. The fit depends so much "
+                f"{first_rows(record.all_observations.rows(high))}. The fit depends so much "
                 "on those points that its score is unreliable, and probably too high."
             )
             warn(ComparisonWarning(message))
@@ -92,13 +97,20 @@ def compare(fits: Mapping[str, Model]) -> Table:
     return table[np.argsort(-table["elpd"], kind="stable")]
 
 
+def _outputs(record: Record) -> list[Observations]:
+    records = record.whole.outputs if isinstance(record, OutputRecord) else [record]
+    return [own.observations for own in records]
+
+
 def _subject(record: Record) -> str:
     """What the likelihood is the density of."""
+    if (count := len(_outputs(record))) > 1:
+        return f"{count} outputs {_GIVEN}"
     if record.settings["background"]:
         return "the inputs and the output together (background=True)"
     if record.settings["scatter"] == "orthogonal":
         return "perpendicular distances (scatter='orthogonal')"
-    return _USUAL
+    return f"the output {_GIVEN}"
 
 
 def _check_subject(own: Record, reference: Record, fits: str) -> None:
@@ -111,7 +123,7 @@ def _check_subject(own: Record, reference: Record, fits: str) -> None:
     same = first.units == second.units and np.array_equal(
         first.data.inputs, second.data.inputs
     )
-    if subject != _USUAL and not same:
+    if not subject.endswith(_GIVEN) and not same:
         raise ValueError(
             f"{refusal}: they are of {subject}, and their inputs or units differ."
         )
@@ -133,18 +145,20 @@ def _unit_shift(own: Observations, reference: Observations, name: str, first: st
     tolerance = 1e-6 * np.median(np.abs(output - np.median(output)))
     differs = ~np.isclose(unit.to(target, own.data.output), output, 1e-14, tolerance)
     differs |= own.data.limit != reference.data.limit
+    listed = np.True_ if own.measured is None else own.measured
+    differs = differs & listed | np.not_equal(own.measured, reference.measured)
     if differs.any():
         raise ValueError(
             f"{refusal}: they differ in {first_rows(reference.rows(differs))}."
         )
     factor = abs(plain_unit(unit).to(plain_unit(target)))
-    return -np.log(factor) * (own.data.limit == 0)
+    return -np.log(factor) * (listed & (own.data.limit == 0))
 
 
 def _leave_one_out(record: Record) -> tuple[Array, ...]:
     """Each point's score when left out and when left in, its k, and if that is high."""
     arviz = require("arviz", "arviz", "compare()")
-    large = record.observations.data.size > _LARGE
+    large = record.all_observations.data.size > _LARGE
     indices = thinned(record, max(1, record.size // 1000) if large else 1)
     efficiency = min(1.0, np.mean(list(record.info["ess_bulk"].values())) / indices.size)
     pieces = []

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._inference.objects.vectors import GivenSelected
 from .._inputs.model.adapter import attach_unit
 from .._inputs.settings import is_fitted_here
 from .._model.arrays import Array
@@ -105,7 +106,7 @@ def _input_variance(record: Record, rng: np.random.Generator) -> Array | float:
         return np.asarray(record.draws[POPULATION_FACTOR][:, 0, 0] ** 2)
     if known is not None and not is_fitted_here(record.settings["x_prior"]):
         return _variance(known)
-    if data.selected:
+    if data.selected or isinstance(record.regression, GivenSelected):
         name = record.observations.names[0]
         raise ValueError(
             f"correlation() needs the spread of {name} in the parent population, which "

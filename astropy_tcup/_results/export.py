@@ -46,8 +46,8 @@ def thinned(record: Record, thin: int) -> Array:
 
 def log_likelihoods(record: Record, indices: Array) -> Iterator[Array]:
     """Blocks (chains, draws, some objects) of the log likelihood, in the data's units."""
-    regression, draws = record.regression, record.single_draws(indices.ravel())
-    if isinstance(regression.shared, Diagonalised):
+    regression, draws = record.fitted_together, record.single_draws(indices.ravel())
+    if isinstance(record.regression.shared, Diagonalised):
         yield leave_one_out(regression, draws).reshape(*indices.shape, -1)
         return
     for chunk in regression.chunks(MAX_VALUES // 20 // len(draws)):
@@ -67,6 +67,13 @@ def _replicas(record: Record, indices: Array) -> Array:
         + regression.scaling.centre[-1]
     )
     return values.reshape(*indices.shape, -1)
+
+
+def _with_gaps(values: Array, listed: Array) -> Array:
+    """With NaN for each object that lacks this one of several outputs."""
+    whole = np.full((*values.shape[:-1], len(listed)), np.nan)
+    whole[..., listed] = values
+    return whole
 
 
 def _survey(observations: Observations) -> Iterator[tuple[str, Array]]:
@@ -92,8 +99,10 @@ def _survey(observations: Observations) -> Iterator[tuple[str, Array]]:
 def to_arviz(record: Record, thin: int) -> Any:
     """See `Posterior.to_arviz`."""
     require("arviz", "arviz", "to_arviz()")
-    observations, indices = record.observations, thinned(record, thin)
+    observations, indices = record.all_observations, thinned(record, thin)
     data, (*inputs, output) = record.data, observations.names
+    listed = record.observations.used[observations.used]
+    data = data if listed.all() else observations.data
     if indices.size * data.size > MAX_VALUES // 2:
         needed = -(-2 * record.size * data.size // MAX_VALUES)
         raise ValueError(
@@ -103,6 +112,7 @@ def to_arviz(record: Record, thin: int) -> Any:
     draws, constants = exported_draws(record), dict(zip(inputs, data.inputs, strict=True))
     for name, error in zip(observations.names, data.errors, strict=True):
         constants[f"{name}err"] = error
+    constants[f"{output}err"] = _with_gaps(record.data.errors[-1], listed)
     constants.update(upper_limit=data.limit > 0, lower_limit=data.limit < 0)
     constants.update(_survey(observations))
     coords = {"row": np.flatnonzero(observations.used)}
@@ -126,12 +136,14 @@ def to_arviz(record: Record, thin: int) -> Any:
         {
             "posterior": chains,
             "sample_stats": {name: a.ravel()[indices] for name, a in record.stats.items()},
-            "observed_data": {output: data.output.copy()},
+            "observed_data": {output: _with_gaps(record.data.output, listed)},
             "constant_data": {name: a.copy() for name, a in constants.items()},
             "log_likelihood": {
                 output: np.concatenate(list(log_likelihoods(record, indices)), axis=-1)
             },
-            "posterior_predictive": {output: _replicas(record, indices)},
+            "posterior_predictive": {
+                output: _with_gaps(_replicas(record, indices), listed)
+            },
         },
         coords=coords,
         dims=dims,

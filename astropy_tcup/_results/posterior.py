@@ -17,6 +17,7 @@ from .checks import check_table
 from .correlation import correlation, pivot
 from .export import exported_draws, to_arviz
 from .groups import group_table, record_for
+from .multivariate import check_one_fit, scatter_correlation
 from .objects import object_table
 from .prediction import predict
 from .staleness import warn_of_change
@@ -53,7 +54,8 @@ class Posterior:
     t-cup ``"nu"`` or ``"outlier_fraction"``. They are a Quantity where there is a unit.
     The options add ``"sigma_slope"``, ``"sigma_orthogonal"``, ``"background_fraction"``,
     ``"sigma_group"``, and ``name + "_spread"`` for each pooled name. For a parameter that
-    differs between groups it is their mean; see `for_group`.
+    differs between groups it is their mean; see `for_group`. With several outputs, it also
+    has the others' names, as in ``"output1_slope"``, and ``"correlation_0_1"`` for each pair.
 
     It warns when it is used after its model's values have been changed.
     """
@@ -127,6 +129,9 @@ class Posterior:
         ``error_function``, ``x_prior``
             True, only if the output's error is a function; ``"conditional"``, only if the
             population is.
+        ``n_outputs``, ``output``, ``n_missing``
+            Only with several outputs: their count, the number of this one, and how many of
+            the fitted rows lack it.
         """
         record = self._record
         return _FitInfo(
@@ -202,7 +207,9 @@ class Posterior:
         draws : int, optional
             Use only this many of the posterior's draws.
         seed : int or `~numpy.random.Generator`, optional
-            For the scatter and the true inputs. The default is the fit's.
+            For the scatter and the true inputs. The default is the fit's. Several outputs
+            that are given the same integer, or none, predict the same new objects, and so
+            keep their correlation.
 
         Returns
         -------
@@ -236,7 +243,8 @@ class Posterior:
             sigma is the scale of the t or normal scatter. With a background,
             ``background_probability`` is the chance that the object belongs to it. With
             groups, the true output includes the group's offset, and the other columns are
-            from the group's own relation.
+            from the group's own relation. With several outputs, all of them inform every
+            column, and a missing value is predicted.
         """
         _check_count("draws", draws)
         return object_table(self._checked(), draws)
@@ -312,6 +320,20 @@ class Posterior:
         return correlation(self._checked(), self._record.rng("correlation"))
 
     @shielded()
+    def scatter_correlation(self) -> Array:
+        """Draws of the correlation between the intrinsic scatters of several outputs.
+
+        Their errors, and the errors of the inputs that they share, are no part of it. See
+        :doc:`/multivariate`.
+
+        Returns
+        -------
+        `~numpy.ndarray`
+            Shape (draws, outputs, outputs), and the same from any of the outputs.
+        """
+        return scatter_correlation(self._checked())
+
+    @shielded()
     def pivot(self) -> Any:
         """The input at which the relation's height is uncorrelated with its slope.
 
@@ -343,7 +365,8 @@ class Posterior:
         posterior predictive draws. The last two are of the measured output, given the
         measured inputs and any cuts. But with a background the log likelihood is of all
         the axes, and with orthogonal scatter it is of the perpendicular distance. For
-        shared errors, see :doc:`/shared`.
+        shared errors, see :doc:`/shared`. With several outputs, the log likelihood is of
+        all of an object's outputs together, and the data and predictions are of this one.
 
         Parameters
         ----------
@@ -363,7 +386,11 @@ class Posterior:
         classes = [name for name in table.colnames if name.startswith("median_")]
         table = table["name", "median", "p16", "p84", *classes, "unit"]
         head = f"{kind}, {info['n_points']} points, {self._record.size} draws, {state}"
-        for name, value in self._record.sharing().items():
+        sharing = self._record.sharing()
+        if "output" in sharing:
+            head += f", output {sharing['output']} of {sharing['n_outputs']}"
+            sharing = {}
+        for name, value in sharing.items():
             names = f" ({', '.join(value)})" if isinstance(value, tuple) else ""
             head += f", {value} groups" if name == "n_groups" else f", {name}{names}"
         head += ", errors from a function" * ("error_function" in self._record.dependence())
@@ -389,3 +416,12 @@ def record_of(fitted: Any, name: str = "fitted") -> Record:
             f"{type(fitted).__name__} has no posterior."
         )
     return posterior._checked()
+
+
+def records_of(fitted: Any, name: str = "fitted") -> list[Record]:
+    """Those behind the list of models from a fit of several outputs, or behind one model."""
+    if not isinstance(fitted, list | tuple):
+        return [record_of(fitted, name)]
+    records = [record_of(own, f"{name}[{number}]") for number, own in enumerate(fitted)]
+    check_one_fit(records, name)
+    return records

@@ -23,8 +23,10 @@ from .._model.population.fixed import apply_population
 from .._model.population.gaussians import Mixture
 from .._model.population.joint import mixture_in
 from .._record.groups import GroupRecord
+from .._record.multivariate import OutputRecord
 from .._record.record import Record
 from .groups import groups_of, population_for
+from .multivariate import scatter_correlation
 from .new_groups import groups_for
 
 MAX_VALUES = 100_000_000  # draws x points in one array
@@ -64,10 +66,21 @@ def predict(
         own = groups_for(record, index, indices, new.data.size, rng if scatter else None)
         values[:, new.used] = own.relation(record, inputs)
     if scatter and new.data.size:
-        draws = {name: a[indices] for name, a in record.draws.items() if a.ndim == 1}
-        offsets = record.scatter.shape(draws).draw(values.shape, rng)[:, new.used]
+        offsets = _offsets(record, indices, len(new.used), rng)[:, new.used]
         values[:, new.used] += offsets * record.widths(indices, inputs) * own.scatter
     return values if output_unit is None else values << output_unit
+
+
+def _offsets(record: Record, indices: Array, size: int, rng: np.random.Generator) -> Array:
+    """(S, size): the intrinsic scatter, over its sigma_68."""
+    draws = {name: a[indices] for name, a in record.draws.items() if a.ndim == 1}
+    shape, scatter = (len(indices), size), record.scatter.shape(draws)
+    if not isinstance(record, OutputRecord):
+        return scatter.draw(shape, rng)
+    # Every output takes the same random numbers in the same order, so they stay correlated.
+    widths = scatter.draw_widths(shape, rng)
+    row = np.linalg.cholesky(scatter_correlation(record)[indices])[:, record.number]
+    return np.asarray(widths * sum(own[:, None] * rng.normal(size=shape) for own in row.T))
 
 
 def _with_groups(
@@ -113,7 +126,7 @@ def _true_inputs(
 
     needless = population.distribution is None and not orthogonal
     if informed and needless:  # the fit's inputs were exact
-        fitted = fit_population(record.observations.data, scaling, None)
+        fitted = fit_population(record.all_observations.data, scaling, None)
         components = apply_population(components, fitted.scaled(scaling))
     elif informed and population.fixed is not None:
         fixed = population.distribution
@@ -123,7 +136,7 @@ def _true_inputs(
         components = apply_population(components, fixed)
 
     whole = record.whole if isinstance(record, GroupRecord) else record
-    features = covariates(whole.regression.data, data) if record.conditional else None
+    features = covariates(whole.fitted_together.data, data) if record.conditional else None
 
     def one(components: Components, draw: Values) -> Array:
         if informed and (sampled := mixture_in(draw)) is not None:

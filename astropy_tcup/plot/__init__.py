@@ -1,6 +1,7 @@
 """Figures of a fit, drawn with matplotlib.
 
-Each function takes a fitted model, or a dict of them by label to overlay.
+Each function takes a fitted model, or a dict of them by label to overlay. In place of
+a model, it takes the list from a fit of several outputs.
 """
 
 from ._check import check

@@ -8,10 +8,10 @@ from scipy.special import betaincinv, ndtri
 from .._diagnostics.residuals import residuals_of
 from .._inference.runtime.shield import shielded
 from .._model.arrays import Array
-from ._style import Layer, layers, legend, panels_of, pyplot, with_unit
+from ._outputs import each_output
+from ._style import Layer, layers, legend, new_panels, panels_of, with_unit
 
 _BAND = 0.025, 0.975
-_COLUMNS = 3
 _SHOWN = 1500  # points of a quantile plot, beside those of its tails
 _GREY = "0.88"
 
@@ -30,8 +30,8 @@ def check(fitted: Any, *, ax: Any = None) -> Any:
 
     Parameters
     ----------
-    fitted : `~astropy.modeling.Model` or dict
-        A fit, or several by label.
+    fitted : `~astropy.modeling.Model`, list or dict
+        A fit, or several by label. A list of several outputs gets a row of panels for each.
     ax : array of `matplotlib.axes.Axes`, optional
         One for each input, and one more.
 
@@ -39,12 +39,20 @@ def check(fitted: Any, *, ax: Any = None) -> Any:
     -------
     array of `matplotlib.axes.Axes`
     """
+    if outputs := each_output(fitted):
+        count = len(layers(outputs[0])[0].record.observations.names)
+        total = len(outputs) * count
+        panels = new_panels(total, count) if ax is None else panels_of(ax, total)
+        for row, own in zip(panels.reshape(-1, count), outputs, strict=True):
+            check(own, ax=row)
+            row[0].set_title(layers(own)[0].output_label(), loc="left")
+        return panels.reshape(-1, count)
     fits = layers(fitted)
     observations = fits[0].record.observations
     count = len(observations.names)
     if any(f.record.observations.units[:-1] != observations.units[:-1] for f in fits):
         raise ValueError("The fits differ in their inputs, or in those inputs' units.")
-    panels = _new_panels(count) if ax is None else panels_of(ax, count)
+    panels = new_panels(count) if ax is None else panels_of(ax, count)
     for layer in fits:
         record = layer.record
         found = residuals_of(record, record.rng("check"))[1]
@@ -63,12 +71,6 @@ def check(fitted: Any, *, ax: Any = None) -> Any:
     panels[-1].set(xlabel="expected residual in sigmas", ylabel="residual in sigmas")
     legend(panels[-1], loc="upper left", fontsize="small")
     return panels
-
-
-def _new_panels(count: int) -> Any:
-    columns, rows = min(count, _COLUMNS), -(-count // _COLUMNS)
-    figure = pyplot().figure(figsize=(4 * columns, 3.4 * rows), layout="constrained")
-    return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
 
 
 def _against(

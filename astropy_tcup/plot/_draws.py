@@ -7,6 +7,7 @@ import numpy as np
 
 from .._extras import require
 from .._inference.runtime.shield import shielded
+from ._outputs import each_output
 from ._style import Layer, layers, legend, panels_of, pyplot, with_unit
 
 
@@ -18,8 +19,8 @@ def corner(
 
     Parameters
     ----------
-    fitted : `~astropy.modeling.Model` or dict
-        A fit, or several by label.
+    fitted : `~astropy.modeling.Model`, list or dict
+        A fit, or several by label. A list of several outputs has the names of its first.
     names : list of str, optional
         What to show. The default is everything that is free in all of the fits.
     ax : array of `matplotlib.axes.Axes`, optional
@@ -31,7 +32,10 @@ def corner(
     -------
     `matplotlib.figure.Figure`
     """
-    library, fits = require("corner", "plot", "A corner plot"), layers(fitted)
+    library, (fits, names) = (
+        require("corner", "plot", "A corner plot"),
+        _read(fitted, names),
+    )
     labels, scales, samples = _columns(fits, names)
     ends = np.array([np.quantile(sample, [0.002, 0.99], axis=0) for sample in samples])
     low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
@@ -69,8 +73,8 @@ def trace(fitted: Any, *, names: Sequence[str] | None = None, ax: Any = None) ->
 
     Parameters
     ----------
-    fitted : `~astropy.modeling.Model` or dict
-        A fit, or several by label.
+    fitted : `~astropy.modeling.Model`, list or dict
+        A fit, or several by label. A list of several outputs has the names of its first.
     names : list of str, optional
         What to show. The default is everything that is free in all of the fits.
     ax : array of `matplotlib.axes.Axes`, optional
@@ -80,7 +84,7 @@ def trace(fitted: Any, *, names: Sequence[str] | None = None, ax: Any = None) ->
     -------
     array of `matplotlib.axes.Axes`
     """
-    fits = layers(fitted)
+    fits, names = _read(fitted, names)
     labels, scales, samples = _columns(fits, names)
     if ax is None:
         size = (7, 0.5 + 1.4 * len(labels))
@@ -110,11 +114,21 @@ def trace(fitted: Any, *, names: Sequence[str] | None = None, ax: Any = None) ->
     return panels
 
 
-def _columns(fits: list[Layer], names: Sequence[str] | None) -> tuple[list[Any], ...]:
+def _read(fitted: Any, names: Sequence[str] | None) -> tuple[list[Layer], Sequence[str]]:
+    """The fits, and what to show. One of several outputs leaves out the others' own."""
+    outputs = each_output(fitted)
+    fits = layers(outputs[0] if outputs else fitted)
+    if names is not None:
+        return fits, names
+    shown = fits[0].record.declarations if outputs else fits[0].record.own_names
+    return fits, [
+        name for name in shown if all(name in f.record.info["rhat"] for f in fits)
+    ]
+
+
+def _columns(fits: list[Layer], names: Sequence[str]) -> tuple[list[Any], ...]:
     """Labels, axis scales, and each fit's draws (draws, names) in the first's units."""
     first = fits[0].posterior
-    if names is None:
-        names = [n for n in first if all(n in f.record.info["rhat"] for f in fits)]
     units = [getattr(first[name], "unit", None) for name in names]
     symbols = [fits[0].record.declarations[name].symbol or name for name in names]
     labels = list(map(with_unit, symbols, units))

@@ -133,6 +133,7 @@ def mark_objects(
     if threshold is None and not shaded:
         return
     table = layer.posterior.objects(draws=50 if crowded else 400 if shaded else None)
+    table = table[layer.record.observations.used]
     stray = table["background_probability"].compressed() if shaded else 0.0
     if shaded:
         _shade(ax, points, np.asarray(stray))

@@ -21,6 +21,7 @@ from ._bands import (
     scatter_widths,
 )
 from ._cuts import draw_input_cuts, draw_output_cuts
+from ._outputs import each_output, residual_pairs, side_by_side
 from ._points import draw_groups, draw_points, error_bars, mark_objects
 from ._style import Layer, layers, legend, pyplot, with_unit
 
@@ -49,10 +50,11 @@ def fit(
 
     Parameters
     ----------
-    fitted : `~astropy.modeling.Model` or dict
-        A fit, or several by label. The first gives the data and the outliers.
+    fitted : `~astropy.modeling.Model`, list or dict
+        A fit, or several by label. The first gives the data and the outliers. A list of
+        several outputs gets a panel for each.
     ax : `matplotlib.axes.Axes`, optional
-        Where to draw. The default is a new figure.
+        Where to draw, or for a list an array of them. The default is a new figure.
     color : str, optional
         For the relation.
     data : bool, optional
@@ -66,7 +68,11 @@ def fit(
     Returns
     -------
     `matplotlib.axes.Axes`
+        Or for a list, an array of them.
     """
+    if outputs := each_output(fitted):
+        options = {"color": color, "data": data, "outliers": outliers, "by_group": by_group}
+        return side_by_side(fit, outputs, ax, **options)
     fits = layers(fitted, color)
     observations = fits[0].record.observations
     for layer in fits:
@@ -108,7 +114,16 @@ def residuals(
     The error bars include the inputs' errors, carried through the model's slope. An input's
     limit moves the residual too, so its arrow is diagonal. The arguments and the result are
     as for `fit`. Further fits of one input are drawn as differences from the first.
+
+    For a list of several outputs, each pair has a panel of one's residuals against the
+    other's. The solid ellipse is their intrinsic scatter, out to ``sigma_68``. The dashed
+    one adds the median errors, which an error in an input that they share correlates too.
     """
+    if outputs := each_output(fitted):
+        if len(outputs) > 1:
+            return residual_pairs(outputs, ax, color)
+        options = {"color": color, "outliers": outliers, "by_group": by_group}
+        return side_by_side(residuals, outputs, ax, **options)
     fits = layers(fitted, color)
     first = fits[0]
     observations = first.record.observations
@@ -159,6 +174,9 @@ def edge_on(
     The band is ``sigma_68``. The arguments and the result are as for `fit`. Each
     further fit adds its own scatter band, and its view of the points in its colour.
     """
+    if outputs := each_output(fitted):
+        options = {"color": color, "outliers": outliers, "by_group": by_group}
+        return side_by_side(edge_on, outputs, ax, **options)
     fits = layers(fitted, color)
     ax = _axes(ax)
     for layer in fits:

@@ -70,6 +70,14 @@ def group_colours(count: int) -> Any:
     return colormaps["tab20"]((2 * order + order // 10 % 2) % 20)  # the dark ones first
 
 
+def new_panels(count: int, most_columns: int = 3) -> Any:
+    """The axes of a new figure, as a flat array."""
+    rows = -(-count // most_columns)
+    columns = -(-count // rows)
+    figure = pyplot().figure(figsize=(4 * columns, 3.4 * rows), layout="constrained")
+    return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
+
+
 def panels_of(ax: Any, count: int) -> Any:
     """The user's axes, as a flat array."""
     panels = np.ravel(ax)

@@ -30,11 +30,11 @@ _DRAWS = 16  # likewise
 _PLAIN = OutputComponents(*np.eye(5)[-1, :, None, None])  # one component, with a sign of 1
 
 
-def pointwise(regression: Regression, draws: Sequence[Values]) -> Array:
+def pointwise(regression: Any, draws: Sequence[Values]) -> Array:
     """(S, N): the log likelihood of each output given its inputs, in the data's units.
 
     With a background it is of all the axes, and with orthogonal scatter it is of the
-    perpendicular distance.
+    perpendicular distance. With several outputs, it is of them all together.
     """
     register_trees()
     size = regression.data.size
@@ -42,13 +42,8 @@ def pointwise(regression: Regression, draws: Sequence[Values]) -> Array:
     regression = regression.take(np.minimum(np.arange(length), size - 1))
     objects, results = regression.objects(), []
 
-    def prepared(values: Values) -> Any:
-        ingredients = regression.ingredients(values)
-        line = ingredients.linearise(regression.components)
-        return ingredients._replace(relation=None), line
-
     for first in range(0, len(draws), _DRAWS):
-        some = list(map(prepared, draws[first : first + _DRAWS]))
+        some = list(map(regression.linearised, draws[first : first + _DRAWS]))
         stacked = jax.tree.map(
             lambda *own: np.array(own), *some, *some[:1] * (_DRAWS - len(some))
         )
@@ -58,9 +53,9 @@ def pointwise(regression: Regression, draws: Sequence[Values]) -> Array:
 
 def _for_draws(objects: Objects, draws: Any) -> jax.Array:
     def for_draw(draw: Any) -> jax.Array:
-        ingredients, line = draw
+        ingredients, line, passing_line = draw
         own = objects.measurement._replace(line=line)
-        passing = objects.passing and objects.passing._replace(line=line)
+        passing = objects.passing and objects.passing._replace(line=passing_line)
         log_p = log_likelihood(
             objects._replace(measurement=own, passing=passing), ingredients
         )
@@ -83,13 +78,23 @@ def _log_tail(residuals: Residuals, scatter: Any, output: OutputComponents) -> j
 
 def log_terms(residuals: Residuals, scatter: Any, output: OutputComponents | None) -> Array:
     """(J, C, N): `log_term` for each component of the output and each of the inputs."""
-    register_trees()
     own = OutputComponents(*(field[:, None] for field in output or _PLAIN))
-    leaves, tree = jax.tree.flatten((residuals, scatter, own))
     needed = own.log_weight + residuals.log_weight > IMPOSSIBLE / 2
-    terms, arrays = np.full(needed.shape, IMPOSSIBLE), np.broadcast_arrays(*leaves)
-    for function, rows in ((_log_density, own.side == 0), (_log_tail, own.side != 0)):
-        if count := int((rows := needed & rows).sum()):
+    kinds = {_log_density: needed & (own.side == 0), _log_tail: needed & (own.side != 0)}
+    return in_tables(kinds, (residuals, scatter, own))
+
+
+def in_tables(functions: dict[Any, Array], arguments: Any) -> Array:
+    """Apply each function where it is marked, to arguments that broadcast to the marks.
+
+    The tables have one of two lengths, so little is compiled. Other places are `IMPOSSIBLE`.
+    """
+    register_trees()
+    leaves, tree = jax.tree.flatten(arguments)
+    terms = np.full(next(iter(functions.values())).shape, IMPOSSIBLE)
+    arrays = [np.broadcast_to(leaf, terms.shape) for leaf in leaves]
+    for function, rows in functions.items():
+        if count := int(rows.sum()):
             length = _FEW_TERMS if count <= 4 * _FEW_TERMS else _MANY_TERMS
             table = np.empty((len(leaves), count + -count % length))
             table[:, :count] = [array[rows] for array in arrays]

@@ -8,9 +8,10 @@ The choices and the points are quasi-random: from draw to draw they cover their 
 evenly. Medians and intervals then settle with far fewer draws than random ones would need.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, log_ndtr, ndtr, ndtri, ndtri_exp
@@ -23,7 +24,7 @@ from ..._model.regression import Prediction, Regression
 from ..runtime.progress import Progress
 from .evaluation import log_odds_of_outlier, log_terms
 
-_VALUES_IN_MEMORY = 4_000_000
+VALUES_IN_MEMORY = 4_000_000
 # An object's Gaussians are merged into one if that moves less than this share of its
 # probability. Its median then shifts by less than the Monte Carlo error.
 _NEARLY_NORMAL = 0.01
@@ -31,7 +32,7 @@ _NEARLY_NORMAL = 0.01
 _IRRATIONAL = np.array([[2**0.5], [(1 + 5**0.5) / 2], [3**0.5], [7**0.5]])
 
 
-class _Uniforms(NamedTuple):
+class Uniforms(NamedTuple):
     """The numbers from 0 to 1 that settle one draw. Each field is (N,)."""
 
     component: Array
@@ -61,14 +62,18 @@ def summarise_true_values(
     narrow = _narrow(regression)[order]
     groups = {merge: order[narrow == merge] for merge in np.unique(narrow).tolist()}
     order = np.concatenate(list(groups.values()))
-    most = _VALUES_IN_MEMORY // (len(draws) * (len(regression.data.values) + 1))
+    most = VALUES_IN_MEMORY // (len(draws) * (len(regression.data.values) + 1))
     chunks = [
         chunk
         for merge, rows in groups.items()
         for chunk in replace(regression.take(rows), merge=merge).chunks(most)
     ]
     progress.plan(len(chunks) * len(draws))
-    pieces = [_summarise(chunk, draws, rng, progress) for chunk in chunks]
+    pieces = []
+    for chunk in chunks:
+        output = output_components(chunk.data, chunk.detail, signed=False)
+        given = partial(_given, chunk, output)
+        pieces.append(summarise_draws(chunk, given, draws, rng, progress))
     fields = (np.concatenate(own, axis=-1) for own in zip(*pieces, strict=True))
     return TrueValues(*(field[..., np.argsort(order)] for field in fields))
 
@@ -85,14 +90,15 @@ def _narrow(regression: Regression) -> Array:
     return distance < _NEARLY_NORMAL
 
 
-def _summarise(
-    regression: Regression,
+def summarise_draws(
+    regression: Any,
+    given: Callable[[Values, Uniforms], tuple[Array, Array, Array, Array]],
     draws: Sequence[Values],
     rng: np.random.Generator,
     progress: Progress,
 ) -> TrueValues:
+    """``given`` gives the means and errors at one draw, and the two chances."""
     count, size = len(draws), regression.data.size
-    output = output_components(regression.data, regression.detail, signed=False)
     # Each object starts at its own random place, so that their errors are independent.
     starts, first = rng.random((len(_IRRATIONAL), size)), rng.integers(count, size=size)
     sigmas = np.tile(ndtri((np.arange(count) + 0.5) / count), 2)
@@ -101,8 +107,8 @@ def _summarise(
     chances = np.zeros((2, size))
     for index, draw in enumerate(draws):
         uniforms = starts + index * _IRRATIONAL
-        uniforms = _Uniforms(*(uniforms - np.floor(uniforms)))
-        mean, error, *own = _given(regression, regression.predict(draw), output, uniforms)
+        uniforms = Uniforms(*(uniforms - np.floor(uniforms)))
+        mean, error, *own = given(draw, uniforms)
         points[index] = mean + error * sigmas[first + index]
         chances += own
         progress.count(1)
@@ -121,11 +127,12 @@ def _quantile(ordered: Array, share: float) -> Array:
 
 def _given(
     regression: Regression,
-    prediction: Prediction,
     output: OutputComponents | None,
-    uniforms: _Uniforms,
+    draw: Values,
+    uniforms: Uniforms,
 ) -> tuple[Array, Array, Array, Array]:
     """Means and errors, as in `TrueValues`, and the chances of its two kinds of outlier."""
+    prediction = regression.predict(draw)
     ingredients = prediction.ingredients
     member = _Gaussian.chosen(prediction, output, uniforms)
     residual = member.measured_residual(uniforms.unreported)
@@ -137,7 +144,7 @@ def _given(
 
     background = np.zeros(len(share))
     threshold = 3 * ingredients.scatter.scale * member.width
-    beyond = _beyond(threshold, mean[-1], variance[-1])
+    beyond = chance_beyond(threshold, mean[-1], variance[-1])
     if ingredients.outliers is not None:
         background = expit(log_odds_of_outlier(regression, prediction, given_output=True))
         measured, limits = regression.all_axes
@@ -150,7 +157,7 @@ def _given(
         offset = member.residual + (gradient * (true - member.values)).sum(axis=0)
         spread = (gradient * cov * gradient[:, None]).sum(axis=(0, 1))
         own = _with_offset(true, cov, offset, spread)
-        beyond += background * (_beyond(threshold, own[0][-1], own[1][-1]) - beyond)
+        beyond += background * (chance_beyond(threshold, own[0][-1], own[1][-1]) - beyond)
         mean, variance = np.where(uniforms.background < background, own, (mean, variance))
     return mean, np.sqrt(variance), beyond, background
 
@@ -163,7 +170,7 @@ def _with_offset(
     return np.vstack([true, offset]), np.maximum(variances, 0.0)
 
 
-def _beyond(threshold: Array, mean: Array, variance: Array) -> Array:
+def chance_beyond(threshold: Array, mean: Array, variance: Array) -> Array:
     """The chance that a normal variable is further than this from zero."""
     width = np.sqrt(variance) + TINY
     return np.asarray(ndtr((mean - threshold) / width) + ndtr((-mean - threshold) / width))
@@ -186,7 +193,7 @@ class _Gaussian(NamedTuple):
         cls,
         prediction: Prediction,
         output: OutputComponents | None,
-        uniforms: _Uniforms,
+        uniforms: Uniforms,
     ) -> "_Gaussian":
         """One term of each object's likelihood, in proportion to its size."""
         ingredients, components, line, residuals = prediction

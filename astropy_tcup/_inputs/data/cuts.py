@@ -29,6 +29,7 @@ class GivenCuts:
     def __init__(self, given: dict[str, Any], model: Signature, like: Column) -> None:
         self._ends: dict[tuple[int, int], Column] = {}  # by 0 for above or 1, and axis
         self._width: Column | None = None
+        self._listed = np.ones((len(model.axes), like.values.size), bool)
         for end, option in enumerate(CUT_OPTIONS[:2]):
             for axis, name, value in by_axis(option, given.get(option), model):
                 self._ends[end, axis] = _read(name, value).per_row(like)
@@ -41,6 +42,20 @@ class GivenCuts:
                     "selected_above or selected_below for the output."
                 )
             self._width = _read(name, value).per_row(like)
+
+    def allow_missing(self, missing: Array, output: int) -> None:
+        """Where the output is missing, a blank threshold or width means that it has none."""
+        self._listed[output] = ~missing
+
+        def filled(column: Column, value: float) -> Column:
+            blank = missing & (column.mask | np.isnan(column.values))
+            values = np.where(blank, value, column.values)
+            return replace(column, values=values, mask=column.mask & ~blank)
+
+        for end, value in enumerate((-np.inf, np.inf)):
+            if (end, output) in self._ends:
+                self._ends[end, output] = filled(self._ends[end, output], value)
+        self._width = self._width and filled(self._width, 0.0)
 
     def columns(self) -> dict[str, Column]:
         """For their masks and NaNs. An infinite threshold is no cut, and no fault."""
@@ -74,8 +89,8 @@ class GivenCuts:
             soft = width * (axis == len(values) - 1)
             sign = 1 - 2 * end
             margin = sign * (np.where(used, values[axis].values, 0.0) - ends[end, axis])
-            facing = sign * limits[axis]
-            _check_side(column.name, values[axis], margin, soft, scale, facing, used)
+            facing, listed = sign * limits[axis], used & self._listed[axis]
+            _check_side(column.name, values[axis], margin, soft, scale, facing, listed)
         refuse_rows(
             (ends[0] >= ends[1]).any(axis=0),
             "selected_above is not less than selected_below",

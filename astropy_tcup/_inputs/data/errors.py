@@ -14,7 +14,7 @@ from ...uncertainty import AsymmetricError
 from .columns import MAX_VALUES, Column, check_shape, read_column, refuse_rows
 from .conversions import error_factor, plain_unit
 
-_ROUNDING = 1e-6  # allowed in a correlation matrix, which may have been float32
+ROUNDING = 1e-6  # allowed in a correlation matrix, which may have been float32
 
 
 def read_errors(
@@ -61,11 +61,11 @@ def read_errors(
         columns["weights"] = replace(weights, weightless=weightless)
     for name, size in (("cov_x", n_inputs), ("cov", n_inputs + 1)):
         if name in given:
-            columns[name] = _read_matrices(name, given[name], like, size)
+            columns[name] = read_matrices(name, given[name], like, size)
     return columns
 
 
-def _read_matrices(name: str, given: Any, like: Column, size: int) -> Column:
+def read_matrices(name: str, given: Any, like: Column, size: int) -> Column:
     """A covariance for each row. Its size is checked before anything is copied."""
     if like.values.size * size**2 > MAX_VALUES:
         raise ValueError(
@@ -198,10 +198,10 @@ def _split_cov(name: str, cov: Array) -> tuple[Array, Array]:
     refuse_rows((variance < 0).any(axis=1), f"{indefinite}: a variance is negative")
     error = np.sqrt(variance)
     product = error[:, None] * error[..., None]
-    lopsided = np.abs(cov - cov.mT) > _ROUNDING * product
+    lopsided = np.abs(cov - cov.mT) > ROUNDING * product
     refuse_rows(lopsided.any(axis=(1, 2)), f"{name} is not symmetric")
-    refuse_rows((np.abs(cov) > (1 + _ROUNDING) * product).any(axis=(1, 2)), indefinite)
+    refuse_rows((np.abs(cov) > (1 + ROUNDING) * product).any(axis=(1, 2)), indefinite)
     correlation = (cov + cov.mT) / 2 / np.where(product > 0, product, 1.0)
     correlation[:, *np.diag_indices(cov.shape[-1])] = 1.0
-    refuse_rows(np.linalg.eigvalsh(correlation)[:, 0] < -_ROUNDING, indefinite)
+    refuse_rows(np.linalg.eigvalsh(correlation)[:, 0] < -ROUNDING, indefinite)
     return error.T, np.clip(correlation, -1, 1).T

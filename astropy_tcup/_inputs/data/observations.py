@@ -23,6 +23,7 @@ from .errors import combine_errors, fill_blank_errors, read_errors, stretch
 from .flags import read_limits
 from .fluxes import check_positive, error_unit, exact_where_possible, log_scale
 from .groups import GROUP_OPTIONS, by_label, read_groups
+from .missing import fill_missing
 from .rows import check_indexes, finite_rows, usable_rows
 
 #: The keywords of a fit that describe the data.
@@ -57,6 +58,8 @@ class Observations:
     shared: Groups | Covariance | None = None
     # If there is one, the data hold its errors at the measured outputs, for rough fits.
     error_function: ErrorFunction | None = None
+    # With several outputs, whether each fitted row has this one. The others hold a stand-in.
+    measured: Array | None = None
     # The rest serve the checks of a fit in progress, and are not kept.
     given_inputs: tuple[Array, ...] = ()  # of the rows used, in the caller's units
     equivalencies: dict[str, list[Any]] = field(default_factory=dict)  # by input
@@ -85,7 +88,32 @@ class Observations:
             self.labels,
             self.shared,
             self.error_function,
+            self.measured,
         )
+
+    def only(self, marked: Array) -> "Observations":
+        """As if the fitted rows that are not marked had been dropped. None share errors."""
+
+        def given_function(values: Array) -> Array:
+            assert self.given_function is not None
+            whole = self.data.output.copy()
+            whole[marked] = values
+            return self.given_function(whole)[marked]
+
+        return replace(
+            self,
+            given_function=None if self.given_function is None else given_function,
+            data=self.data.take(marked),
+            used=self.rows(marked),
+            shared=None,
+            error_function=self.error_function and self.error_function.take(marked),
+            measured=None if self.measured is None else self.measured[marked],
+            given_inputs=tuple(given[marked] for given in self.given_inputs),
+        )
+
+    def without_missing(self) -> "Observations":
+        """Without the rows in which the output is only a stand-in."""
+        return self if self.measured is None else self.only(self.measured)
 
     def without_units(self) -> "Observations":
         """The same numbers, as if they had been given bare."""
@@ -108,9 +136,16 @@ def read_observations(
 
 
 def read_axes(
-    model: Signature, given: dict[str, Any], axes: tuple[str, ...], wanted: Sequence[Any]
+    model: Signature,
+    given: dict[str, Any],
+    axes: tuple[str, ...],
+    wanted: Sequence[Any],
+    keep_missing: bool = False,
 ) -> Observations:
-    """Read the named axes and their errors, converting to the wanted units."""
+    """Read the named axes and their errors, converting to the wanted units.
+
+    A row whose output is missing is dropped, unless we are to ``keep_missing`` ones.
+    """
     raw = [read_column(axis, given[axis]) for axis in axes]
     like = max(raw, key=lambda column: column.values.ndim)
     fitting = len(axes) > model.n_inputs  # new inputs may be scalars; data may not
@@ -136,6 +171,11 @@ def read_axes(
     cuts = GivenCuts(given, model, like)
     check_indexes(given)
     lenient = bool(given.get("filter_non_finite")) if fitting else None
+    missing = np.zeros(like.values.size, bool)
+    if keep_missing:
+        values[-1], errors, missing = fill_missing(values[-1], errors, axes, bool(lenient))
+        upper[-1, missing] = lower[-1, missing] = False
+        cuts.allow_missing(missing, model.n_inputs)
     linear = [error_unit(errors, v, fitting and v is values[-1]) for v in values]
     if lenient is False:
         check_positive(values, linear, errors)
@@ -197,6 +237,7 @@ def read_axes(
         ),
         groups if covariance is None else covariance.checked(used),
         table,
+        ~missing[used] if keep_missing else None,
         tuple(
             c.values[used] if c.unit is None else c.values[used] << c.unit for c in inputs
         ),

@@ -13,6 +13,10 @@ from .units import expected_input_units
 
 MAX_INPUTS = 50
 MAX_PARAMETERS = 200
+_AS_A_LIST = (
+    "For several outputs of the same objects, pass a list of models: "
+    "fitter([model_0, model_1], x, [y_0, y_1], xerr, [err_0, err_1])."
+)
 
 
 def read_signature(model: Any) -> Signature:
@@ -37,11 +41,13 @@ def _check(model: Any) -> None:
     if not getattr(model, "fittable", False) or not model.param_names:
         raise ModelsError(f"model: {name} is not fittable.")
     if model.n_outputs != 1:
-        raise ModelsError(f"model: {name} has {model.n_outputs} outputs; it needs one.")
+        raise ModelsError(
+            f"model: {name} has {model.n_outputs} outputs; it needs one. {_AS_A_LIST}"
+        )
     if len(model) != 1 or len(model.parameters) != len(model.param_names):
         raise ModelsError(
-            "model: model sets and array-valued parameters are not supported. Fit "
-            "each data set in a loop, or with parallel_fit_dask."
+            f"model: model sets and array-valued parameters are not supported. {_AS_A_LIST} "
+            "Fit separate data sets in a loop, or with parallel_fit_dask."
         )
     for kind, count, most in (
         ("inputs", model.n_inputs, MAX_INPUTS),

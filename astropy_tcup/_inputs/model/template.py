@@ -36,7 +36,7 @@ class Template:
 
     @cached_property
     def scaling(self) -> Scaling:
-        return Scaling.of(self.observations.data)
+        return Scaling.of(self.observations.data, self.observations.measured)
 
     @cached_property
     def function(self) -> ModelFunction:

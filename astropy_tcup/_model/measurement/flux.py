@@ -32,6 +32,17 @@ def as_normal(data: Data) -> Data:
     return replace(data, values=values, log_scale=None, **sides)
 
 
+def with_plain_output(data: Data) -> Data:
+    """With the inputs as they are, but the output `as_normal` and never a limit."""
+    data = replace(data, limit=0 * data.limit)
+    if data.log_scale is None:
+        return data
+    inputs = data.log_scale.copy()
+    inputs[-1] = 0
+    output = as_normal(replace(data, log_scale=data.log_scale - inputs))
+    return replace(output, log_scale=inputs if inputs.any() else None)
+
+
 def ratio_at(distance: Array | float, error: Array, log_scale: Array) -> Array:
     """The signal-to-noise of a flux whose value is this far from the measured one."""
     log_ratio = log_scale * distance - np.log(np.abs(log_scale) * error)

@@ -38,16 +38,27 @@ class Shape(Tree, ABC):
         """As `log_normal_term`, with this scatter added at the given width."""
 
     @abstractmethod
-    def mixture(self, residual: Array, variance: Array, tail: bool) -> tuple[Array, Array]:
+    def log_vector_likelihood(self, residuals: Any) -> AnyArray:
+        """The same for the `VectorResiduals` of several outputs."""
+
+    @abstractmethod
+    def mixture(
+        self, residual: Array, variance: Array, tail: bool, size: int = 1
+    ) -> tuple[Array, Array]:
         """The log weights and variances of normals that sum to it, on a new first axis.
 
         They need to be accurate only for these residuals, with these variances of their
-        own. ``tail`` asks for the distribution function as well as the density.
+        own. ``tail`` asks for the distribution function as well as the density, and
+        ``size`` is the number of outputs that share the normal.
         """
 
     @abstractmethod
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> Array:
         """Random offsets. The fields broadcast to ``size``."""
+
+    @abstractmethod
+    def draw_widths(self, size: tuple[int, ...], rng: np.random.Generator) -> Array:
+        """The standard deviations of normals that are drawn from its mixture."""
 
 
 class Scatter(Part, ABC):

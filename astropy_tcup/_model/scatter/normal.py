@@ -1,12 +1,14 @@
 """Normal scatter, as in n-cup: true y ~ Normal(relation, sigma_68)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..arrays import AnyArray, Array
 from ..part import Values
 from .base import Scatter, Shape, log_normal_term
+from .gaussian import with_scatter
 
 
 @dataclass(frozen=True)
@@ -18,12 +20,20 @@ class Normal(Shape):
     ) -> AnyArray:
         return log_normal_term(residual, variance + width**2, censored)
 
-    def mixture(self, residual: Array, variance: Array, tail: bool) -> tuple[Array, Array]:
+    def log_vector_likelihood(self, residuals: Any) -> AnyArray:
+        return with_scatter(residuals, 1.0).log_p
+
+    def mixture(
+        self, residual: Array, variance: Array, tail: bool, size: int = 1
+    ) -> tuple[Array, Array]:
         ones = np.ones((1, *residual.shape))
         return 0 * ones, ones
 
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> Array:
         return rng.standard_normal(size)
+
+    def draw_widths(self, size: tuple[int, ...], rng: np.random.Generator) -> Array:
+        return np.ones(size)
 
 
 @dataclass(frozen=True)

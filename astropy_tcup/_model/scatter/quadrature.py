@@ -16,10 +16,10 @@ from ..arrays import LOG_ROOT_2PI, AnyArray, Array, namespace
 #: Far heavier tails than a Cauchy distribution's, and as good as normal.
 MIN_NU, MAX_NU = 0.1, 1e6
 
-# The spacing is _STEP / sqrt(nu / 2 + STEP_OFFSET), and the nodes stop _DEPTH e-folds below
+# The spacing is _STEP / sqrt(nu / 2 + STEP_OFFSET), and the nodes stop DEPTH e-folds below
 # the peak. With these, the sum agrees with scipy's quadrature to 1e-3 in the tests.
-_STEP, STEP_OFFSET, _DEPTH = 1.35, 2.6, 10
-_MAX_NODES = 2048  # so that a wild step of a sampler cannot stall it
+_STEP, STEP_OFFSET, DEPTH = 1.35, 2.6, 10
+MAX_NODES = 2048  # so that a wild step of a sampler cannot stall it
 
 
 def _polynomial(
@@ -71,8 +71,24 @@ def log_gamma_peak(half_nu: AnyArray) -> AnyArray:
     return half_nu * (xp.log(half_nu) - 1) - log_gamma
 
 
+def spacing(half_nu: AnyArray, size: int = 1) -> AnyArray:
+    """Of the nodes in ln tau. Each of ``size`` outputs narrows the integrand a little."""
+    return _STEP / namespace(half_nu).sqrt(half_nu + (STEP_OFFSET + (size - 1) / 2))
+
+
+def _top(half_nu: AnyArray, size: int) -> AnyArray:
+    """The ln tau above which the integrand is negligible."""
+    xp, depth = namespace(half_nu), DEPTH / (half_nu + size / 2)
+    return xp.log((1 + size / 2 / half_nu) * (1 + depth + xp.sqrt(2 * depth)))
+
+
+def first_node(half_nu: AnyArray, step: AnyArray, size: int) -> AnyArray:
+    """The number of steps from ln tau = 0 up to the highest node."""
+    return namespace(half_nu, step).ceil(_top(half_nu, size) / step - 0.5)
+
+
 def nodes(
-    half_nu: AnyArray, residual: AnyArray, variance: AnyArray, tail: bool
+    half_nu: AnyArray, residual: AnyArray, variance: AnyArray, tail: bool, size: int = 1
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The first node, the spacing and the number of nodes, going down in ln tau.
 
@@ -87,16 +103,14 @@ def nodes(
         """An upper bound on the u > 0 at which exp(-u) - 1 + u = depth."""
         return xp.where(depth < 2, xp.sqrt(2 * depth) + depth / 2, depth + 1)
 
-    depth = _DEPTH / (least + 0.5)
-    top = xp.log((1 + 0.5 / least) * (1 + depth + xp.sqrt(2 * depth)))
     # Either bound is safe: past an outlier's peak, or where the gamma density alone is
     # negligible beside the peak at tau = 1.
     outlier = xp.log((2 * least + 1) / (2 * least + furthest))
     bottom = xp.maximum(
-        outlier - fall(_DEPTH / least if tail else depth),
-        -fall((_DEPTH + chi_square / 2) / least),
+        outlier - fall(DEPTH / (least if tail else least + 0.5)),
+        -fall((DEPTH + chi_square / 2) / least),
     )
-    step = _STEP / xp.sqrt(xp.max(half_nu) + STEP_OFFSET)
-    step = xp.maximum(step, (top - bottom) / _MAX_NODES)
-    first = xp.ceil(top / step - 0.5)
+    step = spacing(xp.max(half_nu), size)
+    step = xp.maximum(step, (_top(least, size) - bottom) / MAX_NODES)
+    first = first_node(least, step, size)
     return first * step, step, xp.ceil(first - bottom / step + 0.5)

@@ -9,7 +9,7 @@ tails as heavy, but it peaks at normal scatter.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ from ..user_prior import UserPrior
 from .base import Scatter, Shape
 from .quadrature import MAX_NU, MIN_NU, log_gamma_peak, log_s68, nodes
 from .student_integral import log_integral
+from .vector_integral import log_vector_integral
 
 #: The shape and the scale of the paper's inverse gamma prior.
 NU_PRIOR = 4, 15
@@ -65,9 +66,16 @@ class StudentT(Shape):
         rest = jnp.log1p(-jnp.exp(jnp.minimum(log_p, -0.5)))
         return jnp.where(residual > 0, rest, log_p)
 
-    def mixture(self, residual: Array, variance: Array, tail: bool) -> tuple[Array, Array]:
+    def log_vector_likelihood(self, residuals: Any) -> AnyArray:
+        intrinsic = jax.tree.map(lambda own: own / self.s68**2, residuals.intrinsic)
+        residuals = residuals._replace(intrinsic=intrinsic)
+        return log_vector_integral(residuals, self.half_nu) + self.log_peak
+
+    def mixture(
+        self, residual: Array, variance: Array, tail: bool, size: int = 1
+    ) -> tuple[Array, Array]:
         standard = residual * self.s68, variance * self.s68**2
-        first, step, count = nodes(self.half_nu, *standard, tail)
+        first, step, count = nodes(self.half_nu, *standard, tail, size)
         log_tau = first - step * np.arange(count).reshape(-1, *[1] * residual.ndim)
         tau = np.exp(log_tau)
         log_weight = self.half_nu * (log_tau - tau + 1) + self.log_peak + np.log(step)
@@ -75,6 +83,9 @@ class StudentT(Shape):
 
     def draw(self, size: tuple[int, ...], rng: np.random.Generator) -> Array:
         return self.scale * rng.standard_t(2 * self.half_nu, size)
+
+    def draw_widths(self, size: tuple[int, ...], rng: np.random.Generator) -> Array:
+        return self.scale / np.sqrt(rng.gamma(self.half_nu, 1 / self.half_nu, size))
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from numpyro.distributions.transforms import ExpTransform
 from ..arrays import AnyArray, namespace
 from ..data import Scaling
 from ..part import Declaration, Part, RoughFit, Values
+from ..scatter.correlation import correlation_factor
 from ..scatter.sigma_68 import SIGMA_68
 from ..sites import SoftClip, finite, log_width, sample
 from ..trees import compiled_in
@@ -119,7 +120,9 @@ class PooledCovariance(Part):
             own[sites[-1]] = sample(sites[-1], prior, coordinates, (0, np.inf))
             whitening = with_corner(whitening[..., None], 1.0)[..., 0]
 
-        whitened = jnp.stack(list(own.values()))[:, None] * _correlation_factor(len(own))
+        whitened = jnp.stack(list(own.values()))[:, None] * correlation_factor(
+            "pool", len(own)
+        )
         factor = (whitening[..., None] * whitened).sum(axis=1)
         derived = {_WHITENED_FACTOR: whitened, FACTOR: factor}
         for name, row in zip(self.names, factor, strict=False):
@@ -147,21 +150,3 @@ class PooledCovariance(Part):
 
     def start(self, rough: RoughFit) -> Values:
         return {_spread_site(row): prior.guess for row, prior in enumerate(self.priors)}
-
-
-def _correlation_factor(size: int) -> AnyArray:
-    """The Cholesky factor of a correlation matrix whose prior is uniform, or LKJ(1).
-
-    Its partial correlations are independent, and each has a beta distribution (Lewandowski,
-    Kurowicka & Joe 2009). This form needs no matrix product; see products.py.
-    """
-    rows = []
-    for i in range(size):
-        row, rest = [], jnp.ones(())
-        for j in range(i):
-            shape = jnp.array((size - j) / 2)
-            share = numpyro.sample(f"pool.partial_{i}_{j}", dist.Beta(shape, shape))
-            row.append(rest * (2 * share - 1))
-            rest = rest * 2 * jnp.sqrt(share * (1 - share))
-        rows.append(jnp.stack([*row, rest, *[0 * rest] * (size - 1 - i)]))
-    return jnp.stack(rows)

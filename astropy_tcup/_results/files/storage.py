@@ -8,12 +8,10 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
-from astropy.modeling import Model
-
 from ..._extras import require
 from ..._inference.runtime.shield import shielded
 from ..._version import __version__
-from ..posterior import record_of
+from ..posterior import records_of
 from .checksum import is_intact, with_checksum
 from .tree import FORMAT_VERSION, decode, encode
 from .units import UnknownUnitError
@@ -23,15 +21,16 @@ _PACKAGES = ("astropy", "numpy", "scipy", "jax", "numpyro", "emcee", "asdf", "as
 
 
 @shielded()
-def save(fitted: Model, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+def save(fitted: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a fitted model, with its draws, data and settings, to an ASDF file.
 
     The file appears whole or not at all. This needs asdf-astropy.
 
     Parameters
     ----------
-    fitted : `~astropy.modeling.Model`
-        From `TcupFitter`, `NcupFitter` or `load`.
+    fitted : `~astropy.modeling.Model` or list
+        From `TcupFitter`, `NcupFitter` or `load`. For several outputs, it is the whole list
+        or any one model from it. `load` gives back the same.
     path : path-like
         Where to write.
     overwrite : bool, optional
@@ -45,7 +44,7 @@ def save(fitted: Model, path: str | os.PathLike[str], *, overwrite: bool = False
     ValueError
         If ASDF cannot hold the model, as with ``custom_model`` or tied parameters.
     """
-    record, target = record_of(fitted), Path(path).expanduser()
+    records, target = records_of(fitted), Path(path).expanduser()
     asdf = _asdf("save()")
     exists = FileExistsError(f"{target} exists. Pass overwrite=True to replace it.")
     if target.exists() and not overwrite:
@@ -56,7 +55,7 @@ def save(fitted: Model, path: str | os.PathLike[str], *, overwrite: bool = False
     tree = {
         "format_version": FORMAT_VERSION,
         "versions": {"astropy-tcup": __version__, **_versions()},
-        **encode(fitted, record),
+        **encode(fitted, records),
     }
 
     contents = io.BytesIO()
@@ -68,8 +67,9 @@ def save(fitted: Model, path: str | os.PathLike[str], *, overwrite: bool = False
         KeyError,  # for an operator that it does not know, such as a convolution
         TypeError,
     ) as error:
+        kinds = " or ".join(dict.fromkeys(type(own.model).__name__ for own in records))
         raise ValueError(
-            f"ASDF cannot hold this {type(record.model).__name__} model: it can store "
+            f"ASDF cannot hold this {kinds} model: it can store "
             "astropy's own models, but no Python code. Write posterior.to_table() "
             f"instead. ({str(error)[:200]})"
         ) from error
@@ -91,8 +91,8 @@ def save(fitted: Model, path: str | os.PathLike[str], *, overwrite: bool = False
 
 
 @shielded()
-def load(path: str | os.PathLike[str]) -> Model:
-    """Read a fitted model that `save` wrote, with its posterior.
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a fitted model that `save` wrote, with its posterior, or a list of them.
 
     Parameters
     ----------

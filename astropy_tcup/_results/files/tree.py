@@ -29,6 +29,7 @@ from ..._model.population.gaussians import Mixture
 from ..._model.population.joint import mixture_in, mixture_values
 from ..._model.population.tabulated import Tabulated
 from ..._record.groups import GroupRecord, group_record
+from ..._record.multivariate import MultivariateRecord, OutputRecord
 from ..._record.record import Record
 from ...models import Hyperplane
 from ..fitted import fitted_model
@@ -40,11 +41,44 @@ from .units import (
     encode_unit,
 )
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 
 
-def encode(fitted: Model, record: Record) -> dict[str, Any]:
-    """The tree for a fitted model. That of one group holds the whole fit."""
+def encode(fitted: Any, records: list[Record]) -> dict[str, Any]:
+    """The tree for a fitted model or a list of them. A part of a fit holds the whole."""
+    first, is_list = records[0], isinstance(fitted, list | tuple)
+    if not isinstance(first, OutputRecord):
+        return _encode(fitted[0] if is_list else fitted, first) | {"list": is_list}
+    whole = first.whole
+    if not is_list:
+        fitted = [
+            fitted if number == first.number else fitted_model(own)
+            for number, own in enumerate(whole.outputs)
+        ]
+    rest = {
+        "error_correlation": whole.error_correlation,
+        "correlations": whole.correlations,
+    }
+    return dict(_plain(rest)) | {
+        "outputs": list(map(_encode, fitted, whole.outputs)),
+        "output": None if is_list else first.number,
+    }
+
+
+def decode(tree: dict[str, Any]) -> Any:
+    """The fitted model in a tree, or the list of them."""
+    if "outputs" not in tree:  # which came with version 9, as did "list"
+        fitted = _as_saved(_decode(tree), tree)
+        return [fitted] if tree.get("list") else fitted
+    trees = [own | {"format_version": tree["format_version"]} for own in tree["outputs"]]
+    whole = MultivariateRecord(
+        tuple(map(_decode, trees)), tree["error_correlation"], tree["correlations"]
+    )
+    models = [_as_saved(whole.output(number), own) for number, own in enumerate(trees)]
+    return models if tree["output"] is None else models[tree["output"]]
+
+
+def _encode(fitted: Model, record: Record) -> dict[str, Any]:
     group = None
     if isinstance(record, GroupRecord):
         group, record = record.group, record.whole
@@ -78,6 +112,7 @@ def encode(fitted: Model, record: Record) -> dict[str, Any]:
             "cuts": observations.data.cuts and observations.data.cuts._asdict(),
             "shared": observations.shared and observations.shared._asdict(),
             "error_function": _encode_function(observations.error_function),
+            "measured": observations.measured,
         },
         "settings": {
             name: _encode_setting(value) for name, value in record.settings.items()
@@ -93,8 +128,7 @@ def encode(fitted: Model, record: Record) -> dict[str, Any]:
     return dict(_plain(tree))
 
 
-def decode(tree: dict[str, Any]) -> Model:
-    """The fitted model in a tree."""
+def _decode(tree: dict[str, Any]) -> Record:
     stored, model = tree["data"], tree["model"]
     arrays = [stored[k] for k in ("values", "minus", "plus", "correlation", "limit")]
     # Versions before 4 have none of these.
@@ -109,6 +143,7 @@ def decode(tree: dict[str, Any]) -> Model:
         tuple(stored.get("labels", stored["names"])),
         _decode_shared(stored.get("shared")),  # from version 5
         _decode_function(stored.get("error_function")),  # from version 7
+        stored.get("measured"),  # from version 9
     )
     if isinstance(model, dict):
         model = Hyperplane(model["hyperplane"])
@@ -148,8 +183,10 @@ def decode(tree: dict[str, Any]) -> Model:
         info,
         by_group and GroupPopulations(**by_group),
     )
-    if (group := tree.get("group")) is not None:
-        record = group_record(record, group)
+    return record if (group := tree.get("group")) is None else group_record(record, group)
+
+
+def _as_saved(record: Record, tree: dict[str, Any]) -> Model:
     fitted = fitted_model(record)
     for entry in tree["parameters"]:
         getattr(fitted, entry["name"]).value = entry["value"]

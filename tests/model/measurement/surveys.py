@@ -48,10 +48,7 @@ def assert_compiled_agrees(call):
     if isinstance(call.regression.relation, Curve):
         setup = Tracing(setup).setup
     density, (regression, objects) = ModelDensity.of(setup).with_sites(), setup.observed
-    given = {
-        k: v for part in regression.parts.all for k, v in part.start(setup.fits[0]).items()
-    }
-    start, step = density.locate(setup.fits[0].variables, given), np.full(density.size, 0.1)
+    start, step = density.starting_points(setup)[0].centre, np.full(density.size, 0.1)
     compiled = Compiled(_with_and_without_data, start, density).bound(density)
 
     def expected(position):

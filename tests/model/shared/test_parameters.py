@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 
 from astropy_tcup import NcupFitter, TcupFitter, UnconstrainedWarning
 from astropy_tcup._inference import run
-from astropy_tcup._model.shared.pooled import _correlation_factor
+from astropy_tcup._model.scatter.correlation import correlation_factor
 from benchmarks import groups
 
 from ...helpers import assert_agree, assert_recovers, grid_quantiles
@@ -138,7 +138,7 @@ def test_pooled_lines_match_quadrature_wherever_x_is_zero(epoch):
 def test_the_correlations_have_a_uniform_prior():
     """Each is then 2 Beta(a, a) - 1, where a is half of the matrix's size."""
     with jax.enable_x64(True):
-        factors = jax.vmap(lambda key: handlers.seed(_correlation_factor, key)(3))(
+        factors = jax.vmap(lambda key: handlers.seed(correlation_factor, key)("pool", 3))(
             jax.random.split(jax.random.key(0), 4000)
         )
     matrices = np.einsum("sik,sjk->sij", *[np.asarray(factors)] * 2)

@@ -1,0 +1,1 @@
+"""Several outputs of the same objects, whose intrinsic scatters are correlated."""
