@@ -50,6 +50,7 @@ def write_report(results: list[dict[str, Any]], folder: Path) -> None:
         publish(_dependent(of(kind)), kind, folder)
     publish(_group_faults(of("group_faults")), "group_faults", folder)
     publish(_pooling(of("pooling")), "pooling", folder)
+    publish(_multivariate(of("multivariate")), "multivariate", folder)
     publish(_leverage(of("leverage")), "leverage", folder)
     publish(_troubles(fits), "warnings", folder)
     for name, sound in (("ranks_prior", True), ("ranks_flawed", False)):
@@ -233,8 +234,17 @@ def _group_faults(fits: Fits) -> Rows:
     return rows
 
 
+def _multivariate(fits: Fits) -> Rows:
+    columns = {
+        "slopes": r".*(slope|c1)",
+        "intercepts": r".*(intercept|c0)",
+        "scatters": r".*sigma_68",
+        "correlations": r"correlation.*",
+    }
+    return _by_pattern(fits, columns)
+
+
 def _pooling(fits: Fits) -> Rows:
-    """Each column holds whichever of its names a study has."""
     columns = {
         "slope": r"slope|amplitude",
         "intercept": r"intercept|stddev",
@@ -242,6 +252,11 @@ def _pooling(fits: Fits) -> Rows:
         "spread": r".*_spread",
         "one group's slope": r".*\]",
     }
+    return _by_pattern(fits, columns)
+
+
+def _by_pattern(fits: Fits, columns: dict[str, str]) -> Rows:
+    """Each column holds the coverage of all of a study's names that match its pattern."""
     rows = []
     for (study, method), group in fits.items():
         row = {"data": study, "fit": method}

@@ -15,7 +15,7 @@ from astropy_tcup import NcupFitter, TcupFitter, TcupWarning
 
 from .nist import MODELS, read_nist
 from .real_data import DATA, real_data
-from .recipes import draws_of
+from .recipes import draws_of, posterior_of
 from .runner import chosen_folder
 from .tables import publish
 
@@ -97,6 +97,26 @@ CASES = {
             "slope_spread": (5.72, None),
             "sigma_68": (25.6, None),
         },
+    ),
+    "clusters": Case(
+        "Mulroy's clusters: gas mass and K-band light",
+        f"{_REFERENCE} (the published gas scatter, with selection, is 0.16 ± 0.03)",
+        NcupFitter,
+        {},
+        {
+            "slope": (0.95, 0.13),
+            "sigma_68": (0.168, 0.042),
+            "output1_slope": (0.96, 0.13),
+            "output1_sigma_68": (0.128, 0.052),
+            "correlation_0_1": (-0.48, 0.35, 0.45),
+        },
+    ),
+    "clusters_four": Case(
+        "The same, with temperature and X-ray luminosity",
+        _REFERENCE,
+        NcupFitter,
+        {},
+        {"correlation_0_3": (0.90, 0.08, 0.05)},
     ),
     "stars": Case(
         "Stars of Cygnus OB1",
@@ -185,16 +205,16 @@ def _call(case: Case, model: Any, data: dict[str, Any]) -> str:
     named = [k for k in data if k in keywords or (k == "yerr" and "xerr" not in data)]
     arguments = [*(k for k in plain if k not in named), *(f"{k}=..." for k in named)]
     fitter = f"{case.fitter.__name__}({settings})"
-    return f"``{fitter}({type(model).__name__}(), {', '.join(arguments)})``"
+    name = "[Linear1D(), ...]" if isinstance(model, list) else f"{type(model).__name__}()"
+    return f"``{fitter}({name}, {', '.join(arguments)})``"
 
 
 def rows() -> Iterator[dict[str, str]]:
     """The difference is in their error on our side of their value, or else in ours."""
     for case, model, data in _fits():
         with warnings.catch_warnings(action="ignore", category=TcupWarning):
-            posterior = case.fitter(progress=False, **case.settings)(
-                model, **data
-            ).posterior
+            fitted = case.fitter(progress=False, **case.settings)(model, **data)
+        posterior = posterior_of(fitted)
         checks = posterior.check()
         failed = " and ".join(checks["check"][~checks["passed"]])
         head = f"**{case.label}**, beside {case.source}: {_call(case, model, data)}"

@@ -114,6 +114,17 @@ def groups_that_differ() -> None:
     figure.savefig(FOLDER / "groups.png", dpi=100)
 
 
+def several_outputs() -> None:
+    """The example of the page on several outputs."""
+    page: dict[str, Any] = {}
+    text = (FOLDER.parent / "multivariate.rst").read_text()
+    exec(doctest.script_from_examples(text.partition("The model\n")[0]), page)
+    figure, axes = plt.subplots(1, 3, figsize=(10.5, 3.4), layout="constrained")
+    plot.fit(page["fitted"], ax=axes[:2])
+    plot.residuals(page["fitted"], ax=axes[2:])
+    figure.savefig(FOLDER / "multivariate.png", dpi=100)
+
+
 def checks() -> None:
     """The example of the page on the checks."""
     rng = np.random.default_rng(0)
@@ -152,5 +163,6 @@ if __name__ == "__main__":
     limit_or_selection()
     dependent_errors()
     groups_that_differ()
+    several_outputs()
     checks()
     evolution()

@@ -17,6 +17,7 @@ from tqdm import tqdm
 
 from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter, TcupWarning
 
+from .recipes import posterior_of
 from .runner import chosen_folder
 from .tables import publish
 
@@ -42,6 +43,7 @@ OPTIONS = {
     "yerr function": "function as yerr",
     "vary and pool": "vary|groups",
     "group_inputs": "group_inputs|groups",
+    "several outputs": "several outputs",
 }
 #: Two values of one argument are no pair, and nor is an option with one that it needs.
 _ALTERNATIVES = (
@@ -108,15 +110,28 @@ def make_call(pair: tuple[str, ...]) -> tuple[dict[str, Any], Any, dict[str, Any
     settings: dict[str, Any] = {"progress": False}
     for name in pair:
         data, settings = data | own.get(name, {}), settings | _SETTINGS.get(name, {})
-    return settings, Polynomial1D(2) if "a curve" in pair else Linear1D(), data
+    model = Polynomial1D(2) if "a curve" in pair else Linear1D()
+    if "several outputs" in pair:
+        return settings, [model, Linear1D()], _with_second_output(data, x, rng)
+    return settings, model, data
+
+
+def _with_second_output(data: dict[str, Any], x: Any, rng: Any) -> dict[str, Any]:
+    """It is plain, and a fifth of its values are missing."""
+    second = np.ma.MaskedArray(rng.normal(-x, _SCATTER), rng.random(len(x)) < 0.2)
+    others = {"y": second, "yerr": _ERROR, "selected_above": None, "corr": None}
+    data = data | {name: [data[name], others[name]] for name in others.keys() & data.keys()}
+    if "y" in (limits := data.get("upper_limit", {})):
+        data["upper_limit"] = limits | {"y": [limits["y"], None]}
+    return data
 
 
 def attempt(pair: tuple[str, ...], fitter: type) -> Any:
-    """The fitted model, or the error that refused it."""
+    """The posterior, or the error that refused it."""
     settings, model, data = make_call(pair)
     try:
         with warnings.catch_warnings(action="ignore", category=TcupWarning):
-            return fitter(**settings)(model, **data)
+            return posterior_of(fitter(**settings)(model, **data))
     except (ValueError, ModelsError) as error:
         return error
 
@@ -125,7 +140,7 @@ def _mark(pair: tuple[str, ...]) -> str:
     outcomes = [attempt(pair, fitter) for fitter in (NcupFitter, TcupFitter)]
     if all(isinstance(outcome, Exception) for outcome in outcomes):
         return "no"
-    if all(outcome.posterior.fit_info["converged"] for outcome in outcomes):
+    if all(outcome.fit_info["converged"] for outcome in outcomes):
         return "\N{CHECK MARK}"
     raise RuntimeError(f"The fit with {' and '.join(pair)} did not converge.")
 

@@ -69,6 +69,21 @@ def _cepheids() -> dict[str, Any]:
     }
 
 
+def _clusters(names: tuple[str, ...]) -> tuple[Any, dict[str, Any]]:
+    """Natural logarithms, whose errors are the mean bar over the value."""
+    table = Table.read(DATA / "mulroy2019.ecsv")
+
+    def logs(name: str) -> tuple[Any, Any]:
+        value, plus, minus = (
+            np.ma.asarray(table[name + end].data) for end in ("", "_plus", "_minus")
+        )
+        return np.ma.log(value), (plus + minus) / (2 * value)
+
+    (x, xerr), (y, yerr) = logs("m_wl"), map(list, zip(*map(logs, names), strict=True))
+    data = {"x": x - np.log(7), "y": y, "xerr": xerr, "yerr": yerr}
+    return [Linear1D() for _ in names], data
+
+
 def real_data(name: str) -> tuple[Any, dict[str, Any]]:
     """A model and keywords for a data set. Park's are "park_" and a line width."""
     if name in ("stars", "lelli", "mcconnell"):
@@ -79,6 +94,8 @@ def real_data(name: str) -> tuple[Any, dict[str, Any]]:
         late = Table.read(DATA / "mcconnell2013.ecsv")["morph"] == "S"
         types = {"groups": np.where(late, "late", "early"), "vary": True}
         return Linear1D(), _other_line("mcconnell") | types
+    if name in ("clusters", "clusters_four"):
+        return _clusters(("m_gas", "lk", *["kt", "lx_ce"] * (name == "clusters_four")))
     if name == "cepheids":
         return Linear1D(), _cepheids()
     if name == "cepheids_pooled":

@@ -17,6 +17,11 @@ class Simulation(NamedTuple):
     truth: dict[str, float]
 
 
+def posterior_of(fitted: Any) -> Any:
+    """For several outputs it is the first's, which has the others' draws too."""
+    return (fitted[0] if isinstance(fitted, list) else fitted).posterior
+
+
 def draws_of(posterior: Any, name: str) -> Any:
     """A name such as ``slope[late]`` or ``slope[0]`` is that of one group."""
     name, _, label = name.rstrip("]").partition("[")

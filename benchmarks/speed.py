@@ -295,6 +295,18 @@ def sharing(bench: Bench) -> Rows:
     return rows
 
 
+def outputs(bench: Bench) -> Rows:
+    """Another fit of several lines, and the first fit of their kind."""
+    rows = []
+    for count, size in ((2, 50), (4, 50), (10, 50), (3, 2000), (3, 8000)):
+        rows.append({"outputs": count, "N": f"{size:,}"})
+        for kind in ("NcupFitter", "TcupFitter"):
+            run = bench.typical("several", str(count), str(size), kind, most=1)
+            figures = f"first {run['first']:.0f} s, {run['memory']:,.0f} MB"
+            rows[-1][kind] = f"{_in_f(run, 'repeat')}; {figures}"
+    return rows
+
+
 def stages(bench: Bench) -> Rows:
     """Where a fresh process spends its seconds."""
     rows = []
@@ -347,6 +359,7 @@ def main() -> None:
         publish(extensions(bench, sizes), "speed_options", output)
         if not options.quick:
             publish(sharing(bench), "speed_shared", output)
+            publish(outputs(bench), "speed_outputs", output)
         publish(
             variety(bench, grid.SIZES[1:2] if options.quick else grid.SIZES),
             "speed_grid",

@@ -168,6 +168,22 @@ def shared(name: str, kind: str) -> dict[str, Any]:
     return {"repeats": repeats, "memory": _peak_memory()}
 
 
+def several(count: str, size: str, kind: str) -> dict[str, Any]:
+    """Several outputs, fitted again after a fit that may compile."""
+    import numpy as np
+
+    import astropy_tcup
+    from benchmarks import multivariate
+
+    rng, seconds = np.random.default_rng(0), []
+    for seed in range(4 if int(size) < 100 else 2):
+        models, data, _ = multivariate.several(rng, int(count), int(size))
+        start = time.perf_counter()
+        getattr(astropy_tcup, kind)(seed=seed)(models, **data)
+        seconds.append(time.perf_counter() - start)
+    return {"first": seconds[0], "repeats": seconds[1:], "memory": _peak_memory()}
+
+
 def rivals() -> dict[str, Any]:
     """Seconds and the lowest bulk ESS, for one line profile with normal scatter."""
     import emcee

@@ -19,7 +19,7 @@ from scipy import stats
 from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter
 from astropy_tcup._model.data import Scaling
 
-from . import curves, decades, dependent, groups, recipes, shared, surveys
+from . import curves, decades, dependent, groups, multivariate, recipes, shared, surveys
 from .recipes import Rng, Simulation
 
 RANKED_DRAWS = 99
@@ -84,8 +84,8 @@ def bayes(
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always")
-        posterior = fitter(seed=seed, progress=False, **settings)(model, **data).posterior
-    values = {}
+        fitted = fitter(seed=seed, progress=False, **settings)(model, **data)
+    posterior, values = recipes.posterior_of(fitted), {}
     for name in (name for name in truth if name.partition("[")[0] in set(posterior)):
         draws = recipes.draws_of(posterior, name)
         apart = draws[:: len(draws) // RANKED_DRAWS][:RANKED_DRAWS]
@@ -493,7 +493,36 @@ def _group_studies() -> dict[str, Study]:
     return studies
 
 
-STUDIES = _studies()
+def _multivariate_studies() -> dict[str, Study]:
+    def fit(fitter: type, **settings: Any) -> Method:
+        return partial(bayes, fitter, draws=500, **settings)
+
+    normal, student = {"n-cup": fit(NcupFitter)}, {"t-cup": fit(TcupFitter)}
+    joint = {'n-cup, "joint"': fit(NcupFitter, x_prior="joint")}
+    blind = {
+        f"n-cup{WITHOUT}": partial(_with_keywords, NcupFitter, {"selected_above": None})
+    }
+    rows = {
+        "correlation 0": (normal, {"correlation": 0.0}),
+        "correlation 0.5": (normal | student, {}),
+        "correlation 0.95": (normal, {"correlation": 0.95}),
+        "the same, 2 outputs": (normal | student, {"correlation": 0.95, "count": 2}),
+        "30 % missing": (normal, {"missing": 0.3}),
+        "errors of 0.3 in x, correlation 0": (normal, {"xerr": 0.3, "correlation": 0.0}),
+        "errors of 0.6 in x": (normal | joint, {"xerr": 0.6}),
+        "t(3) scatter, 30 % missing": (student, {"nu": 3, "missing": 0.3}),
+        "2 % outliers in each output": (student, {"outliers": 0.02}),
+        "20 % limits in each of 2 outputs": (normal, {"limits": 0.2, "count": 2}),
+        "half cut on the first output": (normal | blind, {"cut": True, "size": 200}),
+        "a line and a parabola": (normal, {"curved": True, "count": 2}),
+    }
+    return {
+        name: Study("multivariate", partial(multivariate.several, **how), fits, 200)
+        for name, (fits, how) in rows.items()
+    }
+
+
+STUDIES = _studies() | _multivariate_studies()
 
 
 def run_one(name: str, index: int, methods: list[str] | None = None) -> dict[str, Any]:

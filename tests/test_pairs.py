@@ -47,6 +47,11 @@ INCOMPATIBLE = {
     "vary and pool": {"paper priors"},
     # Its error is no object's own, and its population is of the groups.
     "group_inputs": {"corr", "known x_prior", "conditional x_prior"},
+    # These are written for one output, and the paper has no prior for a covariance.
+    "several outputs": {
+        *("groups", "vary and pool", "group_inputs", "cov_y"),
+        *("background", "orthogonal", "paper priors"),
+    },
 }
 REFUSED = [
     (a, b) for a, b in PAIRS if a in INCOMPATIBLE.get(b, ()) or b in INCOMPATIBLE.get(a, ())
@@ -76,7 +81,7 @@ def test_a_refusal_names_both(pair, fitter):
 @pytest.mark.parametrize("pair", ALLOWED, ids=" with ".join)
 def test_any_other_pair_converges_on_the_truth(pair):
     """The fitters take turns, so every option meets both. The benchmark runs both."""
-    posterior = attempt(pair, (NcupFitter, TcupFitter)[ALLOWED.index(pair) % 2]).posterior
+    posterior = attempt(pair, (NcupFitter, TcupFitter)[ALLOWED.index(pair) % 2])
     assert posterior.fit_info["converged"]
     heights = np.asarray(posterior.predict([0, 1]))
     assert (np.abs(np.median(heights, axis=0) - [1, 2]) < 4.5 * heights.std(axis=0)).all()

@@ -78,7 +78,9 @@ def _given(
     )
     log_weight, variances = normals(residuals, scatter)
     terms = log_weight + with_scatter(residuals, variances).log_p
-    variance = variances[choose(terms, uniforms.normal), at[-1]]
+    variance = np.broadcast_to(variances, terms.shape)[
+        choose(terms, uniforms.normal), at[-1]
+    ]
 
     # Each residual, and each true value, moves with the true inputs along some slopes.
     components, line = prediction.components, prediction.lines[number]

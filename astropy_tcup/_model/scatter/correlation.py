@@ -32,16 +32,16 @@ def correlation_factor(name: str, size: int) -> AnyArray:
     `LKJCholesky` is the same prior, but XLA cannot compile it into the sampler's single
     function; see products.py.
     """
-    rows = []
-    for i in range(size):
-        row, rest = [], jnp.ones(())
-        for j in range(i):
-            shape = jnp.array((size - j) / 2)
-            share = numpyro.sample(f"{name}.partial_{i}_{j}", dist.Beta(shape, shape))
-            row.append(rest * (2 * share - 1))
-            rest = rest * 2 * jnp.sqrt(share * (1 - share))
-        rows.append(jnp.stack([*row, rest, *[0 * rest] * (size - 1 - i)]))
-    return jnp.stack(rows)
+    if size == 1:
+        return jnp.ones((1, 1))
+    rows, columns = np.tril_indices(size, -1)
+    shape = (size - columns) / 2
+    shares = numpyro.sample(f"{name}.partial", dist.Beta(shape, shape).to_event(1))
+    places = np.eye(size)[:, None, rows] * np.eye(size)[:, columns]
+    partial = (places * (2 * shares - 1)).sum(axis=-1) + np.eye(size)
+    # Each entry takes its share of the length that those before it leave in its row.
+    log_left = (places * jnp.log(4 * shares * (1 - shares))).sum(axis=-1) / 2
+    return partial * jnp.exp((log_left[:, None] * np.tri(size, k=-1)).sum(axis=-1))
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,8 @@ class ScatterCorrelation(Part):
 
     def sample(self, values: Values, scaling: Scaling) -> Values:
         factor = correlation_factor("correlation", self.size)
-        own = {correlation_name(j, k): (factor[j] * factor[k]).sum() for j, k in self.pairs}
+        matrix = (factor[:, None] * factor).sum(axis=-1)
+        own = {correlation_name(j, k): matrix[j, k] for j, k in self.pairs}
         return {name: numpyro.deterministic(name, value) for name, value in own.items()}
 
     def matrices(self, draws: Values, count: int) -> Array:
