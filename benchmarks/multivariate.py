@@ -1,4 +1,4 @@
-"""Simulated samples with several outputs. The truths are named as the first output has them."""
+"""Simulated samples with several outputs. Truths have the names of the first posterior."""
 
 from itertools import combinations
 
@@ -23,9 +23,9 @@ def several(
 ) -> Simulation:
     """Lines with scatters of 0.3 to 0.5 and errors of 0.1, of an input with a spread of 1.
 
-    ``missing``, ``outliers`` and ``limits`` are shares of each output's values. An outlier is
-    10 sigma out in that output alone. A ``cut`` on the first output keeps half of the parent.
-    If ``curved``, the last output is a parabola.
+    ``missing``, ``outliers`` and ``limits`` are shares of each output's values. An outlier
+    is 10 sigma out in that output alone. A ``cut`` on the first output keeps half of the
+    parent. If ``curved``, the last output is a parabola.
     """
     slopes, widths = np.linspace(0.7, 1.5, count)[:, None], np.linspace(0.3, 0.5, count)
     parent, matrix = size * (1 + 3 * cut), correlation + (1 - correlation) * np.eye(count)

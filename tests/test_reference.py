@@ -7,7 +7,13 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 
-from astropy_tcup import NcupFitter, NoisyInputWarning, PriorWarning, TcupFitter
+from astropy_tcup import (
+    DataWarning,
+    NcupFitter,
+    NoisyInputWarning,
+    PriorWarning,
+    TcupFitter,
+)
 from benchmarks.evidence import CASES
 from benchmarks.real_data import DATA, real_data
 from benchmarks.recipes import draws_of
@@ -106,6 +112,18 @@ def test_groups_that_differ_give_the_reference(name):
     for key, (value, _) in CASES[name].theirs.items():
         low, high = np.quantile(draws_of(posterior, key), [0.16, 0.84])
         assert low < value < high, key
+
+
+@pytest.mark.lengthy
+@needs_data
+@pytest.mark.parametrize("name", ["clusters", "clusters_four"])
+def test_several_outputs_give_the_reference(name):
+    """Mulroy et al. 2019. The reference has flat priors, and is given to two digits."""
+    models, data = real_data(name)
+    with pytest.warns(DataWarning, match="follow its values"):
+        posterior = NcupFitter()(models, **data)[0].posterior
+    for key, (value, *errors) in CASES[name].theirs.items():
+        assert_agree(posterior[key], [value - errors[0], value, value + errors[-1]], 0.5)
 
 
 def test_hogg_without_the_reference_files(hogg_fits):

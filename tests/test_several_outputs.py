@@ -75,7 +75,8 @@ def test_the_summary_lists_every_relation(fitted):
     table = fitted[1].posterior.summary()
     own = ["slope", "intercept", "sigma_68"]
     assert list(table["name"]) == [*own, *(f"output0_{a}" for a in own), "correlation_0_1"]
-    assert table["rhat"].max() < 1.01 and not table["rhat"].mask.any()
+    assert table["rhat"].max() < 1.01
+    assert not table["rhat"].mask.any()
     assert list(table["unit"][[2, 5]]) == ["Jy", "keV"]
     latex = fitted[1].posterior.summary(latex=True)["Parameter"]
     assert (latex[0], latex[3]) == ("slope (light)", "slope (heat)")
@@ -174,7 +175,8 @@ def test_plots(fitted):
     np.testing.assert_allclose(ellipse.max(axis=0), medians, rtol=1e-3)
     correlation = np.median(fitted[0].posterior["correlation_0_1"])
     assert np.corrcoef(ellipse[:-1].T)[0, 1] == pytest.approx(correlation, abs=1e-3)
-    assert len(plot.trace(fitted)) == 7 and len(plot.trace(fitted[1])) == 4
+    assert len(plot.trace(fitted)) == 7
+    assert len(plot.trace(fitted[1])) == 4
     assert plot.check({"a": fitted, "b": fitted}).shape == (2, 2)
     with pytest.raises(ValueError, match="lists of the same length"):
         plot.fit({"a": fitted, "b": fitted[0]})
@@ -334,7 +336,8 @@ def test_outliers_are_found_and_compare_prefers_heavy_tails():
     assert not fits["normal"][1].posterior.check()["passed"].all()
     with pytest.warns(ComparisonWarning, match="row 7"):
         table = compare(fits)
-    assert table["name"][0] == "t" and table["elpd_diff"][1] < -10
+    assert table["name"][0] == "t"
+    assert table["elpd_diff"][1] < -10
     # The new objects of a heavy-tailed fit are outliers in both outputs at once.
     first, second = (
         a.posterior.predict([0], scatter=True) - a.posterior.predict([0]) for a in fits["t"]

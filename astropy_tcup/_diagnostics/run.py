@@ -103,7 +103,7 @@ def warnings_for(fits: list[Fit]) -> list[TcupWarning]:
 
 
 def _findings(fit: Fit, tests: dict[Any, Any]) -> dict[Any, TcupWarning]:
-    found = {}
+    found: dict[Any, TcupWarning] = {}
     for test, causes in tests.items():
         if not found.keys() & causes:
             with float64():

@@ -219,7 +219,7 @@ class BaseDensity(Tree, ABC):
         return self.run(positions, {}).values
 
     def start(self, setups: Iterable[Setup], fits: Iterable[Any], given: Values) -> Mode:
-        """At a rough fit of each relation, and these values of sites. Others are at zero."""
+        """At a rough fit of each relation, and these values of sites. Others are zero."""
         position, errors = [], []
         for (own, _), setup, fit in zip(self.relations.values(), setups, fits, strict=True):
             position += list(own.roughly(fit.variables))

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._model.arrays import Array
 from .._model.data import Scaling
-from .._model.likelihood import Objects, Outputs
+from .._model.likelihood import Objects
 from .._model.multivariate.model import (
     MultivariateParts,
     multivariate_model,
@@ -21,6 +21,7 @@ from .._model.multivariate.model import (
     with_prefix,
 )
 from .._model.multivariate.regression import MultivariateRegression
+from .._model.multivariate.residuals import by_relation
 from .._model.part import Values
 from .._model.regression import Regression
 from .._model.relation import Curve
@@ -57,10 +58,8 @@ class MultivariateSetup:
     def distance(self) -> Array:
         """(N,), in the output that is furthest from its rough fit."""
         distance = np.zeros(self.regression.measured.shape)
-        for row, own, rows in zip(
-            distance, self.outputs, self.regression.measured, strict=True
-        ):
-            row[rows] = own.distance / own.noise
+        for number, own in enumerate(self.outputs):
+            distance[number, self.regression.measured[number]] = own.distance / own.noise
         return np.asarray(distance.max(axis=0))
 
     @cached_property
@@ -162,7 +161,7 @@ class MultivariateDensity(BaseDensity):
                 self.variables[number].parameters_at(variables), components
             )
 
-        views = Outputs((), [], self.parts.features).views(measurement.components)
+        views = by_relation(measurement.components, self.parts.features)
         lines = [line(number, view) for number, view in enumerate(views)]
         return lines, passing and line(self.parts.selected, passing.components)
 

@@ -58,7 +58,7 @@ def enough_slices(
 
 
 def narrow_scatter(regression: Regression, rough: RoughFit) -> Values:
-    """The narrower the scatter, the more the slices matter, so we try one that is narrow."""
+    """The narrower the scatter, the more the slices matter, so we try a narrow one."""
     parts = regression.parts
     narrow = np.float64(rough.scatter * parts.scaling.spread[-1] / 4)
     width = narrow if parts.sigma_68.fixed is None else parts.sigma_68.fixed

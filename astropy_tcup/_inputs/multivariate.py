@@ -77,11 +77,14 @@ def read_multivariate_call(
 
     calls: list[Call] = []
 
-    def prepare(model: Model, signature: Signature, *rest: Any) -> None:
+    def prepare(number: int) -> None:
+        data = signatures[number], outputs[number], arguments[number]
         like = calls[0] if calls else None
-        calls.append(prepare_call(model.copy(), signature, *rest, like=like))
+        calls.append(
+            prepare_call(models[number].copy(), *data, each_settings[number], like)
+        )
 
-    for_each_output(prepare, models, signatures, outputs, arguments, each_settings)
+    for_each_output(prepare, range(len(models)))
     from .parts import make_multivariate
 
     regressions = [call.regression for call in calls]
@@ -134,8 +137,8 @@ def _check_outputs(outputs: Sequence[Observations], settings: Settings) -> None:
         ):
             if (unit or u.one) != (wanted or u.one) and not fine:
                 raise u.UnitsError(
-                    f"model[{number}] takes {name} in '{unit}', and model[0] in '{wanted}'. "
-                    f"Convert {name}, and write all of the models for that one unit."
+                    f"model[{number}] takes {name} in '{unit}', and model[0] in "
+                    f"'{wanted}'. Convert {name}, and write all the models for that unit."
                 )
 
 

@@ -9,16 +9,14 @@ measured output misses the relation by a normal amount, plus the intrinsic scatt
 Here p is the scatter convolved with a normal of that variance, which holds the errors on
 every axis. For a censored object, the distribution function replaces the density.
 
-With several outputs, the residual is a vector and its variance is a matrix. The steps are the
-same, and one output is the case of a 1 x 1 matrix, which is written out on its own for speed.
+With several outputs, the residual is a vector and its variance is a matrix. The steps are
+the same, and are in multivariate/residuals.py. Those here are their 1 x 1 case.
 
 Every ingredient may differ from object to object. So an option needs no likelihood of its
 own: it only fills in some of the `Ingredients`. Everything here is in scaled units.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from operator import mul
 from typing import Any, NamedTuple
 
 import jax
@@ -29,7 +27,6 @@ from .measurement.components import Components, Linearisation
 from .measurement.outputs import LEAST_DIFFERENCE, OutputComponents
 from .measurement.vectors import OutputVectors
 from .population.gaussians import Mixture, condition
-from .trees import Tree, compiled_in
 
 _MAX_LOG_FACTOR = 60.0  # of a varying scatter, beyond which its square could overflow
 
@@ -114,10 +111,7 @@ def _log_component(
     censored: bool,
 ) -> jax.Array:
     if isinstance(output, OutputVectors):
-        inputs = true_inputs_of_outputs(components, line, ingredients)
-        return log_vector_term(
-            vector_residuals(*inputs, ingredients.outputs, output), ingredients.scatter
-        )
+        return ingredients.outputs.log_component(components, ingredients, line, output)
     line = line or ingredients.linearise(components)
     residuals = residuals_of(*true_inputs(components, line, ingredients), ingredients)
     return log_term(residuals, ingredients.scatter, output, censored)
@@ -144,12 +138,12 @@ def true_inputs(
     if ingredients.censored_inputs is not None:
         components = ingredients.censored_inputs.apply(components)
     if ingredients.error_function is not None:
-        moments = _relation_within(components, line, ingredients)
+        moments = relation_within(components, line, ingredients)
         components = ingredients.error_function.apply(components, *moments)
     return components, line
 
 
-def _relation_within(
+def relation_within(
     components: Components, line: Linearisation, ingredients: Ingredients
 ) -> tuple[AnyArray, AnyArray]:
     """The mean and the variance of the relation's value, within each component."""
@@ -170,18 +164,18 @@ def residuals_of(
     For slopes b, the residual y - b . x has the variance
     var(y) + b . cov(x) . b - 2 b . cov(x, y).
     """
-    cov, (mean, variance) = components.cov, _relation_within(components, line, ingredients)
+    cov, (mean, variance) = components.cov, relation_within(components, line, ingredients)
     residual, variance = components.values[-1] - mean, cov[-1, -1] + variance
     if ingredients.bias is not None:
         residual = residual - ingredients.bias
     if not components.exact:
         variance -= 2 * (line.coefficients[1 - len(cov) :] * cov[:-1, -1]).sum(axis=0)
         variance = namespace(variance).maximum(variance, 0.0)
-    width = _width(components, ingredients)
+    width = scatter_width(components, ingredients)
     return Residuals(components.log_weight + line.log_weight, residual, variance, width)
 
 
-def _width(components: Components, ingredients: Ingredients) -> AnyArray:
+def scatter_width(components: Components, ingredients: Ingredients) -> AnyArray:
     """Of the intrinsic scatter, within each component."""
     if ingredients.sigma_slopes is None:
         return ingredients.sigma_68
@@ -214,100 +208,6 @@ def log_term(
     return log_weight + scatter.log_likelihood(residual, variance, width, censored)
 
 
-@dataclass(frozen=True)
-class Outputs(Tree):
-    """The ingredients that several outputs do not share."""
-
-    each: tuple[Ingredients, ...]  # its relation, and the width of its scatter
-    correlation: list[list[AnyArray]]  # of the scatter: the rows below the diagonal
-    #: The range of rows in the components that holds each relation's features.
-    features: tuple[tuple[int, int], ...] = compiled_in()
-
-    def views(self, components: Components) -> list[Components]:
-        """The components, with only one relation's features in each."""
-        if not components.exact:  # they are the same for every relation
-            return [components] * len(self.features)
-        xp, values = namespace(components.values), components.values
-        return [
-            components._replace(values=xp.concatenate([values[start:stop], values[-1:]]))
-            for start, stop in self.features
-        ]
-
-    def linearise(self, components: Components, known: Any = None) -> list[Linearisation]:
-        """Each relation near each component. Some may be ``known`` already."""
-        lines, views = known or [None] * len(self.each), self.views(components)
-        return [
-            line or own.linearise(view)
-            for line, own, view in zip(lines, self.each, views, strict=True)
-        ]
-
-
-class VectorResiduals(NamedTuple):
-    """As `Residuals`, for M outputs. A matrix is given as the rows of its lower triangle."""
-
-    log_weight: AnyArray
-    residual: list[AnyArray]
-    noise: list[list[AnyArray]]  # the residuals' covariance, without the intrinsic scatter
-    intrinsic: list[list[AnyArray]]  # that scatter's, with sigma_68 as each width
-    # These are as in `OutputVectors`.
-    detected: list[AnyArray]
-    side: list[AnyArray]
-    uniforms: list[AnyArray]
-
-
-def true_inputs_of_outputs(
-    components: Components, lines: Any, ingredients: Ingredients
-) -> tuple[Components, list[Linearisation]]:
-    """Step 1 for several outputs, which share their true inputs."""
-    lines = ingredients.outputs.linearise(components, lines)
-    own = true_inputs(components, lines[0], ingredients._replace(error_function=None))[0]
-    times = len(own.log_weight) // len(components.log_weight)
-    return own, [line.repeated(times) for line in lines]
-
-
-def vector_residuals(
-    components: Components,
-    lines: list[Linearisation],
-    outputs: Outputs,
-    measured: OutputVectors,
-) -> VectorResiduals:
-    """Step 2 for several outputs.
-
-    For slopes b, the residuals j and k have the covariance
-    cov(y_j, y_k) + b_j . cov(x) . b_k. So an error in x correlates them.
-    """
-    log_weight, cov = components.log_weight + measured.log_weight, components.cov[:-1, :-1]
-    residual, noise, slopes, intrinsic = [], [], [], []
-    widths = [_width(components, own) for own in outputs.each]
-    for j, (line, view) in enumerate(zip(lines, outputs.views(components), strict=True)):
-        # A relation need not be defined where its output is missing.
-        present = measured.detected[j] + abs(measured.side[j])
-        log_weight = log_weight + present * line.log_weight
-        mean = sum(line.coefficients * view.values[:-1])
-        slopes.append(list(line.coefficients[len(line.coefficients) - len(cov) :]))
-        for axis, coupling in enumerate(measured.coupling[j]):
-            mean = mean - coupling * components.inputs[axis]
-            slopes[j][axis] = slopes[j][axis] - coupling
-        residual.append(measured.values[j] - mean)
-
-        with_inputs = [sum(map(mul, row, slopes[j])) for row in cov]
-        shared = (sum(map(mul, with_inputs, other)) for other in slopes)
-        noise.append([measured.cov[j, k] + own for k, own in enumerate(shared)])
-        noise[j][j] = noise[j][j] + line.variance
-        if (function := outputs.each[j].error_function) is not None:
-            moments = _relation_within(view, line, outputs.each[j])
-            noise[j][j] = noise[j][j] + function.apply(view, *moments).cov[-1, -1]
-        row = (*outputs.correlation[j], 1.0)
-        intrinsic.append([a * widths[j] * widths[k] for k, a in enumerate(row)])
-    marks = map(list, (measured.detected, measured.side, measured.uniforms))
-    return VectorResiduals(log_weight, residual, noise, intrinsic, *marks)
-
-
-def log_vector_term(residuals: VectorResiduals, scatter: Any) -> jax.Array:
-    """Step 3 for several outputs."""
-    return residuals.log_weight + scatter.log_vector_likelihood(residuals)
-
-
 class Measurement(NamedTuple):
     """What was measured of N objects. One plain output has no components of its own."""
 
@@ -327,15 +227,21 @@ class Measurement(NamedTuple):
         """(N,): the log of the sum of exp(term) over each object's components."""
         if self.densities is None and self.tails is None:
             return log_sum(term(self.components, ingredients, self.line, None, False))
-        terms, signs = [], []
+        terms: list[jax.Array] = []
+        signs = []
         for output, censored in ((self.densities, False), (self.tails, True)):
             if output is not None:
-                output = output._make(field[..., None, :] for field in output)
+                output = with_axis_for_inputs(output)
                 terms.append(
                     term(self.components, ingredients, self.line, output, censored)
                 )
                 signs.append(output.sign)
         return signed_log_sum(jnp.concatenate(terms), jnp.concatenate(signs))
+
+
+def with_axis_for_inputs(output: Any) -> Any:
+    """An output's components (J, N), as (J, 1, N) to pair with those of the inputs."""
+    return output._make(field[..., None, :] for field in output)
 
 
 def signed_log_sum(terms: AnyArray, signs: AnyArray) -> AnyArray:

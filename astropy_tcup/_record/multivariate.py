@@ -23,7 +23,7 @@ from .record import Record, make_record
 
 @dataclass(frozen=True, eq=False)
 class MultivariateRecord:
-    """Each output's record has all of the objects, and its own draws and the shared ones."""
+    """Each output's record has all the objects, its own draws and the shared ones."""
 
     outputs: tuple[Record, ...]
     error_correlation: Array | None  # (K + M, K + M, N)
@@ -48,7 +48,7 @@ class MultivariateRecord:
         own, draws = self.outputs[number], dict(self.correlations)
         for index, other in enumerate(self.outputs):
             draws |= with_prefix(other.draws, index)
-        same = own.__getstate__() | {"draws": draws | own.draws}
+        same: dict[str, Any] = own.__getstate__() | {"draws": draws | own.draws}
         return OutputRecord(**same, whole=self, number=number)
 
 

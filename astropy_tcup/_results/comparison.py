@@ -62,8 +62,8 @@ def compare(fits: Mapping[str, Model]) -> Table:
         _check_subject(record, reference, f"The fits {first!r} and {name!r}")
     shifts = {
         name: sum(
-            _unit_shift(*pair, name, first)
-            for pair in zip(_outputs(record), _outputs(reference), strict=True)
+            _unit_shift(own, wanted, name, first)
+            for own, wanted in zip(_outputs(record), _outputs(reference), strict=True)
         )
         for name, record in records.items()
     }
@@ -76,8 +76,8 @@ def compare(fits: Mapping[str, Model]) -> Table:
         if high.any():
             message = (
                 f"In the fit {name!r}, Pareto k is up to {pareto_k.max():.2f} in "
-                f"{first_rows(record.all_observations.rows(high))}. The fit depends so much "
-                "on those points that its score is unreliable, and probably too high."
+                f"{first_rows(record.all_observations.rows(high))}. The fit depends so "
+                "much on those points that its score is unreliable, and probably too high."
             )
             warn(ComparisonWarning(message))
 
@@ -145,8 +145,10 @@ def _unit_shift(own: Observations, reference: Observations, name: str, first: st
     tolerance = 1e-6 * np.median(np.abs(output - np.median(output)))
     differs = ~np.isclose(unit.to(target, own.data.output), output, 1e-14, tolerance)
     differs |= own.data.limit != reference.data.limit
-    listed = np.True_ if own.measured is None else own.measured
-    differs = differs & listed | np.not_equal(own.measured, reference.measured)
+    listed, wanted = (
+        np.True_ if a.measured is None else a.measured for a in (own, reference)
+    )
+    differs = differs & listed | (listed != wanted)
     if differs.any():
         raise ValueError(
             f"{refusal}: they differ in {first_rows(reference.rows(differs))}."

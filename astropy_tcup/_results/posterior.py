@@ -55,7 +55,8 @@ class Posterior:
     The options add ``"sigma_slope"``, ``"sigma_orthogonal"``, ``"background_fraction"``,
     ``"sigma_group"``, and ``name + "_spread"`` for each pooled name. For a parameter that
     differs between groups it is their mean; see `for_group`. With several outputs, it also
-    has the others' names, as in ``"output1_slope"``, and ``"correlation_0_1"`` for each pair.
+    has the others' names, as in ``"output1_slope"``, and a ``"correlation_0_1"`` for each
+    pair.
 
     It warns when it is used after its model's values have been changed.
     """
@@ -419,7 +420,7 @@ def record_of(fitted: Any, name: str = "fitted") -> Record:
 
 
 def records_of(fitted: Any, name: str = "fitted") -> list[Record]:
-    """Those behind the list of models from a fit of several outputs, or behind one model."""
+    """Those behind the list from a fit of several outputs, or behind one model."""
     if not isinstance(fitted, list | tuple):
         return [record_of(fitted, name)]
     records = [record_of(own, f"{name}[{number}]") for number, own in enumerate(fitted)]

@@ -69,9 +69,8 @@ def residual_pairs(outputs: list[Any], ax: Any, color: str | None) -> Any:
         both = first.whole.regression.measured[pair].all(axis=0)
         noise = cov[np.ix_(pair, pair)][..., both]
         if both.any():
-            draw_points(
-                panel, _as_points(residuals[pair][:, both], noise, limits[pair][:, both])
-            )
+            points = _as_points(residuals[pair][:, both], noise, limits[pair][:, both])
+            draw_points(panel, points, color="0.55")
         for layer in fits:
             _draw_ellipses(panel, layer, pair, noise)
         for line in (panel.axhline, panel.axvline):

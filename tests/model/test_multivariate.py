@@ -20,8 +20,9 @@ from astropy_tcup._inference.runtime.shield import float64
 from astropy_tcup._inference.tracing import trace_curves
 from astropy_tcup._inputs.multivariate import read_multivariate_call
 from astropy_tcup._inputs.settings import Settings
-from astropy_tcup._model.likelihood import Residuals, VectorResiduals, log_vector_term
+from astropy_tcup._model.likelihood import Residuals
 from astropy_tcup._model.measurement.outputs import OutputComponents
+from astropy_tcup._model.multivariate.residuals import VectorResiduals, log_vector_term
 from astropy_tcup._model.scatter.gaussian import Gaussian
 from astropy_tcup._model.scatter.student import StudentT
 from benchmarks.multivariate import several
@@ -84,7 +85,7 @@ def on_a_grid(x, y, nu, errors=None, relation=None):
 
 
 def given_x(x, count, nu):
-    """For lines and a unit normal population: weights, and normals of the measured outputs."""
+    """For a unit normal population: weights, and normals of the measured outputs."""
     share, slopes = 1 / (1 + XERR**2), SLOPES[:count]
     noise = YERR**2 * np.eye(count) + np.outer(slopes, slopes) * XERR**2 * share
     mean = HEIGHTS[:count] + slopes * x * share
@@ -135,8 +136,7 @@ def test_limits_on_any_of_the_outputs(nu):
         3, nu, x=x, y=list(np.ma.masked_invalid(y)), xerr=XERR, yerr=YERR, **limits
     )
     expected = np.array([with_limits(*a, nu) for a in zip(x, y.T, sides.T, strict=True)])
-    # These are the accuracies that docs/multivariate.rst states.
-    allowed = np.array([1e-3, 1e-3, 0.01, 0.03])[np.count_nonzero(sides, axis=0)]
+    allowed = np.array([1e-3, 1e-3, 0.01, 0.01])[np.count_nonzero(sides, axis=0)]
     assert (np.abs(found - expected) < allowed).all(), found - expected
 
 

@@ -87,7 +87,7 @@ def log_terms(residuals: Residuals, scatter: Any, output: OutputComponents | Non
 def in_tables(functions: dict[Any, Array], arguments: Any) -> Array:
     """Apply each function where it is marked, to arguments that broadcast to the marks.
 
-    The tables have one of two lengths, so little is compiled. Other places are `IMPOSSIBLE`.
+    The tables have one of two lengths, so little is compiled. The rest is `IMPOSSIBLE`.
     """
     register_trees()
     leaves, tree = jax.tree.flatten(arguments)

@@ -94,7 +94,7 @@ def _given(
         slopes = list(slopes - chosen(prediction.output.coupling))
     slopes += [*np.eye(n_inputs)[..., None], relation, 0 * relation]
     noise, intrinsic = list(residuals.noise), list(residuals.intrinsic)
-    # The output and its offset have that output's scatter. The output has its curvature too.
+    # The output and its offset have that output's scatter. The output has its bend too.
     owners = [*range(len(noise)), *[None] * n_inputs, number, number]
     for row in range(len(noise), len(slopes)):
         with_inputs = (cov * slopes[row]).sum(axis=1)

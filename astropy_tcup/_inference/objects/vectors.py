@@ -10,17 +10,20 @@ from ..._model.arrays import IMPOSSIBLE, Array
 from ..._model.likelihood import (
     Ingredients,
     Residuals,
-    VectorResiduals,
-    log_vector_term,
     signed_log_sum,
-    true_inputs_of_outputs,
-    vector_residuals,
+    with_axis_for_inputs,
 )
 from ..._model.measurement.components import Components, Linearisation
 from ..._model.measurement.flux import with_plain_output
 from ..._model.measurement.vectors import OutputVectors
 from ..._model.multivariate.model import with_prefix
 from ..._model.multivariate.regression import MultivariateRegression
+from ..._model.multivariate.residuals import (
+    VectorResiduals,
+    log_vector_term,
+    true_inputs_of_outputs,
+    vector_residuals,
+)
 from ..._model.part import Values
 from ..._model.regression import Prediction, Regression
 from ..._model.scatter.base import Shape
@@ -53,7 +56,7 @@ class VectorPrediction(NamedTuple):
         inputs = true_inputs_of_outputs(
             components or regression.components, None, ingredients
         )
-        output = output._make(field[..., None, :] for field in output)
+        output = with_axis_for_inputs(output)
         residuals = vector_residuals(*inputs, ingredients.outputs, output)
         return cls(ingredients, *inputs, output, residuals)
 

@@ -44,7 +44,7 @@ class GivenCuts:
             self._width = _read(name, value).per_row(like)
 
     def allow_missing(self, missing: Array, output: int) -> None:
-        """Where the output is missing, a blank threshold or width means that it has none."""
+        """Where the output is missing, a blank threshold or width means there is none."""
         self._listed[output] = ~missing
 
         def filled(column: Column, value: float) -> Column:

@@ -109,16 +109,16 @@ def error_correlation(outputs: Sequence[Observations], cov: Array | None) -> Arr
     )
     with_outputs = whole[:n_inputs, n_inputs:].any(axis=(0, 1))
     refuse_rows(
-        first.rows(with_outputs & first.data.limits[:-1].any(axis=0)),
-        f"With several outputs, {name} cannot correlate their errors with the inputs' where "
-        "an input is an upper_limit or lower_limit, as it does",
+        first.rows(np.asarray(with_outputs & first.data.limits[:-1].any(axis=0))),
+        f"With several outputs, {name} cannot correlate their errors with the inputs' "
+        "where an input is an upper_limit or lower_limit, as it does",
     )
     return whole
 
 
 def _between_outputs(outputs: Sequence[Observations], cov: Array) -> Array:
     """Their correlations (M, M, N). An output with no error has none."""
-    count, rows = len(outputs), outputs[0].rows
+    count = len(outputs)
     noisy = np.array([own.data.plus[-1] > 0 for own in outputs])
     given = np.array([own.measured for own in outputs])
     cov = cov[:, -count:, -count:].transpose(1, 2, 0)
@@ -126,15 +126,12 @@ def _between_outputs(outputs: Sequence[Observations], cov: Array) -> Array:
         noisy & noisy[:, None],
         np.sqrt(np.where(noisy, np.einsum("jjn->jn", cov), 1)),
     )
-    refuse_rows(
-        rows((both & ~np.isfinite(cov)).any(axis=(0, 1))),
-        "cov is masked, NaN or infinite between two outputs that are both given",
-    )
-    refuse_rows(
-        rows((given & given[:, None] & ~both & (np.abs(cov) > 0)).any(axis=(0, 1))),
-        "cov is not positive definite: an output with no error has a covariance",
-    )
     correlation = np.where(both, cov, np.eye(count)[..., None]) / errors / errors[:, None]
-    lopsided = np.abs(correlation - correlation.swapaxes(0, 1)) > ROUNDING
-    refuse_rows(rows(lopsided.any(axis=(0, 1))), "cov is not symmetric")
+    faults = {
+        "is masked, NaN or infinite between two outputs": both & ~np.isfinite(cov),
+        "is not positive definite": given & given[:, None] & ~both & (np.abs(cov) > 0),
+        "is not symmetric": np.abs(correlation - correlation.swapaxes(0, 1)) > ROUNDING,
+    }
+    for fault, entries in faults.items():
+        refuse_rows(outputs[0].rows(np.any(entries, axis=(0, 1))), f"cov {fault}")
     return np.asarray(correlation + correlation.swapaxes(0, 1)) / 2

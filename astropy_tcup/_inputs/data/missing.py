@@ -33,7 +33,7 @@ def fill_missing(
             axis=1
         ) | column.weightless
 
-    def filled(column: Column, entries: Array, value: float) -> Column:
+    def filled(column: Column, entries: Any, value: float) -> Column:
         places = np.multiply.outer(missing, entries)
         values, mask = np.where(places, value, column.values), column.mask & ~places
         return replace(column, values=values, mask=mask, weightless=np.zeros_like(missing))

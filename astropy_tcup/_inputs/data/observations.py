@@ -58,7 +58,7 @@ class Observations:
     shared: Groups | Covariance | None = None
     # If there is one, the data hold its errors at the measured outputs, for rough fits.
     error_function: ErrorFunction | None = None
-    # With several outputs, whether each fitted row has this one. The others hold a stand-in.
+    # With several outputs, whether each fitted row has this one, and not a stand-in.
     measured: Array | None = None
     # The rest serve the checks of a fit in progress, and are not kept.
     given_inputs: tuple[Array, ...] = ()  # of the rows used, in the caller's units

@@ -46,8 +46,8 @@ def _check(model: Any) -> None:
         )
     if len(model) != 1 or len(model.parameters) != len(model.param_names):
         raise ModelsError(
-            f"model: model sets and array-valued parameters are not supported. {_AS_A_LIST} "
-            "Fit separate data sets in a loop, or with parallel_fit_dask."
+            f"model: model sets and array-valued parameters are not supported. "
+            f"{_AS_A_LIST} Fit separate data sets in a loop, or with parallel_fit_dask."
         )
     for kind, count, most in (
         ("inputs", model.n_inputs, MAX_INPUTS),

@@ -62,7 +62,7 @@ class OutputVectors(NamedTuple):
         several, most = counts > exact, int(counts.max())
         n_points = POINTS if several.any() else 1
         point, row = np.divmod(np.arange(n_points * len(counts)), len(counts))
-        own, several = self._make(field[..., row, :] for field in self), several[row]
+        own, several = OutputVectors(*(field[..., row, :] for field in self)), several[row]
         log_share = np.where(several, -np.log(POINTS), IMPOSSIBLE * (point[:, None] > 0))
         uniforms = np.where(several, _sobol(most)[:, point, None], 0.5)
         log_weight = np.maximum(own.log_weight + log_share, IMPOSSIBLE)

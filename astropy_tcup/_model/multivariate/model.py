@@ -14,7 +14,7 @@ from typing import Any, Self
 
 import numpyro
 
-from ..likelihood import Ingredients, Outputs, log_likelihood
+from ..likelihood import Ingredients, log_likelihood
 from ..model import Parts, model
 from ..part import Part, Values, without_prefix
 from ..population.depths import Depths
@@ -23,6 +23,7 @@ from ..relation.prior import RelationPrior
 from ..scatter.correlation import ScatterCorrelation, correlation_name
 from ..scatter.normal import NormalScatter
 from ..trees import Tree, compiled_in
+from .residuals import Features, Outputs
 
 
 def multivariate_model(
@@ -75,7 +76,7 @@ class MultivariateParts(Tree):
 
     outputs: tuple[Parts, ...]
     numbers: tuple[int, ...] = compiled_in()  # their places in the caller's list
-    features: tuple[tuple[int, int], ...] = compiled_in()  # see `Outputs`
+    features: Features = compiled_in()
     selected: int = compiled_in()  # the index of the output with a cut, or else 0
 
     @property

@@ -110,7 +110,7 @@ class MultivariateRegression:
         return replace(self, outputs=tuple(output.guarded() for output in self.outputs))
 
     def objects(self, selected: Objects | None = None) -> Objects:
-        """The chance of passing the cuts is that among the ``selected`` output's objects."""
+        """The chance of passing any cuts is taken from the ``selected`` output's."""
         constant = np.zeros(self.data.size)
         for output, measured in zip(self.outputs, self.measured, strict=True):
             # A density has a unit, but the probability of a limit has none.

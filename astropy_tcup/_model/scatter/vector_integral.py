@@ -3,7 +3,7 @@
 One precision tau scales the whole intrinsic covariance, so the integral is that of
 student_integral.py with a vector in place of each residual::
 
-    sum over nodes of  step  exp(a (ln tau - tau + 1))  Normal(r | 0, noise + intrinsic / tau)
+    sum over nodes of step exp(a (ln tau - tau + 1)) Normal(r | 0, noise + intrinsic / tau)
 
 We go down in ln tau until no further node could matter. JAX cannot differentiate backwards
 through such a loop, so it adds up the derivatives as it goes.
@@ -39,7 +39,7 @@ def _log_integral(varying: Any, constant: Any) -> jax.Array:
 
 @_log_integral.defjvp
 def _log_integral_jvp(primals: Any, tangents: Any) -> Any:
-    value, derivatives = _integrate(*primals, differentiate=True)
+    value, derivatives = _integrate(primals[0], primals[1], differentiate=True)
     return value, sum(map(jnp.multiply, derivatives, jax.tree.leaves(tangents[0])))
 
 

@@ -82,7 +82,7 @@ def test_the_file_records_settings_seed_and_versions(unit_fit):
     save(unit_fit, "fit.asdf")
     with asdf.open("fit.asdf") as file:
         tree = file["astropy_tcup"]
-        assert tree["format_version"] == 8
+        assert tree["format_version"] == 9
         assert tree["versions"]["numpy"] == np.__version__
         assert (tree["settings"]["seed"], tree["settings"]["draws"]) == (0, 1000)
     assert b"pickle" not in Path("fit.asdf").read_bytes()
@@ -164,6 +164,15 @@ def test_version_5_still_opens_with_a_checksum():
     """y = 2 x, with a wiggle."""
     fitted = load(VERSION_1.with_name("version5_checksum.asdf"))
     assert u.isclose(fitted.slope.quantity, 2 * u.km * littleh / u.Mpc, rtol=0.02)
+
+
+def test_version_9_still_opens():
+    """y = 2 x and y = -x, with a correlation of 0.8. Row 3 lacks the second."""
+    first, second = load(VERSION_1.with_name("version9.asdf"))
+    assert u.isclose(first.slope.quantity, 2 * u.m / u.s, rtol=0.1)
+    assert u.isclose(second.slope.quantity, -1 * u.K / u.s, rtol=0.1)
+    assert np.median(second.posterior.scatter_correlation()[:, 0, 1]) > 0.5
+    assert second.posterior.objects(draws=5)["residual"].mask.nonzero()[0].tolist() == [3]
 
 
 def test_version_6_still_opens():
