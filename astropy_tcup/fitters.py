@@ -88,6 +88,8 @@ class _CupFitter(Fitter):
         pool: Any = None,
         group_inputs: Any = None,
         cov_y: Any = None,
+        sample_log_prior: Any = None,
+        object_weights: Any = None,
         filter_non_finite: bool = False,
         equivalencies: Any = None,
         inplace: bool = False,
@@ -117,7 +119,9 @@ class _CupFitter(Fitter):
             an exact value. A bare error is taken in its value's unit. A logarithm or
             magnitude whose error is in the linear unit has the exact likelihood of
             :doc:`/fluxes`. The output's error may be a function of the relation's value,
-            such as ``np.sqrt`` for counts; see :doc:`/dependent`.
+            such as ``np.sqrt`` for counts; see :doc:`/dependent`. An input or the output may
+            be an `astropy.uncertainty.Distribution` of posterior samples, and then has no
+            error; see :doc:`/samples`.
         weights : array-like, optional
             1 / error of the output, and not merely relative. Zero drops the point.
         corr : array-like, optional
@@ -154,6 +158,12 @@ class _CupFitter(Fitter):
         cov_y : array-like, optional
             The whole covariance of the output's errors between the objects, shape (N, N),
             for N up to 5,000.
+        sample_log_prior : array-like, optional
+            The natural log of the prior under which those samples were drawn, at each of
+            them, shape (N, S). The default is flat.
+        object_weights : array-like, optional
+            How many objects of the parent population each one stands for, such as
+            1 / Vmax. Only their ratios matter, and zero drops the row. See :doc:`/weights`.
         filter_non_finite : bool, optional
             Drop rows with NaN or infinity, which are otherwise an error.
         equivalencies : list or dict, optional
@@ -201,7 +211,9 @@ class _CupFitter(Fitter):
             A function of no arguments. It has a site for each name that a fit's
             ``posterior`` would have, as a bare number in the data's units. The site
             ``"measurements"`` holds each object's log likelihood. With several outputs,
-            each one's own names have a prefix, as in ``"output0_slope"``.
+            each one's own names have a prefix, as in ``"output0_slope"``. With
+            ``object_weights``, it lacks the last step of :doc:`/weights`, so its errors are
+            only approximate.
         """
         arguments = signature(self.__call__).bind(model, *data, **keywords)
         arguments.apply_defaults()

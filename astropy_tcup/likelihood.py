@@ -59,7 +59,9 @@ class Likelihood:
         cut into this many slices. To see whether they are enough, double them and compare.
     weights, corr, cov_x, cov, upper_limit, lower_limit : optional
         As in a fit.
-    selected_above, selected_below, selection_width, filter_non_finite : optional
+    selected_above, selected_below, selection_width : optional
+        Likewise.
+    sample_log_prior, filter_non_finite : optional
         Likewise.
     """
 
@@ -82,6 +84,7 @@ class Likelihood:
         selected_above: Any = None,
         selected_below: Any = None,
         selection_width: Any = None,
+        sample_log_prior: Any = None,
         filter_non_finite: bool = False,
     ) -> None:
         own = ("self", "x", "y", "xerr", "yerr", "x_prior", "n_components", "slices")

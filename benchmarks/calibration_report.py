@@ -51,6 +51,10 @@ def write_report(results: list[dict[str, Any]], folder: Path) -> None:
     publish(_group_faults(of("group_faults")), "group_faults", folder)
     publish(_pooling(of("pooling")), "pooling", folder)
     publish(_multivariate(of("multivariate")), "multivariate", folder)
+    for kind in ("samples", "weights"):
+        columns = {name: name for name in ("slope", "intercept", "sigma_68")}
+        named = {(a.removesuffix(f" ({kind})"), b): own for (a, b), own in of(kind).items()}
+        publish(_by_pattern(named, columns), kind, folder)
     publish(_leverage(of("leverage")), "leverage", folder)
     publish(_troubles(fits), "warnings", folder)
     for name, sound in (("ranks_prior", True), ("ranks_flawed", False)):

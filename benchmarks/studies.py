@@ -19,7 +19,17 @@ from scipy import stats
 from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter
 from astropy_tcup._model.data import Scaling
 
-from . import curves, decades, dependent, groups, multivariate, recipes, shared, surveys
+from . import (
+    curves,
+    decades,
+    dependent,
+    groups,
+    multivariate,
+    recipes,
+    samples,
+    shared,
+    surveys,
+)
 from .recipes import Rng, Simulation
 
 RANKED_DRAWS = 99
@@ -522,7 +532,47 @@ def _multivariate_studies() -> dict[str, Study]:
     }
 
 
-STUDIES = _studies() | _multivariate_studies()
+def _from_error_bars(simulation: Simulation, seed: int) -> dict[str, Any]:
+    return bayes(NcupFitter, samples.as_error_bars(simulation), seed, draws=500)
+
+
+def _sample_studies() -> dict[str, Study]:
+    def fit(fitter: type, **keywords: Any) -> Method:
+        return partial(_with_keywords, fitter, keywords)
+
+    normal, student = {"n-cup": fit(NcupFitter)}, {"t-cup": fit(TcupFitter)}
+    joint = {'n-cup, "joint"': partial(fit(NcupFitter), x_prior="joint")}
+    bars = {"n-cup, error bars": _from_error_bars}
+    flat = {"n-cup, prior left in": fit(NcupFitter, sample_log_prior=None)}
+    blind = {"n-cup, no weights": fit(NcupFitter, object_weights=None)}
+    shaped, weighted = samples.shaped, samples.weighted
+    tables = {
+        "samples": {
+            "skewed x": (normal | student, shaped, {}),
+            "two peaks in x": (normal, shaped, {"shape": "two peaks"}),
+            "skewed y": (normal | bars, shaped, {"shape": "skewed y"}),
+            "a banana in x and y": (normal | bars, shaped, {"shape": "banana"}),
+            "an informative prior": (normal | flat, samples.under_a_prior, {}),
+            "a hard edge": (normal | joint | bars, samples.at_an_edge, {}),
+        },
+        "weights": {
+            "weights of 1 to 10": (normal | blind, weighted, {}),
+            "the same, N = 100": (normal, weighted, {"size": 100}),
+            "the same, t(4) scatter": (student, weighted, {"nu": 4}),
+            "the same, errors of 0.3 in x": (normal, weighted, {"xerr": 0.3}),
+            "weights of 1 to 50": (normal, weighted, {"least": 0.02, "size": 1000}),
+            "weights of 1 to 50, N = 100": (normal, weighted, {"least": 0.02, "size": 100}),
+            "unbounded weights": (normal, weighted, {"volume": True, "size": 1000}),
+        },
+    }
+    return {
+        f"{name} ({kind})": Study(kind, partial(recipe, **how), fits, 200)
+        for kind, rows in tables.items()
+        for name, (fits, recipe, how) in rows.items()
+    }
+
+
+STUDIES = _studies() | _multivariate_studies() | _sample_studies()
 
 
 def run_one(name: str, index: int, methods: list[str] | None = None) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri
 from .._inference.runtime.shield import float64
 from .._model.arrays import TINY, Array
 from .._record.record import Record
+from .._record.thinned import thinned
 from .._warn import by_output
 from ..exceptions import TcupWarning
 from .faults import (
@@ -32,6 +33,7 @@ from .faults import (
     tails,
     unconstrained,
     varying_scatter,
+    weights,
 )
 from .finding import LEVEL, Evidence, Finding, Fit
 from .p_values import Replicas, signed_ranks
@@ -42,6 +44,7 @@ from .whitening import Whitening
 #: found.
 WARNINGS = {
     error_bars.overstated: (),
+    weights.warning: (),
     unconstrained.warning: (),
     selection.only_a_tail: (),
     groups.too_few: (),
@@ -74,6 +77,13 @@ SAMPLING = {
     convergence.poor_mixing: (convergence.rival_modes,),
 }
 _OF_INPUTS = input_errors.warning, noisy_inputs.warning  # which all the outputs share
+# These read the pattern of the residuals, which in a weighted sample is not the parent's.
+_UNWEIGHTED = (
+    error_bars.overstated,
+    output_errors.warning,
+    leverage.warning,
+    lone_outlier.warning,
+)
 #: The rows of ``check()``.
 CHECKS = {
     "curvature": curvature.check,
@@ -105,7 +115,8 @@ def warnings_for(fits: list[Fit]) -> list[TcupWarning]:
 def _findings(fit: Fit, tests: dict[Any, Any]) -> dict[Any, TcupWarning]:
     found: dict[Any, TcupWarning] = {}
     for test, causes in tests.items():
-        if not found.keys() & causes:
+        weighted = fit.regression.data.weights is not None
+        if not (found.keys() & causes or (weighted and test in _UNWEIGHTED)):
             with float64():
                 if finding := test(fit):
                     found[test] = finding.category(finding.advice)
@@ -122,6 +133,7 @@ class Outcome(NamedTuple):
 @float64()
 def run_checks(record: Record, rng: np.random.Generator) -> Outcome:
     """Posterior predictive checks; see docs/checks.rst."""
+    record = thinned(record)
     if record.observations.data.size < len(record.free) + _SPARE:
         return Outcome(dict.fromkeys(CHECKS, Finding.skipped("there are too few objects")))
     draws, residuals = residuals_of(record, rng)

@@ -23,11 +23,12 @@ _DRAWS = 100
 def plain_errors(data: Data, axis: int) -> tuple[Array, Array]:
     """Which objects have a plain error bar on an axis, and the logarithm of each error.
 
-    Plain means symmetric, above zero, and not that of a flux in logarithms; the others are
-    meant to follow the values. No object is marked if all have the same error.
+    Plain means symmetric, above zero, and not from samples or from a flux in logarithms; the
+    others are meant to follow the values. No object is marked if all have the same error.
     """
     errors, logs = data.plus[axis], np.zeros(data.size)
     rows = (errors > 0) & (errors == data.minus[axis]) & (data.log_scales[axis] == 0)
+    rows &= ~data.sampled[axis]
     if not (rows.any() and np.ptp(errors[rows])):
         return np.zeros(data.size, bool), logs
     logs[rows] = np.log(errors[rows] / np.median(errors[rows]))
@@ -84,6 +85,8 @@ def bias(fit: Fit, gradient: Array) -> float:
     the posterior's standard deviation of gradient . values.
     """
     regression, sums = fit.regression, []
+    if regression.data.weights is not None:
+        gradient = gradient * regression.data.weights
     for draw in fit.record.single_draws(fit.record.spaced(_DRAWS)):
         parameters = parameters_of_groups(draw, regression.names)
         if len(parameters) > 1:

@@ -108,12 +108,15 @@ def pack(
         )
         return PaddedMeasurement(components, densities, tails, first)
 
-    power = objects.passing_power
+    power, weights = (
+        None if a is None else a[places] for a in (objects.passing_power, objects.weights)
+    )
     packed = Objects(
         as_padded(objects.measurement),
         as_padded(objects.passing),
-        None if power is None else power[places],
+        power,
         as_padded(objects.all_axes),
+        weights=weights,
     )
     counted = padded(np.ones(size), len(places)).reshape(-1, length)
     return Batches(packed, counted, np.int64(len(members))), places

@@ -29,6 +29,7 @@ from .reduction import reduced
 from .runtime.progress import Progress
 from .runtime.threads import Workers
 from .sampler import Chains, Convergence, Mode, Sampler, SamplerOptions
+from .sandwich import widened
 from .setup import Setup
 from .tracing import trace_curves
 
@@ -57,6 +58,7 @@ class Run:
     diagnosed: tuple[str, ...]
     diagnosed_by_group: tuple[tuple[str, int], ...]
     rivals: list[Values]  # the parameters at each mode, if the chains stayed apart in them
+    unstretched: Values  # the values before sandwich.py, which only a weighted fit needs
 
     @property
     def draws(self) -> Values:
@@ -165,9 +167,13 @@ def _sample(
         chains = draw(Nuts(density, options, workers), modes)
     assert chains is not None
     # A sampler's last act is to diagnose the positions that it returns.
-    outcome = modes, chains, values, diagnosed, by_group
     rivals = _rivals(setup, density, modes, chains)
-    return Run(setup, density, options, kind, reason, *outcome, rivals)
+    unstretched = values
+    if setup.regression.data.weights is not None:
+        chains = chains._replace(positions=widened(setup, density, chains.positions))
+        values = density.values_at(setup, np.concatenate(chains.positions))
+    outcome = modes, chains, values, diagnosed, by_group
+    return Run(setup, density, options, kind, reason, *outcome, rivals, unstretched)
 
 
 def _rivals(

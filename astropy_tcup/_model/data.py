@@ -53,6 +53,39 @@ class Covariance(NamedTuple):
     own: Array | None = None
 
 
+class SampleShapes(NamedTuple):
+    """How errors that came as posterior samples differ from one Gaussian.
+
+    Each object has C Gaussians. All is in units of its errors, and is 0 on any other axis.
+    """
+
+    log_weight: Array  # (C, N)
+    shift: Array  # (K + 1, C, N), of each Gaussian's mean from the object's value
+    excess: Array  # (K + 1, K + 1, C, N), of its covariance over the errors' correlation
+    ends: Array  # (2, K + 1, N), the least and greatest samples; infinite on other axes
+
+    @classmethod
+    def plain(cls, n_axes: int, size: int) -> "SampleShapes":
+        """With no axis that is samples."""
+        zeros = np.zeros((n_axes, n_axes, 1, size))
+        ends = np.multiply.outer([-np.inf, np.inf], np.ones((n_axes, size)))
+        return cls(zeros[0, 0], zeros[0], zeros, ends)
+
+    @property
+    def axes(self) -> Array:
+        """(K + 1,), which of them are samples."""
+        return np.asarray(np.isfinite(self.ends[0]).any(axis=1))
+
+    def times(self, axes: list[int], *fields: Array) -> "SampleShapes":
+        """With the fields of further, independent samples on these axes."""
+        own = SampleShapes(*fields)
+        new, old = np.indices((len(own.log_weight), len(self.log_weight))).reshape(2, -1)
+        shift, excess, ends = self.shift[:, old], self.excess[:, :, old], self.ends.copy()
+        shift[axes], ends[:, axes] = own.shift[:, new], own.ends
+        excess[np.ix_(axes, axes)] = own.excess[:, :, new]
+        return SampleShapes(self.log_weight[old] + own.log_weight[new], shift, excess, ends)
+
+
 @dataclass(frozen=True)
 class Data:
     """N objects with K inputs. Rows 0 to K - 1 are the inputs; row K is the output."""
@@ -67,6 +100,10 @@ class Data:
     # d ln(flux) / d value, and minus and plus are that error to first order. Else it is 0.
     log_scale: Array | None = None
     cuts: Cuts | None = None
+    # On an axis of posterior samples, the value and error are their mean and deviation.
+    samples: SampleShapes | None = None
+    # (N,), of each log likelihood. They sum to the effective sample size. None if all equal.
+    weights: Array | None = None
 
     @property
     def size(self) -> int:
@@ -111,6 +148,13 @@ class Data:
         return np.flatnonzero(unsure)
 
     @property
+    def sampled(self) -> Array:
+        """(K + 1,), which axes came as posterior samples."""
+        return (
+            np.zeros(len(self.values), bool) if self.samples is None else self.samples.axes
+        )
+
+    @property
     def selected(self) -> bool:
         """Whether the sample is cut on the output."""
         return self.cuts is not None and bool(self.cuts.made[-1].any())
@@ -124,7 +168,7 @@ class Data:
         return replace(self, values=np.vstack([self.inputs, output]))
 
     def with_inputs(self, kept: list[int]) -> "Data":
-        """With only these of the inputs, and with no cuts."""
+        """With only these of the inputs, and with no cuts, samples or weights."""
         axes, correlation = [*kept, len(self.inputs)], self.correlation
         return Data(
             self.values[axes],
@@ -171,10 +215,12 @@ class Data:
         )
 
     def take(self, rows: Array | slice) -> "Data":
-        arrays = (a for name, a in vars(self).items() if name != "cuts")
-        taken: list[Any] = [None if a is None else a[..., rows] for a in arrays]
-        taken.append(self.cuts and Cuts(*(a[..., rows] for a in self.cuts)))
-        return Data(*taken)
+        def taken(own: Any) -> Any:
+            if isinstance(own, tuple):
+                return type(own)(*map(taken, own))
+            return None if own is None else own[..., rows]
+
+        return Data(*map(taken, vars(self).values()))
 
 
 def robust_spread(values: Array) -> float:

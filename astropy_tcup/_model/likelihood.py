@@ -100,7 +100,10 @@ def log_likelihood(objects: "Objects", ingredients: Ingredients) -> jax.Array:
         log_p = jnp.logaddexp(jnp.log1p(-fraction) + log_p, jnp.log(fraction) + outlier)
 
     extras = (ingredients.log_factor, objects.log_constant)
-    return sum((term for term in extras if term is not None), log_p)
+    log_p = sum((term for term in extras if term is not None), log_p)
+
+    # Sampling weights: an object stands for others like it, which were not observed.
+    return log_p if objects.weights is None else objects.weights * log_p
 
 
 def _log_component(
@@ -259,6 +262,7 @@ class Objects(NamedTuple):
     passing_power: AnyArray = None  # (N,), to which that chance is raised
     all_axes: Measurement | None = None  # as one Gaussian each, for a background
     log_constant: AnyArray = None  # (N,), all that depends on no parameter
+    weights: AnyArray = None  # (N,), see `Data.weights`
 
     @property
     def size(self) -> int:

@@ -54,7 +54,7 @@ def observed(
         parent = parent_components(data, relation.features, regression.extent, sliced)
         passing = Measurement.of(parent, passing_output(data, regression.detail))
         objects = objects._replace(passing=passing)
-    power = objects.passing and passing_power(cut, wide)
+    power = objects.passing and passing_power(cut, wide, data.weights)
     return regression, objects._replace(passing_power=power)
 
 

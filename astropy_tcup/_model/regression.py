@@ -199,6 +199,7 @@ class Regression:
             self.passing and np.ones(data.size),
             Measurement.of(*self.all_axes) if background else None,
             constant - background * np.log(spread[:-1]).sum(),
+            data.weights,
         )
 
     def relation_at(self, values: Values) -> Any:

@@ -34,14 +34,15 @@ def log_kept(data: Data) -> Array:
     return log_chance
 
 
-def passing_power(cut: Array, wide: bool) -> Array:
+def passing_power(cut: Array, wide: bool, weights: Array | None = None) -> Array:
     """The power of each object's chance of passing, given which objects face a cut.
 
     Behind a cut, the relation could sink without end as its scatter grows. So the wide
     priors are multiplied by a typical object's chance of passing. We take that as the
     geometric mean of all the chances, which lowers each power from 1 by 1 / N.
     """
-    return np.asarray(cut * (1 - wide / max(cut.sum(), 2)))
+    count = cut.sum() if weights is None else weights[cut].sum()
+    return np.asarray(cut * (1 - wide / max(count, 2)))
 
 
 def parent_components(

@@ -247,6 +247,18 @@ class Record:
         own = {} if self.observations.error_function is None else {"error_function": True}
         return own | ({"x_prior": "conditional"} if self.conditional else {})
 
+    def sampling(self) -> dict[str, Any]:
+        """The axes that were ``samples``, and with unequal weights the ``effective_size``."""
+        data, names = self.all_observations.data, np.array(self.observations.names)
+        own = {"samples": tuple(names[data.sampled].tolist())} if data.samples else {}
+        return own | (
+            {} if data.weights is None else {"effective_size": data.weights.sum().item()}
+        )
+
+    def options(self) -> dict[str, Any]:
+        """The entries of `Posterior.fit_info` that only some options have."""
+        return self.pivot() | self.sharing() | self.dependence() | self.sampling()
+
     def rng(
         self, purpose: str, seed: int | np.random.Generator | None = None
     ) -> np.random.Generator:

@@ -114,11 +114,10 @@ def _input_variance(record: Record, rng: np.random.Generator) -> Array | float:
             f"x_prior. Either needs {name}err."
         )
     values, errors = data.inputs[0], single_gaussians(data).cov[0, 0, 0]
-    variance = float(values.var(ddof=1)) if known is None else _variance(known)
+    variance = np.cov(values, aweights=data.weights) if known is None else _variance(known)
     seen = data.limits[0] == 0
-    return variance * _doubt(
-        values[seen], variance / (variance + errors[seen]), record, rng
-    )
+    shares = variance / (variance + errors[seen])
+    return np.asarray(variance * _doubt(values[seen], shares, record, rng))
 
 
 def _sampled_variance(record: Record, draw: Values) -> float:
@@ -145,7 +144,9 @@ def _doubt(values: Array, shares: Array, record: Record, rng: np.random.Generato
     squares, size = (values - values.mean()) ** 2, len(values)
     excess = np.mean(squares**2) / (np.mean(squares) ** 2 or 1.0) - 3
     excess *= size / (size + _NORMAL_COUNT)
-    freedom = max(2 * (np.sum(shares**2) - 1) / (2 + excess), 1.0)
+    weights = record.observations.data.weights  # whose mean is an object's effective worth
+    count = np.sum(shares**2) * (1 if weights is None else weights.mean())
+    freedom = max(2 * (count - 1) / (2 + excess), 1.0)
     return freedom / rng.chisquare(freedom, record.size)
 
 
@@ -161,7 +162,10 @@ def _orthogonal(
     along = np.stack([np.ones_like(slope), slope]) / np.hypot(1, slope)
     measured, noise = (
         np.einsum("is,ij,js->s", along, cov, along)
-        for cov in (np.cov(values), errors.mean(axis=-1))
+        for cov in (
+            np.cov(values, aweights=data.weights),
+            np.average(errors, -1, data.weights),
+        )
     )
     length = np.maximum(measured - noise, 0.0)
     shares = np.full(data.size, np.median(length / measured))

@@ -115,6 +115,7 @@ def to_arviz(record: Record, thin: int) -> Any:
     constants[f"{output}err"] = _with_gaps(record.data.errors[-1], listed)
     constants.update(upper_limit=data.limit > 0, lower_limit=data.limit < 0)
     constants.update(_survey(observations))
+    constants.update({} if data.weights is None else {"object_weights": data.weights})
     coords = {"row": np.flatnonzero(observations.used)}
     dims = {name: ["row"] for name in (output, *constants)}
     if isinstance(shared := observations.shared, Groups):
@@ -152,7 +153,8 @@ def to_arviz(record: Record, thin: int) -> Any:
         result["posterior"][name] = ("chain", "draw"), values
     result["posterior"].attrs["priors"] = record.info["priors"]
     # netCDF has no booleans.
-    result["posterior"].attrs |= {k: str(v) for k, v in record.dependence().items()}
+    options = record.dependence() | record.sampling()
+    result["posterior"].attrs |= {name: str(value) for name, value in options.items()}
     for name, values in draws.items():
         if hasattr(values, "unit"):
             result["posterior"][name].attrs["units"] = str(values.unit)

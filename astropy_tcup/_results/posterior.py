@@ -130,17 +130,16 @@ class Posterior:
         ``error_function``, ``x_prior``
             True, only if the output's error is a function; ``"conditional"``, only if the
             population is.
+        ``samples``, ``effective_size``
+            Only with posterior samples, the names of those axes; only with unequal
+            ``object_weights``, the number of objects that they are worth.
         ``n_outputs``, ``output``, ``n_missing``
             Only with several outputs: their count, the number of this one, and how many of
             the fitted rows lack it.
         """
         record = self._record
         return _FitInfo(
-            copy.deepcopy(record.info),
-            param_cov=record.covariance(),
-            **record.pivot(),
-            **record.sharing(),
-            **record.dependence(),
+            copy.deepcopy(record.info), param_cov=record.covariance(), **record.options()
         )
 
     @property
@@ -194,7 +193,8 @@ class Posterior:
         ----------
         *inputs, **errors
             The inputs and then their errors, by position or name as in a fit, with
-            ``corr``, ``cov_x`` and ``equivalencies``. A masked row gives NaN.
+            ``corr``, ``cov_x``, ``sample_log_prior`` and ``equivalencies``. A masked row
+            gives NaN.
         scatter : bool, optional
             Add the intrinsic scatter, and any group's offset, to predict an object and not
             the relation.
@@ -396,6 +396,11 @@ class Posterior:
             head += f", {value} groups" if name == "n_groups" else f", {name}{names}"
         head += ", errors from a function" * ("error_function" in self._record.dependence())
         head += ", conditional population" * self._record.conditional
+        sampling = self._record.sampling()
+        if "samples" in sampling:
+            head += f", samples of {' and '.join(sampling['samples'])}"
+        if "effective_size" in sampling:
+            head += f", weighted (worth {sampling['effective_size']:.0f})"
         head += ", wide priors" * (info["priors"] == "wide")
         head += ", approximate sampler" * (info["sampler"] == "metropolis")
         return "\n".join(

@@ -12,7 +12,7 @@ from .._inputs.data.groups import find_groups
 from .._inputs.data.observations import Observations, read_axes
 from .._inputs.model.signature import read_signature
 from .._model.arrays import Array, choose
-from .._model.data import Data
+from .._model.data import Data, SampleShapes
 from .._model.measurement.components import Components
 from .._model.measurement.inputs import all_components
 from .._model.part import Values
@@ -44,7 +44,7 @@ def predict(
 ) -> Array:
     """See `Posterior.predict`."""
     axes, (*units, output_unit) = record.observations.names[:-1], record.observations.units
-    options = ["cov_x", "equivalencies", *["corr"] * (len(axes) > 1)]
+    options = ["cov_x", "equivalencies", "sample_log_prior", *["corr"] * (len(axes) > 1)]
     given = bind(axes, positional, keywords, options)
     new = read_axes(
         read_signature(record.model), given, axes, [unit or u.one for unit in units]
@@ -119,9 +119,13 @@ def _true_inputs(
     # With no population to bound it, a flux's plateau would reach without end.
     bounded = informed and not orthogonal and new.log_scale is not None
     scales = np.pad(np.asarray(new.log_scale), [(0, 1), (0, 0)]) if bounded else None
-    data = scaling.apply(
-        Data(values, minus, plus, correlation, new.limit, log_scale=scales)
-    )
+    data = Data(values, minus, plus, correlation, new.limit, log_scale=scales)
+    if new.samples is not None:
+        shapes = SampleShapes.plain(len(values), new.size)
+        data = replace(
+            data, samples=shapes.times(list(range(len(values) - 1)), *new.samples)
+        )
+    data = scaling.apply(data)
     components = all_components(data, data.inputs, True, record.regression.extent)
 
     needless = population.distribution is None and not orthogonal

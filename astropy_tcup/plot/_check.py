@@ -8,6 +8,7 @@ from scipy.special import betaincinv, ndtri
 from .._diagnostics.residuals import residuals_of
 from .._inference.runtime.shield import shielded
 from .._model.arrays import Array
+from .._record.thinned import thinned
 from ._outputs import each_output
 from ._style import Layer, layers, legend, new_panels, panels_of, with_unit
 
@@ -22,7 +23,7 @@ def check(fitted: Any, *, ax: Any = None) -> Any:
 
     The residuals are those of ``posterior.check()``, which are unit normals if the model is
     right, whatever its options. A limit's is drawn from the range that it allows, and is an
-    open circle. Members of a background are left out.
+    open circle. Members of a background are left out, and a weighted sample is thinned.
 
     Against an input, the lines follow the residuals' mean and their spread in bins. They
     should keep within the grey bands about 0 and ±1, and so should the points of the
@@ -54,7 +55,7 @@ def check(fitted: Any, *, ax: Any = None) -> Any:
         raise ValueError("The fits differ in their inputs, or in those inputs' units.")
     panels = new_panels(count) if ax is None else panels_of(ax, count)
     for layer in fits:
-        record = layer.record
+        record = thinned(layer.record)
         found = residuals_of(record, record.rng("check"))[1]
         members, limits = found.stray < 0.5, record.observations.data.limit != 0
         scores = found.scores[:, members]

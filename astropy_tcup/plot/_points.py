@@ -1,11 +1,13 @@
 """Draw data points: bars or ellipses, arrows for limits, and marks of their standing."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._model.arrays import Array
 from .._model.data import Data, Groups
+from ._samples import draw_contours, sample_intervals
 from ._style import Layer, group_colours, literal
 
 _CROWDED = 1000  # points, above which error bars would hide the data
@@ -35,7 +37,9 @@ def draw_points(ax: Any, data: Data, color: Any = _GREY, whole: Data | None = No
     tilted = np.zeros(data.size, bool)
     if data.correlation is not None:
         tilted = detected & (data.correlation[0, 1] != 0) & data.plus.all(axis=0)
-        _ellipses(ax, data.take(tilted), color)
+        if data.samples is not None:  # joint ones, even if they are uncorrelated
+            tilted = data.plus.all(axis=0)
+        (_ellipses if data.samples is None else draw_contours)(ax, data.take(tilted), color)
     across, up = np.stack(error_bars(data), axis=1) * ~tilted
     ax.errorbar(
         x[detected],
@@ -73,6 +77,10 @@ def draw_groups(ax: Any, data: Data, groups: Groups) -> None:
 def error_bars(data: Data) -> tuple[Array, Array]:
     """Down and up. A flux's reach one sigma in the flux, but at most a factor of 10."""
     scale = data.log_scales
+    if data.samples is not None:
+        own = zip(sample_intervals(data), (data.minus, data.plus), strict=True)
+        minus, plus = (np.where(data.sampled[:, None], *sides) for sides in own)
+        data = replace(data, minus=minus, plus=plus)
     step = np.where(scale != 0, scale, 1.0)
     minus, plus = (
         sign * np.log(np.maximum(1 + sign * step * side, 0.1)) / step
@@ -125,6 +133,8 @@ def mark_objects(
     ax: Any, layer: Layer, points: Array, threshold: float | None, by_group: bool
 ) -> None:
     """Shade the points by their membership, and ring the members that are outliers."""
+    if (weights := layer.data.weights) is not None:
+        _show_weights(ax, points, weights)
     if by_group:
         _colour_groups(ax, layer, points)
     if threshold is not None and not 0 <= threshold <= 1:
@@ -152,6 +162,14 @@ def mark_objects(
             label=f"outlier ({layer.label})",
             zorder=1.5 if crowded else 4,
         )
+
+
+def _show_weights(ax: Any, points: Array, weights: Array) -> None:
+    """A disc behind each point, whose area follows its weight."""
+    areas = weights * min(300 / weights.max(), 8000 / weights.sum())
+    style = {"color": _GREY, "alpha": 0.25, "lw": 0, "zorder": 0.9}
+    ax.scatter(*points, s=areas, rasterized=len(areas) > _CROWDED, **style)
+    ax.scatter([], [], s=60, label="area \N{PROPORTIONAL TO} weight", **style)
 
 
 def _colour_groups(ax: Any, layer: Layer, points: Array) -> None:

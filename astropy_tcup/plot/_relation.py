@@ -39,7 +39,8 @@ def fit(
     """The data and the relation, for a model with one input.
 
     The dark band is the relation's 68 % credible interval, and the light one adds
-    ``sigma_68``. Correlated errors are one-sigma ellipses, and limits are arrows. Above
+    ``sigma_68``. Correlated errors are one-sigma ellipses, and limits are arrows.
+    Posterior samples are a bar from 16 to 84 %, or a contour if they are joint. Above
     1,000 points, the data are dots without error bars. With a background, the points are
     shaded by their chance of belonging to it. A selection cut is a green line, or a tick
     for each object, and the relation is then that of the parent population. With groups,

@@ -46,8 +46,8 @@ def warning(fit: Fit) -> Finding | None:
     return Finding(
         f"The errors in {', '.join(fit.record.observations.names[:-1])} are large beside "
         f"the spread of the true values, or of their clumps (noise share {share:.0%}). "
-        "The default treats the fitted population as exact, which makes the intervals too "
-        'narrow at this level. Use x_prior="joint".',
+        "The default treats the fitted population as exact, which at this level makes the "
+        'intervals too narrow, and may shift them. Use x_prior="joint".',
         NoisyInputWarning,
     )
 

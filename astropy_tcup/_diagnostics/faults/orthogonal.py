@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._model.arrays import Array
+from ..._model.arrays import TINY, Array
 from ..._model.measurement.components import single_gaussians
 from ..._model.relation.prior import COEFFICIENTS
 from ..._model.scatter.orthogonal import aspect
@@ -50,7 +50,12 @@ def _bias(fit: Fit, slopes: Array) -> float:
     )
     known, turned = normal @ shared, centre * aspect(scaling) ** 2
     mean = shared[:-1] + known * (turned / (1 + turned @ centre))[:, None]
-    gradient = (
-        mean / (known + (fit.central[SIGMA_68.name] / scaling.spread[-1]) ** 2)
-    ).sum(axis=1)
-    return float(np.ptp(np.percentile(slopes @ gradient, [16, 84])) / 2)
+    terms = mean / (known + (fit.central[SIGMA_68.name] / scaling.spread[-1]) ** 2)
+    weights = fit.regression.data.weights
+    gradient = terms.sum(axis=1) if weights is None else terms @ weights
+    # The likelihood's own curvature sets the shift, though weights may widen the errors.
+    own, reported = (
+        np.ptp(np.percentile(draws @ gradient, [16, 84])) / 2
+        for draws in (fit.run.unstretched[COEFFICIENTS][:, 1:], slopes)
+    )
+    return float(own**2 / (reported + TINY))

@@ -30,11 +30,12 @@ _DRAWS = 16  # likewise
 _PLAIN = OutputComponents(*np.eye(5)[-1, :, None, None])  # one component, with a sign of 1
 
 
-def pointwise(regression: Any, draws: Sequence[Values]) -> Array:
+def pointwise(regression: Any, draws: Sequence[Values], with_inputs: bool = False) -> Array:
     """(S, N): the log likelihood of each output given its inputs, in the data's units.
 
     With a background it is of all the axes, and with orthogonal scatter it is of the
-    perpendicular distance. With several outputs, it is of them all together.
+    perpendicular distance. With several outputs, it is of them all together. Any weights
+    multiply it. ``with_inputs`` keeps the inputs' density in a sampled population.
     """
     register_trees()
     size = regression.data.size
@@ -47,11 +48,12 @@ def pointwise(regression: Any, draws: Sequence[Values]) -> Array:
         stacked = jax.tree.map(
             lambda *own: np.array(own), *some, *some[:1] * (_DRAWS - len(some))
         )
-        results.append(Compiled(_for_draws, objects, stacked)(objects, stacked))
+        arguments = objects, stacked, np.float64(not with_inputs)
+        results.append(Compiled(_for_draws, *arguments)(*arguments))
     return np.concatenate(results)[: len(draws), :size]
 
 
-def _for_draws(objects: Objects, draws: Any) -> jax.Array:
+def _for_draws(objects: Objects, draws: Any, conditional: jax.Array) -> jax.Array:
     def for_draw(draw: Any) -> jax.Array:
         ingredients, line, passing_line = draw
         own = objects.measurement._replace(line=line)
@@ -62,7 +64,8 @@ def _for_draws(objects: Objects, draws: Any) -> jax.Array:
         # A sampled population adds the density of the inputs, unless the cuts' chance has
         # divided it out already.
         if ingredients.population and not (passing or ingredients.outliers):
-            log_p -= log_sum(log_input_density(own.components, ingredients))
+            power = conditional * (1.0 if objects.weights is None else objects.weights)
+            log_p -= power * log_sum(log_input_density(own.components, ingredients))
         return log_p
 
     return jax.lax.map(for_draw, draws)

@@ -114,6 +114,11 @@ def summarise_draws(
         progress.count(1)
 
     points.sort(axis=0)
+    if (data := regression.data).samples is not None:  # a mixture leaks past a hard edge
+        ends = data.values + data.samples.ends * np.where(
+            data.sampled[:, None], data.plus, 1
+        )
+        points[:, :-1] = np.clip(points[:, :-1], *ends[:, 1 - points.shape[1] :])
     low, median, high = (_quantile(points, share) for share in ndtr([-1, 0, 1]))
     return TrueValues(median, (high - low) / 2, *np.minimum(chances / count, 1.0))
 

@@ -116,6 +116,7 @@ class _Sorter:
             size,
             _MAX_GAUSSIANS,
             price,
+            weights=self._data.take(rows).weights,
         )
 
     def population(self, members: Array, size: int | None) -> Mixture:

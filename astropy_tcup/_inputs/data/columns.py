@@ -75,10 +75,11 @@ def read_column(name: str, given: Any) -> Column:
     if values.dtype.kind not in "fiub":
         raise TypeError(explain(name, values, mask))
     values = values.astype(np.float64)
-    return Column(name, values, mask, unit, _label(given))
+    return Column(name, values, mask, unit, label_of(given))
 
 
-def _label(given: Any) -> str | None:
+def label_of(given: Any) -> str | None:
+    """The name of a table's column or of a Series."""
     # Asking a Quantity for its info would attach one to it.
     holder = getattr(given, "__dict__", {}).get("info", given)
     label = getattr(holder, "name", None)
@@ -106,10 +107,10 @@ def from_time_delta(given: Any) -> Any:
     return given.to(u.s if given.format == "sec" else u.day)
 
 
-def unwrap(name: str, given: Any) -> tuple[Array, Array, Any]:
+def unwrap(name: str, given: Any, most: int = MAX_POINTS) -> tuple[Array, Array, Any]:
     """The values, mask and unit in any container."""
     refuse_time(name, given)
-    _check_size(name, given)
+    _check_size(name, given, most)
     given = from_time_delta(given)
     if isinstance(given, list | tuple) and any(isinstance(v, u.Quantity) for v in given):
         try:
@@ -146,7 +147,7 @@ def unwrap(name: str, given: Any) -> tuple[Array, Array, Any]:
         values = np.asarray(given)
     except ValueError as error:
         raise ValueError(f"{name} is not a regular array: {error}") from None
-    _check_size(name, values)
+    _check_size(name, values, most)
     if values.dtype == object:
         blank = [v is None or v is getattr(pandas, "NA", None) for v in values.flat]
         if not all(blank):
@@ -157,10 +158,10 @@ def unwrap(name: str, given: Any) -> tuple[Array, Array, Any]:
     return values, np.broadcast_to(mask, values.shape), unit
 
 
-def _check_size(name: str, given: Any) -> None:
+def _check_size(name: str, given: Any, most: int) -> None:
     """From its shape alone, so that a lazy or mapped array is refused before it is read."""
     size = math.prod(getattr(given, "shape", ()))
-    if size > MAX_POINTS and not name.startswith("cov"):
+    if size > most and not name.startswith("cov"):
         raise ValueError(
-            f"{name} has {size:,} points; the limit is {MAX_POINTS:,}. Fit a random subset."
+            f"{name} has {size:,} points; the limit is {most:,}. Fit a random subset."
         )

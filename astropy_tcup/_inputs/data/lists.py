@@ -11,6 +11,7 @@ from .columns import read_column, refuse_rows
 from .cuts import CUT_OPTIONS
 from .errors import ROUNDING, read_matrices
 from .observations import OPTIONS, Observations
+from .samples import holds_samples
 
 _BY_AXIS = ("upper_limit", "lower_limit", *CUT_OPTIONS)
 _REFUSED = ("groups", "group_err", "vary", "pool", "group_inputs", "cov_y")
@@ -36,6 +37,11 @@ def share_out(
             entries = _by_axis(name, value, signature, count)
         for own, entry in zip(each, entries, strict=True):
             own[name] = entry
+    if count > 1 and any(holds_samples(own[output]) for own in each):
+        raise TypeError(
+            f"With several outputs, {output} cannot hold a Distribution of samples; only the "
+            "inputs can. Pass the outputs' means, and their covariance as cov."
+        )
     if "cov" not in given or count == 1:
         return each, None
 

@@ -33,6 +33,8 @@ def explain(name: str, values: Array, mask: Array) -> str:
         )
     if kind == "m" or isinstance(first, datetime.timedelta):
         return f'{start} durations. For days, pass {name} / np.timedelta64(1, "D").'
+    if values.dtype.names == ("samples",):
+        return f"{start} samples. Only an input or the output can be a Distribution."
     if kind == "c":
         return f"{start} complex values."
     if kind not in "UST":

@@ -25,6 +25,8 @@ from .fluxes import check_positive, error_unit, exact_where_possible, log_scale
 from .groups import GROUP_OPTIONS, by_label, read_groups
 from .missing import fill_missing
 from .rows import check_indexes, finite_rows, usable_rows
+from .samples import PRIOR, GivenSamples
+from .weights import WEIGHTS, normalised, read_weights
 
 #: The keywords of a fit that describe the data.
 OPTIONS = (
@@ -39,6 +41,8 @@ OPTIONS = (
     "group_err",
     *GROUP_OPTIONS,
     "cov_y",
+    PRIOR,
+    WEIGHTS,
     "filter_non_finite",
     "equivalencies",
 )
@@ -146,18 +150,21 @@ def read_axes(
 
     A row whose output is missing is dropped, unless we are to ``keep_missing`` ones.
     """
-    raw = [read_column(axis, given[axis]) for axis in axes]
+    samples = GivenSamples(given, axes, model.n_inputs)
+    raw = [samples.stand_in(axis) or read_column(axis, given[axis]) for axis in axes]
     like = max(raw, key=lambda column: column.values.ndim)
     fitting = len(axes) > model.n_inputs  # new inputs may be scalars; data may not
     for column in raw:
         if fitting and column.values.shape != like.values.shape:
             raise ValueError(
                 f"{column.name} has shape {column.values.shape}, but {like.name} has "
-                f"shape {like.values.shape}: their lengths must match."
+                f"shape {like.values.shape}: their lengths must match.{samples.hint}"
             )
     values = [column.per_row(like) for column in raw]
     covariance = GivenCovariance(given, values[-1], like) if "cov_y" in given else None
     errors, function = read_errors(given, axes, like, model.n_inputs), None
+    values, of_samples, others = samples.moments(values, like)
+    errors, others = errors | of_samples, others | read_weights(given, like)
     if fitting and callable(given.get(f"{axes[-1]}err")):
         function = GivenFunction(given, values[-1], like)
         errors[function.name] = function.column()
@@ -180,7 +187,7 @@ def read_axes(
     if lenient is False:
         check_positive(values, linear, errors)
     used = usable_rows(
-        values, errors | cuts.columns(), (upper | lower).any(axis=0), lenient
+        values, errors | others | cuts.columns(), (upper | lower).any(axis=0), lenient
     )
 
     equivalencies = _equivalencies(model, given, axes)
@@ -223,9 +230,12 @@ def read_axes(
         c.unit.to(unit) if is_rescaling(c.unit, unit) else 1.0 if c.unit == unit else np.nan
         for c, unit in zip(values, units, strict=True)
     ]
+    data = samples.added_to(data.take(used), used, np.array(factors))
+    if WEIGHTS in others:
+        data = replace(data, weights=normalised(others[WEIGHTS].values[used]))
     inputs, groups = values[: model.n_inputs], read_groups(given, values[-1], like, used)
     return Observations(
-        data.take(used),
+        data,
         axes,
         units,
         used,

@@ -38,7 +38,7 @@ def check_amount(observations: Observations, n_free: int, free_scatter: bool) ->
             f"{_MAX_LOPSIDED}, since each multiplies the work."
         )
     width = max(n_free, len(data.values) ** 2 if data.noisy_inputs.size else 1)
-    width *= 6**lopsided
+    width *= 6**lopsided * (1 if data.samples is None else len(data.samples.log_weight))
     sliced = data.limits[:-1] != 0
     if data.log_scale is not None:
         sliced |= data.log_scale[:-1] != 0

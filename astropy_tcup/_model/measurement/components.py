@@ -1,7 +1,7 @@
 """What is known of each object's true values, as a few weighted Gaussian components.
 
-Ordinary errors need one component. An asymmetric error, a limit on an input or a population
-with several Gaussians each multiply their number.
+Ordinary errors need one component. An asymmetric error, posterior samples, a limit on an
+input or a population with several Gaussians each multiply their number.
 """
 
 from dataclasses import replace
@@ -81,7 +81,7 @@ def compacted(mixture: Any) -> Any:
 
 
 def measured_components(data: Data, features: Array, noisy: bool) -> Components:
-    """The measurements alone: one component, or several for asymmetric errors."""
+    """The measurements alone: one component, or several for asymmetric errors or samples."""
     rows = slice(None) if noisy else slice(-1, None)
     minus, plus = data.minus[rows], data.plus[rows]
     log_weight = np.zeros((1, data.size))
@@ -94,18 +94,24 @@ def measured_components(data: Data, features: Array, noisy: bool) -> Components:
         shift[row] = row_shift.repeat(before, axis=0)
         width[row] = row_width.repeat(before, axis=0)
 
+    correlation = np.eye(len(width))[..., None, None]
+    if data.correlation is not None:
+        correlation = data.correlation[rows, rows, None]
+    if (samples := data.samples) is not None:
+        new, old = np.indices((len(samples.log_weight), len(log_weight))).reshape(2, -1)
+        log_weight, width = samples.log_weight[new] + log_weight[old], width[:, old]
+        shift = shift[:, old] + width * samples.shift[rows][:, new]
+        correlation = correlation + samples.excess[rows, rows][:, :, new]
+
     values = np.vstack([features, data.output])[:, None].repeat(len(log_weight), 1)
     values[-len(shift) :] += shift
-    correlation = np.eye(len(width))[..., None]
-    if data.correlation is not None:
-        correlation = data.correlation[rows, rows]
-    cov = correlation[:, :, None] * width[:, None] * width[None]
+    cov = correlation * width[:, None] * width[None]
     return Components(np.maximum(log_weight, IMPOSSIBLE), values, cov)
 
 
 def single_gaussians(data: Data) -> Components:
     """One Gaussian in all of the axes for each object, with the moments of its errors."""
-    data = as_normal(data)
+    data = replace(as_normal(data), samples=None)
     shift, width = split_normal_moments(data.minus, data.plus)
     data = replace(data, values=data.values + shift, minus=width, plus=width)
     return measured_components(data, np.vstack([np.ones(data.size), data.inputs]), True)

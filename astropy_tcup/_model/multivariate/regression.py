@@ -119,6 +119,7 @@ class MultivariateRegression:
         objects = Objects(
             Measurement.of(self.components, self.output), log_constant=constant
         )
+        objects = objects._replace(weights=self.data.weights)
         if self.data.cuts is None and not self.outputs[self.selected].data.selected:
             return objects
         own = selected or self.outputs[self.selected].objects()

@@ -1,7 +1,7 @@
 """The inputs as extreme deconvolution takes them, when some are censored or cut.
 
-An object with a limit or a noisy flux is a sum of several Gaussian components, so its
-likelihood in the population is a sum over those.
+An object with a limit, a noisy flux or samples is a sum of several Gaussian components, so
+its likelihood in the population is a sum over those.
 """
 
 from dataclasses import replace
@@ -17,7 +17,7 @@ from ..measurement.split_normal import split_normal_moments
 
 
 class InputComponents(NamedTuple):
-    """P Gaussians. Without the last three fields, each is one object.
+    """P Gaussians. Without ``log_weight`` and ``sizes``, each is one object.
 
     A cut is allowed for by dividing by each object's chance of passing it. That is the
     likelihood of an object that is known only to have passed, so it is one with a count of
@@ -33,7 +33,10 @@ class InputComponents(NamedTuple):
     def subsample(self, kept: Array) -> "InputComponents":
         """For the objects that are marked, with their share of any chances of passing."""
         if self.sizes is None or self.counts is None or self.log_weight is None:
-            return InputComponents(self.inputs[:, kept], self.noise[..., kept])
+            counts = None if self.counts is None else self.counts[kept]
+            return InputComponents(
+                self.inputs[:, kept], self.noise[..., kept], counts=counts
+            )
         counts = self.counts * np.where(self.counts < 0, kept.mean(), 1)
         kept = np.pad(kept, (0, len(counts) - len(kept)), constant_values=True)
         fields = (self.inputs, self.noise, self.log_weight)
@@ -51,7 +54,10 @@ class InputComponents(NamedTuple):
             peak = log_share.max(axis=0)
             share = np.exp(log_share - peak)
             total = share.sum(axis=0)
-            return share / total, float((peak + np.log(total)).sum()), 0.0
+            log_p = peak + np.log(total)
+            if self.counts is None:
+                return share / total, float(log_p.sum()), 0.0
+            return share * (self.counts / total), float(self.counts @ log_p), 0.0
         log_share, first = log_share + self.log_weight, self.sizes.cumsum() - self.sizes
         peak = np.maximum.reduceat(log_share.max(axis=0), first)
         share = np.exp(log_share - peak.repeat(self.sizes))
@@ -65,29 +71,30 @@ class InputComponents(NamedTuple):
 
 
 def censored_components(data: Data, extent: Array) -> InputComponents | None:
-    """For scaled data with limits, fluxes or cuts among the inputs, and otherwise None."""
+    """For scaled data with limits, fluxes, samples or cuts among the inputs, or else None."""
     cut = (
         np.zeros(data.size, bool) if data.cuts is None else data.cuts.made[:-1].any(axis=0)
     )
-    if not (sliced_objects(data).any() or cut.any()):
+    if not (sliced_objects(data).any() or cut.any() or data.sampled[:-1].any()):
         return None
     shift, width = split_normal_moments(data.minus, data.plus)
     data = replace(data, values=data.values + shift, minus=width, plus=width)
-    parts = [_flat(all_components(data, data.inputs, True, extent), np.ones(data.size))]
+    weights = np.ones(data.size) if data.weights is None else data.weights
+    parts = [_flat(all_components(data, data.inputs, True, extent), weights)]
     if cut.any():
-        kinds, counts = _distinct(data.take(np.flatnonzero(cut)))
+        kinds, counts = _distinct(replace(data, samples=None).take(cut), weights[cut])
         parts.append(_flat(passing_components(kinds, kinds.inputs, extent, False), -counts))
     return InputComponents(*(np.concatenate(a, axis=-1) for a in zip(*parts, strict=True)))
 
 
-def _distinct(data: Data) -> tuple[Data, Array]:
-    """One object for each chance of passing, and how many share it."""
+def _distinct(data: Data, weights: Array) -> tuple[Data, Array]:
+    """One object for each chance of passing, and the weight of those that share it."""
     assert data.cuts is not None
     rows = [*data.cuts.above[:-1], *data.cuts.below[:-1], *data.plus[:-1]]
     if data.log_scale is not None or data.correlation is not None:
-        return data, np.ones(data.size)
-    _, first, counts = np.unique(rows, axis=1, return_index=True, return_counts=True)
-    return data.take(first), counts
+        return data, weights
+    _, first, kind = np.unique(rows, axis=1, return_index=True, return_inverse=True)
+    return data.take(first), np.bincount(kind.ravel(), weights)
 
 
 def _flat(components: Components, counts: Array) -> tuple[Array, ...]:

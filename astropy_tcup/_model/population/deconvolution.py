@@ -43,7 +43,7 @@ def fit_scaled_population(data: Data, size: int | None) -> Mixture:
     if data.input_limit is not None:  # a start that is spread out behind the limits
         depth = np.random.default_rng(0).exponential(0.5, inputs.shape)
         inputs = inputs - data.input_limit * depth
-    return deconvolve(inputs, noise, size, censored=censored)
+    return deconvolve(inputs, noise, size, censored=censored, weights=data.weights)
 
 
 def deconvolve(
@@ -53,14 +53,16 @@ def deconvolve(
     most: int = MAX_COMPONENTS,
     price: float = 1.0,
     censored: InputComponents | None = None,
+    weights: Array | None = None,
 ) -> Mixture:
     """Fit a mixture to scaled inputs (K, N) with error covariances (K, K, N).
 
     Unless its size is given, each Gaussian must gain ``price`` times what BIC asks. If
     there are ``censored`` components it is fitted to them, and the inputs only give it a
-    start.
+    start. ``weights`` is as in `Data`.
     """
-    points, n_points = censored or InputComponents(inputs, noise), inputs.shape[1]
+    points = censored or InputComponents(inputs, noise, counts=weights)
+    n_points = inputs.shape[1]
     # A fixed seed: the population is a function of the data alone.
     rng = np.random.default_rng(0)
 
@@ -80,7 +82,8 @@ def deconvolve(
             kept[outliers] = True
             best = search(kept)
         tolerance = 0.05  # the parameters then move by far less than their errors
-    return _widened(_climb(best, points, tolerance, -np.inf)[0], inputs, noise)
+    count = n_points if weights is None else weights.sum()
+    return _widened(_climb(best, points, tolerance, -np.inf)[0], inputs, noise, count)
 
 
 def _penalty(inputs: Array, price: float) -> float:
@@ -121,7 +124,7 @@ def _search(
     return best
 
 
-def _widened(mixture: Mixture, inputs: Array, noise: Array) -> Mixture:
+def _widened(mixture: Mixture, inputs: Array, noise: Array, size: float) -> Mixture:
     """Allow for how poorly a Gaussian with few members is known.
 
     Maximum likelihood shrinks a Gaussian to a point if its members agree within their
@@ -132,7 +135,6 @@ def _widened(mixture: Mixture, inputs: Array, noise: Array) -> Mixture:
     """
     if len(mixture.weights) == 1:
         return mixture
-    size = inputs.shape[1]
     chi_square, log_det = _distances(mixture, inputs, noise)
     log_share = np.log(mixture.weights)[:, None] - (chi_square + log_det) / 2
     # Each object's chance of belonging to each Gaussian, scaled to sum to 1 in a Gaussian.

@@ -21,7 +21,7 @@ from ..._inputs.model.astropy_internals import (
 )
 from ..._inputs.model.recipes import decode_prior, encode_prior
 from ..._inputs.model.template import Template
-from ..._model.data import Covariance, Cuts, Data, Groups
+from ..._model.data import Covariance, Cuts, Data, Groups, SampleShapes
 from ..._model.error_function import ErrorFunction
 from ..._model.part import KINDS, Values
 from ..._model.population.by_group import GroupPopulations
@@ -110,6 +110,7 @@ def _encode(fitted: Model, record: Record) -> dict[str, Any]:
             "factors": observations.factors,
             **vars(observations.data),
             "cuts": observations.data.cuts and observations.data.cuts._asdict(),
+            "samples": observations.data.samples and observations.data.samples._asdict(),
             "shared": observations.shared and observations.shared._asdict(),
             "error_function": _encode_function(observations.error_function),
             "measured": observations.measured,
@@ -134,6 +135,9 @@ def _decode(tree: dict[str, Any]) -> Record:
     # Versions before 4 have none of these.
     arrays += [stored.get("input_limit"), stored.get("log_scale")]
     arrays.append(Cuts(**stored["cuts"]) if stored.get("cuts") else None)
+    # And those before 9 have neither of these.
+    arrays.append(SampleShapes(**stored["samples"]) if stored.get("samples") else None)
+    arrays.append(stored.get("weights"))
     observations = Observations(
         Data(*arrays),
         tuple(stored["names"]),
