@@ -119,9 +119,9 @@ class _CupFitter(Fitter):
             an exact value. A bare error is taken in its value's unit. A logarithm or
             magnitude whose error is in the linear unit has the exact likelihood of
             :doc:`/fluxes`. The output's error may be a function of the relation's value,
-            such as ``np.sqrt`` for counts; see :doc:`/dependent`. An input or the output may
-            be an `astropy.uncertainty.Distribution` of posterior samples, and then has no
-            error; see :doc:`/samples`.
+            such as ``np.sqrt`` for counts; see :doc:`/dependent`. An input or the output
+            may be an `astropy.uncertainty.Distribution` of posterior samples, and then has
+            no error; see :doc:`/samples`.
         weights : array-like, optional
             1 / error of the output, and not merely relative. Zero drops the point.
         corr : array-like, optional

@@ -118,6 +118,27 @@ CASES = {
         {},
         {"correlation_0_3": (0.90, 0.08, 0.05)},
     ),
+    "hosts": Case(
+        "Zhang's supernova hosts, from samples of their ages",
+        f"{_REFERENCE} (the published slope, with no population, is -0.035 ± 0.007)",
+        NcupFitter,
+        {"x_prior": "joint", "n_components": 1, "priors": "wide"},
+        {"slope": (-0.041, 0.011, 0.014)},
+    ),
+    "hosts_default": Case(
+        "The same, with the default population, which warns",
+        "the same",
+        NcupFitter,
+        {},
+        {"slope": (-0.041, 0.011, 0.014)},
+    ),
+    "ellipticals": Case(
+        "Lange's ellipticals, with 1 / Vmax",
+        f"hyper.fit's slope, with the sandwich error of {_REFERENCE}",
+        NcupFitter,
+        {"scatter": "orthogonal"},
+        {"slope": (0.382, 0.026)},
+    ),
     "stars": Case(
         "Stars of Cygnus OB1",
         f"{_REFERENCE} (trimmed squares give a slope of 3.05)",
@@ -200,7 +221,7 @@ def _text(result: Result, digits: int) -> str:
 
 def _call(case: Case, model: Any, data: dict[str, Any]) -> str:
     settings = ", ".join(f"{k}={v!r}".replace("'", '"') for k, v in case.settings.items())
-    keywords = "corr", "groups", "vary", "pool", "cov_y", "upper_limit"
+    keywords = "corr", "groups", "vary", "pool", "cov_y", "upper_limit", "object_weights"
     plain = [name for name in ("x", "y", "z", "xerr", "yerr", "zerr") if name in data]
     named = [k for k in data if k in keywords or (k == "yerr" and "xerr" not in data)]
     arguments = [*(k for k in plain if k not in named), *(f"{k}=..." for k in named)]

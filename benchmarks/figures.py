@@ -15,7 +15,7 @@ from astropy.modeling.models import Linear1D
 
 from astropy_tcup import DataWarning, NcupFitter, TcupFitter, plot
 
-from . import dependent, groups, recipes
+from . import dependent, groups, recipes, samples
 
 FOLDER = Path(__file__).parents[1] / "docs/measured"
 
@@ -114,11 +114,38 @@ def groups_that_differ() -> None:
     figure.savefig(FOLDER / "groups.png", dpi=100)
 
 
+def _examples_of(name: str) -> dict[str, Any]:
+    """Run those on a page of the manual, and give what they define."""
+    page: dict[str, Any] = {}
+    exec(doctest.script_from_examples((FOLDER.parent / f"{name}.rst").read_text()), page)
+    return page
+
+
+def posterior_samples() -> None:
+    """Samples of the input alone, and joint ones."""
+    rng = np.random.default_rng(0)
+    figure, axes = plt.subplots(1, 2, figsize=(8.5, 3.8), layout="constrained")
+    for ax, shape in zip(axes, ("skewed", "banana"), strict=True):
+        model, data, _ = samples.shaped(rng, shape, 25, 4000)
+        plot.fit(NcupFitter(x_prior="joint")(model, **data), ax=ax, outliers=None)
+    for ax, title in zip(axes, ("skewed samples of x", "joint samples"), strict=True):
+        ax.set_title(title, fontsize="medium")
+    figure.savefig(FOLDER / "samples.png", dpi=100)
+
+
+def sampling_weights() -> None:
+    """The example of the page on weights."""
+    page = _examples_of("weights")
+    ax = plot.fit({"weighted": page["weighted"], "plain": page["plain"]}, outliers=None)
+    ax.axline((0, 1), slope=1, color="k", ls=":", label="truth")
+    ax.legend(fontsize="small")
+    ax.figure.set_size_inches(5.5, 4)
+    ax.figure.savefig(FOLDER / "weights.png", dpi=100)
+
+
 def several_outputs() -> None:
     """The example of the page on several outputs."""
-    page: dict[str, Any] = {}
-    text = (FOLDER.parent / "multivariate.rst").read_text()
-    exec(doctest.script_from_examples(text.partition("The model\n")[0]), page)
+    page = _examples_of("multivariate")
     figure, axes = plt.subplots(1, 3, figsize=(10.5, 3.4), layout="constrained")
     plot.fit(page["fitted"], ax=axes[:2])
     plot.residuals(page["fitted"], ax=axes[2:])
@@ -139,8 +166,7 @@ def checks() -> None:
 
 def evolution() -> None:
     """The posterior of the example on the page "Your own model"."""
-    page: dict[str, Any] = {}
-    exec(doctest.script_from_examples((FOLDER.parent / "numpyro.rst").read_text()), page)
+    page = _examples_of("numpyro")
     draws = {name: np.asarray(own)[:, None] for name, own in page["draws"].items()}
     z = np.linspace(0, 1.5, 50)
     panels = {
@@ -164,5 +190,7 @@ if __name__ == "__main__":
     dependent_errors()
     groups_that_differ()
     several_outputs()
+    posterior_samples()
+    sampling_weights()
     checks()
     evolution()

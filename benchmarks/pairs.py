@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from astropy import units as u
 from astropy.modeling.fitting import ModelsError
 from astropy.modeling.models import Linear1D, Polynomial1D
+from astropy.uncertainty import Distribution
 from tqdm import tqdm
 
 from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter, TcupWarning
@@ -44,12 +45,15 @@ OPTIONS = {
     "vary and pool": "vary|groups",
     "group_inputs": "group_inputs|groups",
     "several outputs": "several outputs",
+    "samples of x": "samples",
+    "object_weights": "object_weights",
 }
 #: Two values of one argument are no pair, and nor is an option with one that it needs.
 _ALTERNATIVES = (
     {"varying", "orthogonal"},
     {"joint x_prior", "known x_prior", "conditional x_prior"},
     {"fluxes", "yerr function"},
+    {"AsymmetricError", "samples of x"},
     {"groups", "vary and pool"},
     {"groups", "group_inputs"},
 )
@@ -100,6 +104,7 @@ def make_call(pair: tuple[str, ...]) -> tuple[dict[str, Any], Any, dict[str, Any
         "fluxes": {"y": data["y"] * u.dex(u.Jy), "yerr": 0.04 * 10 ** data["y"] * u.Jy},
         "AsymmetricError": {"xerr": AsymmetricError(0.9 * xerr, 1.1 * xerr)},
         "corr": {"corr": 0.2},
+        "object_weights": {"object_weights": 1 + np.arange(_SIZE) % 3},
         "groups": {"groups": groups},
         "vary and pool": {"groups": groups, "vary": height, "pool": slope},
         "group_inputs": {"groups": groups, "group_inputs": "x"},
@@ -110,6 +115,9 @@ def make_call(pair: tuple[str, ...]) -> tuple[dict[str, Any], Any, dict[str, Any
     settings: dict[str, Any] = {"progress": False}
     for name in pair:
         data, settings = data | own.get(name, {}), settings | _SETTINGS.get(name, {})
+    if "samples of x" in pair:  # they are skewed
+        offsets = data.pop("xerr")[:, None] * (rng.gamma(4, 1 / 2, (_SIZE, 500)) - 2)
+        data["x"] = Distribution(data["x"][:, None] + offsets)
     model = Polynomial1D(2) if "a curve" in pair else Linear1D()
     if "several outputs" in pair:
         return settings, [model, Linear1D()], _with_second_output(data, x, rng)

@@ -8,6 +8,7 @@ import numpy as np
 from astropy.modeling import custom_model
 from astropy.modeling.models import Linear1D, Planar2D
 from astropy.table import Table
+from astropy.uncertainty import Distribution
 
 #: Published tables and reference results, which are not ours to distribute.
 DATA = Path(os.environ.get("TCUP_REFERENCE_DATA", os.devnull)).resolve()
@@ -84,6 +85,23 @@ def _clusters(names: tuple[str, ...]) -> tuple[Any, dict[str, Any]]:
     return [Linear1D() for _ in names], data
 
 
+def _supernova_hosts() -> dict[str, Any]:
+    """Samples of each local age, drawn from the three Gaussians that were published."""
+    table, rng = Table.read(DATA / "zhang2021.ecsv"), np.random.default_rng(0)
+    ages = []
+    for row in table:
+        own = rng.choice(3, 4000, p=row["local_weight"] / row["local_weight"].sum())
+        ages.append(rng.normal(row["local_mean"][own], row["local_std"][own]))
+    return {"x": Distribution(ages), "y": table["hr"].value, "yerr": table["hr_err"].value}
+
+
+def _ellipticals() -> dict[str, Any]:
+    table = Table.read(DATA / "lange2015.ecsv")
+    columns = {"x": "log_mass", "y": "log_re", "xerr": "log_mass_err", "yerr": "log_re_err"}
+    data = {name: table[column].value for name, column in columns.items()}
+    return data | {"object_weights": table["weight"].value}
+
+
 def real_data(name: str) -> tuple[Any, dict[str, Any]]:
     """A model and keywords for a data set. Park's are "park_" and a line width."""
     if name in ("stars", "lelli", "mcconnell"):
@@ -96,6 +114,10 @@ def real_data(name: str) -> tuple[Any, dict[str, Any]]:
         return Linear1D(), _other_line("mcconnell") | types
     if name in ("clusters", "clusters_four"):
         return _clusters(("m_gas", "lk", *["kt", "lx_ce"] * (name == "clusters_four")))
+    if name in ("hosts", "hosts_default"):
+        return Linear1D(), _supernova_hosts()
+    if name == "ellipticals":
+        return Linear1D(), _ellipticals()
     if name == "cepheids":
         return Linear1D(), _cepheids()
     if name == "cepheids_pooled":

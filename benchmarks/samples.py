@@ -44,7 +44,7 @@ def shaped(
 
 
 def under_a_prior(rng: Rng, size: int = 100, count: int = 1000) -> Simulation:
-    """Errors of 0.3 in x, sampled under a Normal(0.5, 0.8) prior. The population is wider."""
+    """Errors of 0.3 in x, sampled under a Normal(0.5, 0.8) prior."""
     x, prior = rng.normal(size=size), stats.norm(0.5, 0.8)
     variance = 1 / (1 / 0.3**2 + 1 / prior.var())
     mean = variance * (rng.normal(x, 0.3) / 0.3**2 + prior.mean() / prior.var())
@@ -59,7 +59,7 @@ def under_a_prior(rng: Rng, size: int = 100, count: int = 1000) -> Simulation:
 
 
 def at_an_edge(rng: Rng, size: int = 100, count: int = 1000) -> Simulation:
-    """Ages that crowd towards zero, with errors of 0.3 and samples that are all positive."""
+    """Ages that crowd towards zero, with errors of 0.3 and only positive samples."""
     x = rng.exponential(1.0, size)
     measured = rng.normal(x, 0.3)[:, None]
     ages = stats.truncnorm(-measured / 0.3, np.inf, measured, 0.3).rvs((size, count), rng)

@@ -307,6 +307,26 @@ def outputs(bench: Bench) -> Rows:
     return rows
 
 
+def samples_and_weights(bench: Bench) -> Rows:
+    """Another fit of a line by t-cup."""
+    labels = {
+        "skewed": "4,000 skewed samples of x",
+        "banana": "4,000 joint samples, in a banana",
+        "weights": "object_weights",
+        "no weights": "the same data without them",
+    }
+    return [
+        {"data": label}
+        | {
+            f"N = {size:,}": _in_f(
+                bench.typical("sampled", name, str(size), "TcupFitter", most=1), "repeat"
+            )
+            for size in (100, 2000)
+        }
+        for name, label in labels.items()
+    ]
+
+
 def stages(bench: Bench) -> Rows:
     """Where a fresh process spends its seconds."""
     rows = []
@@ -360,6 +380,7 @@ def main() -> None:
         if not options.quick:
             publish(sharing(bench), "speed_shared", output)
             publish(outputs(bench), "speed_outputs", output)
+            publish(samples_and_weights(bench), "speed_samples", output)
         publish(
             variety(bench, grid.SIZES[1:2] if options.quick else grid.SIZES),
             "speed_grid",

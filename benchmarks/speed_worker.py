@@ -184,6 +184,28 @@ def several(count: str, size: str, kind: str) -> dict[str, Any]:
     return {"first": seconds[0], "repeats": seconds[1:], "memory": _peak_memory()}
 
 
+def sampled(name: str, size: str, kind: str) -> dict[str, Any]:
+    """Posterior samples or weights, fitted again after a fit that may compile."""
+    import numpy as np
+
+    import astropy_tcup
+    from benchmarks import samples
+
+    rng, seconds = np.random.default_rng(0), []
+    for seed in range(2 if int(size) > 1000 and "weights" not in name else 4):
+        if "weights" in name:
+            model, data, _ = samples.weighted(rng, int(size))
+            data["object_weights"] = (
+                None if name == "no weights" else data["object_weights"]
+            )
+        else:
+            model, data, _ = samples.shaped(rng, name, int(size), 4000)
+        start = time.perf_counter()
+        getattr(astropy_tcup, kind)(seed=seed)(model, **data)
+        seconds.append(time.perf_counter() - start)
+    return {"repeats": seconds[1:], "memory": _peak_memory()}
+
+
 def rivals() -> dict[str, Any]:
     """Seconds and the lowest bulk ESS, for one line profile with normal scatter."""
     import emcee

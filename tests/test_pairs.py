@@ -47,6 +47,10 @@ INCOMPATIBLE = {
     "vary and pool": {"paper priors"},
     # Its error is no object's own, and its population is of the groups.
     "group_inputs": {"corr", "known x_prior", "conditional x_prior"},
+    # Samples have no one measured value, and carry their own correlations.
+    "samples of x": {"limits on x", "corr", "group_inputs"},
+    # The sandwich is a sum over independent objects.
+    "object_weights": {"groups", "vary and pool", "group_inputs", "cov_y"},
     # These are written for one output, and the paper has no prior for a covariance.
     "several outputs": {
         *("groups", "vary and pool", "group_inputs", "cov_y"),

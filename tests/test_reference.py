@@ -6,14 +6,18 @@ from contextlib import nullcontext
 
 import numpy as np
 import pytest
+from astropy.table import Table
+from astropy.uncertainty import Distribution
 
 from astropy_tcup import (
     DataWarning,
+    Likelihood,
     NcupFitter,
     NoisyInputWarning,
     PriorWarning,
     TcupFitter,
 )
+from astropy_tcup._inference.runtime.shield import float64
 from benchmarks.evidence import CASES
 from benchmarks.real_data import DATA, real_data
 from benchmarks.recipes import draws_of
@@ -124,6 +128,24 @@ def test_several_outputs_give_the_reference(name):
         posterior = NcupFitter()(models, **data)[0].posterior
     for key, (value, *errors) in CASES[name].theirs.items():
         assert_agree(posterior[key], [value - errors[0], value, value + errors[-1]], 0.5)
+
+
+@pytest.mark.lengthy
+@needs_data
+@pytest.mark.filterwarnings("ignore:The errors are oblique")
+@pytest.mark.parametrize("name", ["hosts", "ellipticals"])
+def test_samples_and_weights_give_the_reference(name):
+    """Zhang et al. 2021, and Lange et al. 2015."""
+    (model, data), (value, *errors) = real_data(name), CASES[name].theirs["slope"]
+    slopes = NcupFitter(**CASES[name].settings)(model, **data).posterior["slope"]
+    assert_agree(slopes, [value - errors[0], value, value + errors[-1]])
+
+
+@needs_data
+def test_agols_planets_are_found_to_be_correlated():
+    table = Table.read(DATA / "agol2021.ecsv")
+    with pytest.warns(DataWarning, match="correlated between objects.*cov_y"), float64():
+        Likelihood(table["period"], Distribution(table["density"].value))
 
 
 def test_hogg_without_the_reference_files(hogg_fits):

@@ -23,8 +23,8 @@ _DRAWS = 100
 def plain_errors(data: Data, axis: int) -> tuple[Array, Array]:
     """Which objects have a plain error bar on an axis, and the logarithm of each error.
 
-    Plain means symmetric, above zero, and not from samples or from a flux in logarithms; the
-    others are meant to follow the values. No object is marked if all have the same error.
+    Plain means symmetric, above zero, and not from samples or from a flux in logarithms;
+    the others are meant to follow the values. None is marked if all have the same error.
     """
     errors, logs = data.plus[axis], np.zeros(data.size)
     rows = (errors > 0) & (errors == data.minus[axis]) & (data.log_scales[axis] == 0)

@@ -104,8 +104,8 @@ def _check_input(observations: Observations, groups: Groups, axis: int) -> None:
     """One measurement must stand for the whole group."""
     if observations.data.sampled[axis]:
         raise ValueError(
-            f"group_inputs names {observations.names[axis]}, which cannot then be posterior "
-            "samples. Give each group's value and its error."
+            f"group_inputs names {observations.names[axis]}, which cannot then be "
+            "posterior samples. Give each group's value and its error."
         )
     data, name = observations.data, observations.names[axis]
     first = np.unique(groups.codes, return_index=True)[1][groups.codes]

@@ -102,7 +102,7 @@ class Data:
     cuts: Cuts | None = None
     # On an axis of posterior samples, the value and error are their mean and deviation.
     samples: SampleShapes | None = None
-    # (N,), of each log likelihood. They sum to the effective sample size. None if all equal.
+    # (N,), of each log likelihood. They sum to the effective sample size. None if equal.
     weights: Array | None = None
 
     @property

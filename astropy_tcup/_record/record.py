@@ -248,7 +248,7 @@ class Record:
         return own | ({"x_prior": "conditional"} if self.conditional else {})
 
     def sampling(self) -> dict[str, Any]:
-        """The axes that were ``samples``, and with unequal weights the ``effective_size``."""
+        """Any axes that were ``samples``, and the ``effective_size`` of any weights."""
         data, names = self.all_observations.data, np.array(self.observations.names)
         own = {"samples": tuple(names[data.sampled].tolist())} if data.samples else {}
         return own | (

@@ -154,12 +154,10 @@ def _unit_shift(own: Observations, reference: Observations, name: str, first: st
             f"{refusal}: they differ in {first_rows(reference.rows(differs))}."
         )
     factor = abs(plain_unit(unit).to(plain_unit(target)))
-    weights, wanted = (
-        1.0 if a.data.weights is None else a.data.weights for a in (own, reference)
-    )
-    if not np.allclose(weights, wanted):
+    weights = [1.0 if a.data.weights is None else a.data.weights for a in (own, reference)]
+    if not np.allclose(weights[0], weights[1]):
         raise ValueError(f"The fits {first!r} and {name!r} have different object_weights.")
-    return -np.log(factor) * weights * (listed & (own.data.limit == 0))
+    return -np.log(factor) * weights[0] * (listed & (own.data.limit == 0))
 
 
 def _leave_one_out(record: Record) -> tuple[Array, ...]:

@@ -38,7 +38,7 @@ def draw_points(ax: Any, data: Data, color: Any = _GREY, whole: Data | None = No
     if data.correlation is not None:
         tilted = detected & (data.correlation[0, 1] != 0) & data.plus.all(axis=0)
         if data.samples is not None:  # joint ones, even if they are uncorrelated
-            tilted = data.plus.all(axis=0)
+            tilted[:] = data.plus.all(axis=0)
         (_ellipses if data.samples is None else draw_contours)(ax, data.take(tilted), color)
     across, up = np.stack(error_bars(data), axis=1) * ~tilted
     ax.errorbar(

@@ -31,7 +31,7 @@ def draw_contours(ax: Any, data: Data, color: Any) -> None:
     from matplotlib.collections import LineCollection
 
     log_weight, means, cov = measured_components(data, data.inputs, noisy=True)
-    lines = []
+    lines: list[Any] = []
     for row in range(data.size):
         x, y = data.values[:, row, None] + data.plus[:, row, None] * _GRID
         (xx, xy), (_, yy) = cov[..., row, None, None]

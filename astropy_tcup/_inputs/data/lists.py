@@ -39,8 +39,8 @@ def share_out(
             own[name] = entry
     if count > 1 and any(holds_samples(own[output]) for own in each):
         raise TypeError(
-            f"With several outputs, {output} cannot hold a Distribution of samples; only the "
-            "inputs can. Pass the outputs' means, and their covariance as cov."
+            f"With several outputs, {output} cannot hold a Distribution of samples; only "
+            "the inputs can. Pass the outputs' means, and their covariance as cov."
         )
     if "cov" not in given or count == 1:
         return each, None

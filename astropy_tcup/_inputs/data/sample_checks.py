@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import fdtrc
 
 from ..._model.arrays import Array
 from ..._model.measurement.samples import MAX_GAUSSIANS, SampleMixture, effective_size
@@ -39,16 +39,16 @@ def doubts(
         few := sizes < np.minimum(_FEW, np.count_nonzero(standard.any(axis=0), 1) / 2)
     ).any():
         yield DataWarning(
-            f"Dividing by sample_log_prior leaves {subject} too few effective samples (down "
-            f"to {sizes[few].min():.0f}) in {rows(few)}. The prior was narrower than what "
-            "the data allow, so the samples do not trace those objects' likelihoods. Sample "
-            "them again with a wider prior."
+            f"Dividing by sample_log_prior leaves {subject} too few effective samples "
+            f"(down to {sizes[few].min():.0f}) in {rows(few)}. The prior was narrower than "
+            "what the data allow, so the samples do not trace those objects' likelihoods. "
+            "Sample them again with a wider prior."
         )
     if (poor := mixture.misfit > _MAX_MISFIT).any():
         yield DataWarning(
             f"A mixture of {MAX_GAUSSIANS} Gaussians describes the samples of {subject} "
             f"poorly in {rows(poor)}, and blurs their finer structure. That matters if the "
-            "intrinsic scatter is as fine. A logarithm or other change of variable may help."
+            "intrinsic scatter is as fine. A change of variable may help."
         )
     for name, own in zip(names, standard, strict=True):
         if (largest := _shared_correlation(own)) is not None:
@@ -61,15 +61,15 @@ def doubts(
             yield DataWarning(
                 f"The samples of {name} are correlated between objects (by up to "
                 f"{largest:.2f}), but the fit takes the objects as independent. {remedy} "
-                "cov_y. If the samples were only sorted, shuffle them."
+                "cov_y."
             )
 
 
 def _shared_correlation(samples: Array) -> float | None:
     """The largest correlation between two objects, if there is more than chance would give.
 
-    A chain's autocorrelation adds to chance. We measure that by pairing each object's samples
-    with those at other places in the others' chains.
+    A chain's autocorrelation adds to chance. We measure that by pairing each object's chain
+    with the others' run backwards.
     """
     samples = samples[samples.any(axis=1)]
     # Neighbours in a table are the likeliest to share an error, so we take runs of them.
@@ -80,11 +80,12 @@ def _shared_correlation(samples: Array) -> float | None:
     size, length = samples.shape
     if size < 2:
         return None
-    pairs, rng = np.triu_indices(size, 1), np.random.default_rng(0)
-    rolled = np.array([np.roll(row, rng.integers(length)) for row in samples])
-    found, by_chance = (np.corrcoef(own)[pairs] ** 2 for own in (samples, rolled))
-    chance = max(by_chance.mean(), 1 / length)
-    shared = (found.mean() - chance) * (size - 1)
-    if shared > _LEAST_SHARED and chdtrc(len(found), found.sum() / chance) < _LEVEL:
+    pairs, both = np.triu_indices(size, 1), np.corrcoef(samples, samples[:, ::-1]) ** 2
+    found, chance = (
+        both[:size, :size][pairs],
+        max(both[:size, size:][pairs].mean(), 1 / length),
+    )
+    shared, count = (found.mean() - chance) * (size - 1), len(found)
+    if shared > _LEAST_SHARED and fdtrc(count, count, found.mean() / chance) < _LEVEL:
         return float(np.sqrt(found.max()))
     return None

@@ -85,7 +85,9 @@ class GivenSamples:
         """One value for each object, which `moments` later replaces."""
         if (column := self._columns.get(axis)) is None:
             return None
-        return replace(column, values=column.values[..., 0], mask=column.mask.all(axis=-1))
+        return replace(
+            column, values=column.values[..., 0], mask=np.asarray(column.mask.all(axis=-1))
+        )
 
     @np.errstate(all="ignore")  # a row that is not finite is refused later, if it is used
     def moments(self, values: list[Column], like: Column) -> tuple[list[Column], Any, Any]:
@@ -100,9 +102,8 @@ class GivenSamples:
                 prior = prior.per_row(like, (length,))
                 hidden, log_weight = hidden | prior.mask, -prior.values
                 finite = (np.isfinite(log_weight) | hidden).all(axis=1)
-                checked[PRIOR] = Column(
-                    PRIOR, np.where(finite, 0, np.nan), hidden.all(1), None
-                )
+                marks = np.where(finite, 0, np.nan)  # for the test that every argument has
+                checked[PRIOR] = replace(prior, values=marks, mask=hidden.all(axis=1))
                 log_weight[~finite] = 0.0
             log_weight[hidden] = IMPOSSIBLE
             weights = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
@@ -163,23 +164,20 @@ class GivenSamples:
             refuse_rows(
                 used & (counts < _FEWEST),
                 f"{name} has too few samples (as few as {counts[used].min()})",
-                f"Each object needs at least {_FEWEST}, on the last axis of the Distribution.",
+                f"Each object needs at least {_FEWEST}, along the last axis.",
             )
-            options = {
-                "upper_limit or lower_limit": data.limits[axis].any(),
-                "selected_above or selected_below": data.cuts
-                and data.cuts.made[axis].any(),
-            }
-            if option := next((k for k, given in options.items() if given), None):
+            cut = data.cuts is not None and data.cuts.made[axis].any()
+            if cut or data.limits[axis].any():
+                option = ("upper_limit or lower_limit", "selected_above or selected_below")
                 raise ValueError(
-                    f"{option} cannot apply to {name}, which is posterior samples and has no "
-                    "one measured value. The samples of a non-detection already say so."
+                    f"{option[int(cut)]} cannot apply to {name}, which is posterior "
+                    "samples and so has no one measured value."
                 )
             if np.isnan(factors[axis]):
                 raise u.UnitsError(
-                    f"The samples of {name} are in '{column.unit}', and no one factor takes "
-                    f"that to the model's unit. Convert them first, and give {PRIOR} as a "
-                    "density in the new unit."
+                    f"The samples of {name} are in '{column.unit}', and no one factor "
+                    f"takes that to the model's unit. Convert them first, and give {PRIOR} "
+                    "as a density in the new unit."
                 )
 
 

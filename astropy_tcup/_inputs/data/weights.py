@@ -20,8 +20,8 @@ def read_weights(given: dict[str, Any], like: Column) -> dict[str, Column]:
     for name in ("groups", "cov_y"):
         if name in given:
             raise ValueError(
-                f"{WEIGHTS} cannot be used with {name}: the weighted errors are for objects "
-                "that are independent."
+                f"{WEIGHTS} cannot be used with {name}: the weighted errors are for "
+                "independent objects."
             )
     column = read_column(WEIGHTS, given[WEIGHTS]).per_row(like)
     if is_logarithmic(column.unit):

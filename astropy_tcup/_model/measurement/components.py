@@ -81,7 +81,7 @@ def compacted(mixture: Any) -> Any:
 
 
 def measured_components(data: Data, features: Array, noisy: bool) -> Components:
-    """The measurements alone: one component, or several for asymmetric errors or samples."""
+    """The measurements alone. Asymmetric errors and samples need several components."""
     rows = slice(None) if noisy else slice(-1, None)
     minus, plus = data.minus[rows], data.plus[rows]
     log_weight = np.zeros((1, data.size))

@@ -25,7 +25,7 @@ _AT_ONCE = 500_000  # samples
 
 
 class SampleMixture(NamedTuple):
-    """For N objects on D axes, in units of each axis's standard deviation about its mean."""
+    """For N objects on D axes. Each axis has a mean of 0 and a variance of 1."""
 
     correlation: Array  # (D, D, N), of all the samples
     log_weight: Array  # (C, N)
@@ -63,7 +63,7 @@ def _fit(standard: Array, weights: Array) -> SampleMixture:
     price = (1 + n_axes) * (2 + n_axes) / 4 * np.log(count) / count
     best = np.zeros((size, MAX_GAUSSIANS, cells.shape[1]))
     scores, rows, misfit = np.full(size, -np.inf), np.arange(size), np.zeros(size)
-    for number in 2 ** np.arange(int(np.log2(MAX_GAUSSIANS)) + 2):
+    for number in (2**power for power in range(MAX_GAUSSIANS.bit_length() + 1)):
         moments, score = _em(cells[rows], count[rows], floors[rows], number)
         gain = score - number * price[rows] - scores[rows]
         if number > MAX_GAUSSIANS:
@@ -85,8 +85,8 @@ def _fit(standard: Array, weights: Array) -> SampleMixture:
 def _floors(samples: Array) -> Array:
     """(N, D): a variance to add to every Gaussian while it is fitted.
 
-    Samples from a grid repeat their values, and a Gaussian could collapse onto one of those.
-    So its peak density is kept below one over the typical gap between distinct values.
+    Samples from a grid repeat their values, and a Gaussian could collapse onto one of
+    those. So its peak density is kept below one over the typical gap between values.
     """
     gaps = np.diff(np.sort(samples[..., :: 1 + samples.shape[-1] // _FOR_GAPS]))
     gaps = np.ma.median(np.ma.masked_equal(gaps, 0), axis=-1).filled(0)
@@ -112,7 +112,7 @@ def _cells(samples: Array, weights: Array) -> Array:
 
 
 def _gaussians(moments: Array, n_axes: int) -> tuple[Array, Array, Array]:
-    """Weights (N, C), means (N, C, D) and covariances (N, C, D, D), from sums as in a cell."""
+    """Weights (N, C), means (N, C, D) and covariances (N, C, D, D), from their sums."""
     share = moments[..., 0] + TINY
     means, squares = np.split(moments[..., 1:] / share[..., None], [n_axes], axis=-1)
     covs = squares.reshape(*means.shape, n_axes) - means[..., None] * means[..., None, :]

@@ -71,7 +71,7 @@ class InputComponents(NamedTuple):
 
 
 def censored_components(data: Data, extent: Array) -> InputComponents | None:
-    """For scaled data with limits, fluxes, samples or cuts among the inputs, or else None."""
+    """For scaled data with limits, fluxes, samples or cuts in the inputs, or else None."""
     cut = (
         np.zeros(data.size, bool) if data.cuts is None else data.cuts.made[:-1].any(axis=0)
     )
@@ -82,7 +82,9 @@ def censored_components(data: Data, extent: Array) -> InputComponents | None:
     weights = np.ones(data.size) if data.weights is None else data.weights
     parts = [_flat(all_components(data, data.inputs, True, extent), weights)]
     if cut.any():
-        kinds, counts = _distinct(replace(data, samples=None).take(cut), weights[cut])
+        kinds, counts = _distinct(
+            replace(data, samples=None).take(np.flatnonzero(cut)), weights[cut]
+        )
         parts.append(_flat(passing_components(kinds, kinds.inputs, extent, False), -counts))
     return InputComponents(*(np.concatenate(a, axis=-1) for a in zip(*parts, strict=True)))
 
