@@ -519,6 +519,7 @@ def _multivariate_studies() -> dict[str, Study]:
         "the same, 2 outputs": (normal | student, {"correlation": 0.95, "count": 2}),
         "30 % missing": (normal, {"missing": 0.3}),
         "errors of 0.3 in x, correlation 0": (normal, {"xerr": 0.3, "correlation": 0.0}),
+        "errors of 0.3 in x": (joint, {"xerr": 0.3}),
         "errors of 0.6 in x": (normal | joint, {"xerr": 0.6}),
         "t(3) scatter, 30 % missing": (student, {"nu": 3, "missing": 0.3}),
         "2 % outliers in each output": (student, {"outliers": 0.02}),

@@ -76,7 +76,8 @@ SAMPLING = {
     convergence.rival_modes: (),
     convergence.poor_mixing: (convergence.rival_modes,),
 }
-_OF_INPUTS = input_errors.warning, noisy_inputs.warning  # which all the outputs share
+# All the outputs of a fit share what these test.
+_SHARED = input_errors.warning, noisy_inputs.warning, weights.warning
 # These read the pattern of the residuals, which in a weighted sample is not the parent's.
 _UNWEIGHTED = (
     error_bars.overstated,
@@ -105,7 +106,7 @@ _REMAINS = 0.4  # the share of its significance that a fault keeps, if it is one
 def warnings_for(fits: list[Fit]) -> list[TcupWarning]:
     """The warnings for a fit that has just finished, given as one for each output."""
     each = [_findings(fit, WARNINGS) for fit in fits]
-    for test in _OF_INPUTS:  # once is enough
+    for test in _SHARED:  # once is enough
         if first := next((found[test] for found in each if test in found), None):
             each = [found | {test: first} for found in each]
     sampling = _findings(fits[0], SAMPLING).values()

@@ -42,7 +42,8 @@ def share_out(
             f"With several outputs, {output} cannot hold a Distribution of samples; only "
             "the inputs can. Pass the outputs' means, and their covariance as cov."
         )
-    if "cov" not in given or count == 1:
+    # A cov beside samples is left as it is, to be refused when the samples are read.
+    if "cov" not in given or count == 1 or any(holds_samples(given[k]) for k in inputs):
         return each, None
 
     like, size = read_column(inputs[0], given[inputs[0]]), len(inputs) + count

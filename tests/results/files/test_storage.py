@@ -175,6 +175,16 @@ def test_version_9_still_opens():
     assert second.posterior.objects(draws=5)["residual"].mask.nonzero()[0].tolist() == [3]
 
 
+def test_version_9_still_opens_with_samples_and_weights():
+    """y = 2 x, where each x has two peaks that are 1 s apart, and the weights are 1 or 2."""
+    posterior = load(VERSION_1.with_name("version9_samples.asdf")).posterior
+    assert u.isclose(np.median(posterior["slope"]), 2 * u.m / u.s, rtol=0.05)
+    assert posterior.fit_info["samples"] == ("x",)
+    assert posterior.fit_info["effective_size"] == pytest.approx(27)
+    # The output picks one peak, which an error bar of 0.5 s could not do so sharply.
+    assert np.ma.median(posterior.objects(draws=50)["x_true_err"]) < 0.06
+
+
 def test_version_6_still_opens():
     """y = 2 x in three groups, with a scatter that varies."""
     posterior = load(VERSION_1.with_name("version6.asdf")).posterior
