@@ -11,7 +11,7 @@ import pytest
 from astropy import units as u
 from astropy.modeling import custom_model
 from astropy.modeling.fitting import ModelsError, NonFiniteValueError
-from astropy.modeling.models import Linear1D, Planar2D, PowerLaw1D
+from astropy.modeling.models import Linear1D, Logarithmic1D, Planar2D, PowerLaw1D
 from astropy.table import MaskedColumn
 from scipy import special, stats
 
@@ -373,6 +373,16 @@ def test_a_curve_in_other_units_and_a_curve_that_needs_emcee():
         assert np.median(other[name]) == pytest.approx(
             np.median(draws), abs=0.25 * draws.std()
         )
+
+
+@pytest.mark.lengthy
+def test_a_curve_need_not_be_defined_where_its_output_is_missing():
+    rng, x = np.random.default_rng(5), np.linspace(-1, 5, 40)
+    y = [x + rng.normal(0, 0.1, 40), np.ma.log(x) + rng.normal(0, 0.1, 40)]
+    fitted = NcupFitter()([Linear1D(), Logarithmic1D(1, 1)], x, y, None, 0.05)[1]
+    assert abs(fitted.amplitude - 1) < 3 * fitted.amplitude.std
+    true = fitted.posterior.objects(draws=20)["y_true"]
+    np.testing.assert_array_equal(np.isnan(true), x < 0)
 
 
 def test_numpyro_model_has_a_site_for_every_name(clusters):

@@ -23,14 +23,12 @@ from .density import BaseDensity
 from .objects.evaluation import pointwise
 
 _MAX_LEVERAGE = 0.5  # beyond which a linear estimate of d means little
+_MAX_FALL = 5.0  # in one object's log likelihood, when that of them all falls by about 1
 
 
 def widened(setup: Any, density: BaseDensity, positions: Array) -> Array:
     """The positions (chains, draws, D), stretched."""
-    flat, weights = (
-        positions.reshape(-1, positions.shape[-1]),
-        setup.regression.data.weights,
-    )
+    flat, weights = np.concatenate(positions), setup.regression.data.weights
     mean, size = flat.mean(axis=0), flat.shape[1]
     root = _power(np.atleast_2d(np.cov(flat.T)), 1 / 2)
 
@@ -42,9 +40,10 @@ def widened(setup: Any, density: BaseDensity, positions: Array) -> Array:
         dict(zip(values, own, strict=True)) for own in zip(*values.values(), strict=True)
     ]
     bends, excess = np.zeros(len(steps)), np.zeros((size, size))
-    for chunk in setup.observed[0].chunks():
+    for chunk in setup.observed[0].guarded().chunks():
         terms = pointwise(chunk, draws, with_inputs=True)
-        up, down = np.split(terms[1:] - terms[0], 2)
+        # A step may take a curve to where it is undefined.
+        up, down = np.split(np.maximum(terms[1:] - terms[0], -_MAX_FALL), 2)
         leverage = np.clip(-(up + down)[:size].sum(axis=0), 0, _MAX_LEVERAGE)
         moves = (up - down)[:size] / 2 / (1 - leverage)
         excess += moves * (1 - weights.mean() / (chunk.data.weights + TINY)) @ moves.T

@@ -132,10 +132,8 @@ class GivenSamples:
             correlation = np.eye(n_axes)[..., None].repeat(data.size, axis=-1)
         shapes, correlation = SampleShapes.plain(n_axes, data.size), correlation.copy()
         for length, names in self._blocks():
-            axes, weights = (
-                [self._axes.index(k) for k in names],
-                self._weights[length][used],
-            )
+            axes = [self._axes.index(name) for name in names]
+            weights = self._weights[length][used]
             standard = np.stack([self._standard(name, used) for name in names])
             standard *= np.sign(factors[axes])[:, None, None]
             mixture = fit_mixtures(standard, weights)
@@ -145,7 +143,8 @@ class GivenSamples:
             excess = mixture.covs - mixture.correlation[:, :, None]
             ends = np.stack([standard.min(axis=-1), standard.max(axis=-1)])
             shapes = shapes.times(axes, mixture.log_weight, mixture.means, excess, ends)
-        mixed = compacted(SampleShapes(*shapes[:-1], shapes.log_weight))
+        # The ends have no axis of Gaussians, so they must sit out the sorting.
+        mixed = compacted(shapes._replace(ends=shapes.log_weight))
         plain = data.correlation is None and len(self._weights) == len(self._columns)
         correlation = None if plain else correlation
         return replace(

@@ -83,6 +83,11 @@ def true_inputs_of_outputs(
     return own, [line.repeated(times) for line in lines]
 
 
+def slopes_of(line: Linearisation, components: Components) -> AnyArray:
+    """(K, C, N), along the inputs. K is 0 if they are exact."""
+    return line.coefficients[len(line.coefficients) - len(components.inputs) :]
+
+
 def vector_residuals(
     components: Components,
     lines: list[Linearisation],
@@ -102,7 +107,7 @@ def vector_residuals(
         present = measured.detected[j] + abs(measured.side[j])
         log_weight = log_weight + present * line.log_weight
         mean = sum(line.coefficients * view.values[:-1])
-        slopes.append(list(line.coefficients[len(line.coefficients) - len(cov) :]))
+        slopes.append(list(slopes_of(line, components)))
         for axis, coupling in enumerate(measured.coupling[j]):
             mean = mean - coupling * components.inputs[axis]
             slopes[j][axis] = slopes[j][axis] - coupling

@@ -176,7 +176,7 @@ def test_version_9_still_opens():
 
 
 def test_version_9_still_opens_with_samples_and_weights():
-    """y = 2 x, where each x has two peaks that are 1 s apart, and the weights are 1 or 2."""
+    """y = 2 x, where each x has two peaks 1 s apart, and the weights are 1 or 2."""
     posterior = load(VERSION_1.with_name("version9_samples.asdf")).posterior
     assert u.isclose(np.median(posterior["slope"]), 2 * u.m / u.s, rtol=0.05)
     assert posterior.fit_info["samples"] == ("x",)
