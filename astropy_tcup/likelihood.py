@@ -19,6 +19,7 @@ from ._model.arrays import AnyArray
 from ._model.data import Scaling
 from ._model.likelihood import Ingredients, Objects, log_likelihood
 from ._model.model import Parts
+from ._model.population.edges import HardEdges
 from ._model.population.error_trend import ErrorTrend, covariates
 from ._model.population.fixed import Population
 from ._model.population.gaussians import Mixture
@@ -235,5 +236,6 @@ def _regression(observations: Observations, settings: Settings) -> Regression:
     level = plane(
         lambda _, inputs: np.zeros((1, inputs.shape[1])), 0, observations.data, scaling
     )
-    parts = Parts(scaling, Sigma68(), NormalScatter(), Population(population))
+    edges = tuple(filter(None, [HardEdges.found_in(data)]))
+    parts = Parts(scaling, Sigma68(), NormalScatter(), Population(population), edges)
     return Regression(data, (), level, parts, noisy, extent)

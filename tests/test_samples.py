@@ -15,10 +15,17 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from astropy_tcup import DataWarning, Likelihood, NcupFitter, load, plot, save
+from astropy_tcup._inference.objects.evaluation import pointwise
 from astropy_tcup._inference.runtime.shield import float64
+from astropy_tcup._inputs.call import read_call
 from astropy_tcup._inputs.data.observations import read_observations
 from astropy_tcup._inputs.model.signature import read_signature
+from astropy_tcup._inputs.settings import Settings
+from astropy_tcup._model.measurement.moments import merged
 from astropy_tcup._model.measurement.samples import fit_mixtures
+from astropy_tcup._model.population.edges import HardEdges
+from astropy_tcup._model.population.gaussians import Mixture
+from astropy_tcup._model.population.joint import mixture_values
 from benchmarks import samples as recipes
 from benchmarks.recipes import s68
 
@@ -158,6 +165,42 @@ def test_a_hard_edge_is_kept():
     bars = plot.fit(fitted, outliers=None).containers[0][2][0].get_segments()
     expected = np.quantile(data["x"].distribution, [0.16, 0.84], axis=1).T
     np.testing.assert_allclose(np.array(bars)[..., 0], expected, atol=0.02)
+
+
+def edge_call(size, **settings):
+    model, data, _ = recipes.at_an_edge(np.random.default_rng(9), size, 1000)
+    return read_call(model, (), data, Settings("normal", **settings), None), data
+
+
+def test_the_population_is_truncated_at_an_edge():
+    """It is exponential, with a mean and a variance of 1."""
+    call = edge_call(1000)[0]
+    edges, scaling = call.regression.edges, call.regression.scaling
+    assert (edges.axes, edges.sides) == ((0,), (-1,))
+    assert scaling.restore_inputs(edges.places).item() == pytest.approx(0, abs=1e-4)
+    whole = merged(edges.of_population(call.population.scaled(scaling).for_all_objects()))
+    assert scaling.restore_inputs(whole.values).item() == pytest.approx(1, abs=0.1)
+    assert whole.cov.item() * scaling.spread[0] ** 2 == pytest.approx(1, abs=0.25)
+    assert HardEdges.found_in(read().data) is None
+
+
+def test_a_sampled_population_is_normalised_within_the_edge():
+    (call, data), population = (
+        edge_call(30, x_prior="joint"),
+        stats.truncnorm(0.5, np.inf, -1, 2),
+    )
+    gaussian = Mixture(np.ones(1), -np.ones((1, 1)), np.full((1, 1, 1), 4.0))
+    values = {"slope": 1.0, "intercept": 1.0, "sigma_68": np.float64(0.4)}
+    ours = pointwise(
+        call.regression, [values | mixture_values(gaussian)], with_inputs=True
+    )[0]
+    ages = data["x"].distribution
+    terms = population.pdf(ages) * stats.norm.pdf(
+        data["y"][:, None], 1 + ages, np.hypot(0.4, 0.1)
+    )
+    # The inputs' density is in scaled units.
+    expected = np.log(terms.mean(axis=1) * call.regression.scaling.spread[0])
+    np.testing.assert_allclose(ours, expected, atol=0.05)
 
 
 def test_a_new_object_may_be_samples_too(normal_fits):

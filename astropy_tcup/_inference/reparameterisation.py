@@ -180,7 +180,10 @@ class RelationCoordinates(Tree):
             funnel = NonCentring(rough.trend, share, error, width, SIGMA_68.name)
             plain = replace(plain, non_centring=(funnel,))
         guess, free = parts.population.distribution, variables.size == len(data.values)
-        if isinstance(parts.population, JointPopulation) and regression.noisy.size and free:
+        whole = (
+            regression.noisy.size and not regression.edges
+        )  # its moments are the Gaussians'
+        if isinstance(parts.population, JointPopulation) and whole and free:
             assert isinstance(guess, Mixture)
             noise = np.median(data.errors[:-1], axis=1) ** 2
             each = parts.population.for_objects(guess, {}, parts.scaling)

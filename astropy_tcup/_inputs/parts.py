@@ -15,6 +15,7 @@ from .._model.part import KINDS, Part
 from .._model.population.by_group import GroupPopulations, PopulationByGroup
 from .._model.population.conditional import ConditionalPopulation
 from .._model.population.depths import Depths
+from .._model.population.edges import HardEdges
 from .._model.population.error_trend import ErrorTrend
 from .._model.population.fixed import Distribution, Population
 from .._model.population.gaussians import LEAST_STD
@@ -80,6 +81,8 @@ def make_regression(
     # The chance of passing a cut is for a sampled parent that is not stretched.
     if inferred and data.input_limit is not None and not (joint and data.selected):
         extensions.append(Depths.of(data))
+    if population and (edges := HardEdges.found_in(data)):
+        extensions.append(edges)
     if (function := template.observations.error_function) is not None:
         extensions.append(function.scaled(scaling))
     extensions += _shared(shared, scaling)

@@ -10,6 +10,7 @@ from .._model.arrays import IMPOSSIBLE, Array
 from .._model.data import Data, Scaling
 from .._model.population.by_group import GroupPopulations, fit_group_populations
 from .._model.population.deconvolution import fit_population, fit_scaled_population
+from .._model.population.edges import HardEdges
 from .._model.population.error_trend import at_typical_errors
 from .._model.population.gaussians import Mixture
 from .._model.population.tabulated import Tabulated
@@ -50,13 +51,14 @@ def read_population(
         if size and size > data.size:
             raise ValueError(f"n_components is {size}, for only {data.size} points.")
         data = scaling.apply(data)
+        edges = HardEdges.found_in(data)  # which the next two steps would move
         if by_group is not None and observations.groups:
             own = by_group.scaled(scaling).of_objects(observations.groups.codes)
-            data = data.standardised(*own)
+            data, edges = data.standardised(*own), None
         if is_conditional(prior):
-            data = at_typical_errors(data)
+            data, edges = at_typical_errors(data), None
         # The members of a fit with a background are not yet known.
-        typical = fit_scaled_population(data, 1 if settings.background else size)
+        typical = fit_scaled_population(data, 1 if settings.background else size, edges)
         if by_group is not None:  # objects lie closer to a fitted mean than to the true one
             typical = typical._replace(covs=typical.covs + by_group.shift_cov[..., None])
         return typical.restored(scaling)

@@ -45,6 +45,7 @@ class Ingredients(NamedTuple):
     sigma_slopes: AnyArray = None  # (K, N), of ln sigma_68 against the true inputs
     input_shift: AnyArray = None  # (K, N), added to the true inputs
     censored_inputs: Any = None  # how far they lie beyond their limits
+    edges: Any = None  # at which a population that is not yet applied is truncated
     error_function: Any = None  # the output's error, if it follows the relation's value
     intercept: AnyArray = None  # (N,), added to the true output
     bias: AnyArray = None  # (N,), added to the measured output alone
@@ -122,8 +123,14 @@ def _log_component(
 
 def log_input_density(components: Components, ingredients: Ingredients, *_: Any) -> Any:
     """Terms (C, N) that sum to the density of the measured inputs in the population."""
-    assert ingredients.population is not None
-    return condition(components, ingredients.population).log_weight
+    return _in_population(components, ingredients).log_weight
+
+
+def _in_population(components: Components, ingredients: Ingredients) -> Components:
+    population, edges = ingredients.population, ingredients.edges
+    assert population is not None
+    components = condition(components, population)
+    return components if edges is None else edges.apply(components, population)
 
 
 def true_inputs(
@@ -135,7 +142,7 @@ def true_inputs(
     An error that is a function of the relation's value can be found only now.
     """
     if ingredients.population is not None and not components.exact:
-        components = condition(components, ingredients.population)
+        components = _in_population(components, ingredients)
         line = line.repeated(len(ingredients.population.weights))
     components = components.shifted(ingredients.input_shift)
     if ingredients.censored_inputs is not None:

@@ -27,6 +27,7 @@ from .measurement.outputs import OutputComponents, output_components, passing_ou
 from .measurement.slices import slice_evenly
 from .model import Parts
 from .part import Values
+from .population.edges import HardEdges
 from .population.fixed import apply_population
 from .population.tabulated import Tabulated
 from .relation import Curve, Relation
@@ -114,6 +115,12 @@ class Regression:
         return self.parts.find(Shared)
 
     @property
+    def edges(self) -> HardEdges | None:
+        """Those at which the population is truncated, if any."""
+        edges: HardEdges | None = self.parts.find(HardEdges)
+        return edges
+
+    @property
     def effects(self) -> list[Any]:
         """The parts whose random effects are sampled."""
         return random_effects(self.parts)
@@ -128,11 +135,12 @@ class Regression:
         """As far as they depend on no parameter."""
         data, fixed = self.data, self.parts.population.fixed
         own = all_components(data, self.relation.features, self.noisy.size > 0, self.extent)
+        own = self.edges.reweighted(own) if self.edges else own
         # A tabulated population cuts an input into slices itself, which a curve can use.
         sliced = isinstance(fixed, Tabulated) and self.slices > 0
         if fixed is not None:
             narrow = (sliced_objects(data) | self.merge) & (not sliced)
-            own = apply_population(own, fixed, self.slices, narrow)
+            own = apply_population(own, fixed, self.slices, narrow, self.edges)
         return (
             slice_evenly(own, self.noisy[0], self.slices)
             if self.slices and not sliced
@@ -185,7 +193,8 @@ class Regression:
 
     def without_options(self) -> Self:
         """With the paper's parts alone, for a rough fit that has no values for the rest."""
-        return replace(self, parts=self.parts._replace(extensions=(), hyperpriors=()))
+        kept = tuple(filter(None, [self.edges]))  # they belong to the population
+        return replace(self, parts=self.parts._replace(extensions=kept, hyperpriors=()))
 
     def objects(self) -> Objects:
         """For the likelihood in the data's units, with any cuts judged object by object."""

@@ -10,6 +10,7 @@ from .._inputs.model.adapter import attach_unit
 from .._inputs.settings import is_fitted_here
 from .._model.arrays import Array
 from .._model.measurement.components import single_gaussians
+from .._model.measurement.moments import merged
 from .._model.part import Values
 from .._model.population.conditional import ConditionalPopulation
 from .._model.population.gaussians import Mixture
@@ -105,7 +106,7 @@ def _input_variance(record: Record, rng: np.random.Generator) -> Array | float:
     elif POPULATION_FACTOR in record.draws:
         return np.asarray(record.draws[POPULATION_FACTOR][:, 0, 0] ** 2)
     if known is not None and not is_fitted_here(record.settings["x_prior"]):
-        return _variance(known)
+        return _variance(record, known)
     if data.selected or isinstance(record.regression, GivenSelected):
         name = record.observations.names[0]
         raise ValueError(
@@ -114,7 +115,9 @@ def _input_variance(record: Record, rng: np.random.Generator) -> Array | float:
             f"x_prior. Either needs {name}err."
         )
     values, errors = data.inputs[0], single_gaussians(data).cov[0, 0, 0]
-    variance = np.cov(values, aweights=data.weights) if known is None else _variance(known)
+    variance = (
+        np.cov(values, aweights=data.weights) if known is None else _variance(record, known)
+    )
     seen = data.limits[0] == 0
     shares = variance / (variance + errors[seen])
     return np.asarray(variance * _doubt(values[seen], shares, record, rng))
@@ -124,11 +127,13 @@ def _sampled_variance(record: Record, draw: Values) -> float:
     typical = mixture_in(draw)
     assert typical is not None
     typical = typical.scaled(record.regression.scaling).for_all_objects()
-    return _variance(population_for(record, typical, draw).combined())
+    return _variance(record, population_for(record, typical, draw).combined())
 
 
-def _variance(population: Mixture | Tabulated) -> float:
+def _variance(record: Record, population: Mixture | Tabulated) -> float:
     if isinstance(population, Mixture):
+        if edges := record.regression.edges:
+            return merged(edges.of_population(population.for_all_objects())).cov.item()
         return float(population.moments()[1][0])
     grid, log_density = population
     weights = np.exp(log_density - log_density.max()) * np.gradient(grid)

@@ -128,6 +128,7 @@ def _true_inputs(
     data = scaling.apply(data)
     components = all_components(data, data.inputs, True, record.regression.extent)
 
+    edges = record.regression.edges
     needless = population.distribution is None and not orthogonal
     if informed and needless:  # the fit's inputs were exact
         fitted = fit_population(record.all_observations.data, scaling, None)
@@ -137,7 +138,7 @@ def _true_inputs(
         if isinstance(fixed, Mixture):
             fixed = population_for(record, fixed.for_all_objects(), {}, index)
         assert fixed is not None
-        components = apply_population(components, fixed)
+        components = apply_population(components, fixed, edges=edges)
 
     whole = record.whole if isinstance(record, GroupRecord) else record
     features = covariates(whole.fitted_together.data, data) if record.conditional else None
@@ -148,7 +149,7 @@ def _true_inputs(
             if trend := trend_in(draw, scaling):
                 sampled = sampled.moved(*trend.shift_and_factor(features))
             sampled = population_for(record, sampled, draw, index)
-            components = apply_population(components, sampled)
+            components = apply_population(components, sampled, edges=edges)
         at = choose(components.log_weight, rng.random(data.size)), np.arange(data.size)
         return components.values[:-1, *at] + _draw_normal(
             components.cov[:-1, :-1, *at], rng

@@ -5,15 +5,16 @@ its likelihood in the population is a sum over those.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import IMPOSSIBLE, Array
-from ..data import Data
+from ..data import Cuts, Data
 from ..measurement.components import Components
 from ..measurement.inputs import all_components, passing_components, sliced_objects
 from ..measurement.split_normal import split_normal_moments
+from .edges import HardEdges
 
 
 class InputComponents(NamedTuple):
@@ -29,6 +30,7 @@ class InputComponents(NamedTuple):
     log_weight: Array | None = None  # (P,)
     sizes: Array | None = None  # the number of components of each object, in order
     counts: Array | None = None  # how many times each object counts
+    edges: HardEdges | None = None  # every object has passed these too
 
     def subsample(self, kept: Array) -> "InputComponents":
         """For the objects that are marked, with their share of any chances of passing."""
@@ -41,7 +43,9 @@ class InputComponents(NamedTuple):
         kept = np.pad(kept, (0, len(counts) - len(kept)), constant_values=True)
         fields = (self.inputs, self.noise, self.log_weight)
         inputs, noise, log_weight = (a[..., kept.repeat(self.sizes)] for a in fields)
-        return InputComponents(inputs, noise, log_weight, self.sizes[kept], counts[kept])
+        return InputComponents(
+            inputs, noise, log_weight, self.sizes[kept], counts[kept], self.edges
+        )
 
     def shares(self, log_share: Array) -> tuple[Array, float, float]:
         """The share of each component that belongs to each Gaussian: EM's E step.
@@ -70,7 +74,9 @@ class InputComponents(NamedTuple):
         return share, float(self.counts @ log_p), float(-self.counts[cut] @ inverse)
 
 
-def censored_components(data: Data, extent: Array) -> InputComponents | None:
+def censored_components(
+    data: Data, extent: Array, edges: HardEdges | None = None
+) -> InputComponents | None:
     """For scaled data with limits, fluxes, samples or cuts in the inputs, or else None."""
     cut = (
         np.zeros(data.size, bool) if data.cuts is None else data.cuts.made[:-1].any(axis=0)
@@ -80,19 +86,29 @@ def censored_components(data: Data, extent: Array) -> InputComponents | None:
     shift, width = split_normal_moments(data.minus, data.plus)
     data = replace(data, values=data.values + shift, minus=width, plus=width)
     weights = np.ones(data.size) if data.weights is None else data.weights
-    parts = [_flat(all_components(data, data.inputs, True, extent), weights)]
+    components = all_components(data, data.inputs, True, extent)
+    if edges is not None:
+        none, zeros = np.full(data.values.shape, np.inf), np.zeros(data.size)
+        data = replace(data, cuts=data.cuts or Cuts(-none, none, zeros, zeros))
+        components, cut = edges.reweighted(components), np.ones(data.size, bool)
+    parts = [_flat(components, weights)]
     if cut.any():
         kinds, counts = _distinct(
             replace(data, samples=None).take(np.flatnonzero(cut)), weights[cut]
         )
         parts.append(_flat(passing_components(kinds, kinds.inputs, extent, False), -counts))
-    return InputComponents(*(np.concatenate(a, axis=-1) for a in zip(*parts, strict=True)))
+    fields: Any = (np.concatenate(own, axis=-1) for own in zip(*parts, strict=True))
+    return InputComponents(*fields)._replace(edges=edges)
 
 
 def _distinct(data: Data, weights: Array) -> tuple[Data, Array]:
     """One object for each chance of passing, and the weight of those that share it."""
     assert data.cuts is not None
-    rows = [*data.cuts.above[:-1], *data.cuts.below[:-1], *data.plus[:-1]]
+    rows = [
+        *data.cuts.above[:-1],
+        *data.cuts.below[:-1],
+        *(data.plus[:-1] * data.cuts.made[:-1]),
+    ]
     if data.log_scale is not None or data.correlation is not None:
         return data, weights
     _, first, kind = np.unique(rows, axis=1, return_index=True, return_inverse=True)

@@ -16,8 +16,9 @@ from scipy.special import log_softmax, softmax
 
 from ..arrays import TINY, Array
 from ..data import Data, Scaling
-from ..measurement.components import single_gaussians
+from ..measurement.components import Components, single_gaussians
 from .censored import InputComponents, censored_components
+from .edges import HardEdges
 from .gaussians import Mixture, floored, unknown_extent, whiten
 
 MAX_COMPONENTS = 9  # each one adds a term to every object's likelihood
@@ -35,11 +36,13 @@ def fit_population(data: Data, scaling: Scaling, size: int | None) -> Mixture:
     return fit_scaled_population(scaling.apply(data), size).restored(scaling)
 
 
-def fit_scaled_population(data: Data, size: int | None) -> Mixture:
-    """The same, in scaled units."""
+def fit_scaled_population(
+    data: Data, size: int | None, edges: HardEdges | None = None
+) -> Mixture:
+    """The same, in scaled units. With ``edges``, the Gaussians go on beyond them."""
     measured = single_gaussians(data)
     inputs, noise = measured.inputs[:, 0], measured.cov[:-1, :-1, 0]
-    censored = censored_components(data, unknown_extent(data))
+    censored = censored_components(data, unknown_extent(data), edges)
     if data.input_limit is not None:  # a start that is spread out behind the limits
         depth = np.random.default_rng(0).exponential(0.5, inputs.shape)
         inputs = inputs - data.input_limit * depth
@@ -175,17 +178,26 @@ def _step(
     distance, gain = white[:, 0], white[:, 1:]
 
     log_share = np.log(mixture.weights)[:, None] - (log_det + (distance**2).sum(0)) / 2
+    pull, narrowing = np.einsum("kimn,kmn->imn", gain, distance), None
+    if points.edges is not None:
+        # Each true input is a truncated normal, with another weight, mean and covariance.
+        means = mixture.means[..., None]
+        within = covs - (gain[:, :, None] * gain[:, None]).sum(axis=0)
+        whole = Components(log_share, means + pull, within)
+        log_share, inside, kept = points.edges.truncate(whole)
+        pull, narrowing = inside - means, within - kept
     share, log_likelihood, n_parent = points.shares(log_share)
     share *= weights
     # Objects that a cut has removed are expected to be just as the mixture says.
     counts = np.maximum(share.sum(axis=1) + n_parent * mixture.weights, 0) + 1e-12
     share /= counts[:, None]
 
-    pull = np.einsum("kimn,kmn->imn", gain, distance)
     shift = np.einsum("imn,mn->im", pull, share)
     pull -= shift[..., None]
     change = np.einsum("imn,jmn->ijm", pull * share, pull)
     change -= np.einsum("kimn,kjmn->ijm", gain * share, gain)
+    if narrowing is not None:
+        change -= (narrowing * share).sum(axis=-1)
     updated = Mixture(
         counts / counts.sum(), mixture.means + shift, floored(mixture.covs + change)
     )

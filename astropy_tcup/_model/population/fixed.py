@@ -14,6 +14,7 @@ from ..measurement.components import Components, compacted
 from ..measurement.moments import merged
 from ..part import Part
 from ..trees import host_only
+from .edges import HardEdges
 from .gaussians import Mixture, condition, unknown_extent
 from .tabulated import Tabulated, slice_by_population
 
@@ -46,6 +47,7 @@ def apply_population(
     distribution: Distribution,
     slices: int = 0,
     narrow: Array | None = None,
+    edges: HardEdges | None = None,
 ) -> Components:
     """What is known of objects' true values, from their measurements and population.
 
@@ -57,6 +59,7 @@ def apply_population(
         whole = slice_by_population(measured, distribution, max(slices, TABULATED_SLICES))
     else:
         whole = condition(measured, distribution)
+    whole = edges.truncate(whole) if edges else whole
     whole = whole._replace(log_weight=whole.log_weight - log_sum(whole.log_weight))
     if narrow is None or not narrow.any():
         return whole
