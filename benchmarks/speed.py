@@ -298,7 +298,7 @@ def sharing(bench: Bench) -> Rows:
 def outputs(bench: Bench) -> Rows:
     """Another fit of several lines, and the first fit of their kind."""
     rows = []
-    for count, size in ((2, 50), (4, 50), (10, 50), (3, 2000), (3, 8000)):
+    for count, size in ((2, 50), (4, 50), (3, 2000), (3, 4000)):
         rows.append({"outputs": count, "N": f"{size:,}"})
         for kind in ("NcupFitter", "TcupFitter"):
             run = bench.typical("several", str(count), str(size), kind, most=1)
