@@ -334,7 +334,7 @@ def test_outliers_are_found_and_compare_prefers_heavy_tails():
     fits = {"t": TcupFitter()(models, **data), "normal": NcupFitter()(models, **data)}
     assert fits["t"][1].posterior.objects()["outlier_probability"][7] > 0.99
     assert not fits["normal"][1].posterior.check()["passed"].all()
-    with pytest.warns(ComparisonWarning, match="row 7"):
+    with pytest.warns(ComparisonWarning, match=r"rows? 7\b"):
         table = compare(fits)
     assert table["name"][0] == "t"
     assert table["elpd_diff"][1] < -10

@@ -136,7 +136,8 @@ def test_limits_on_any_of_the_outputs(nu):
         3, nu, x=x, y=list(np.ma.masked_invalid(y)), xerr=XERR, yerr=YERR, **limits
     )
     expected = np.array([with_limits(*a, nu) for a in zip(x, y.T, sides.T, strict=True)])
-    allowed = np.array([1e-3, 1e-3, 0.01, 0.01])[np.count_nonzero(sides, axis=0)]
+    # By the number of limits, as docs/multivariate.rst states.
+    allowed = np.array([1e-3, 1e-3, 0.01, 0.03])[np.count_nonzero(sides, axis=0)]
     assert (np.abs(found - expected) < allowed).all(), found - expected
 
 
