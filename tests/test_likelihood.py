@@ -53,6 +53,7 @@ def test_every_ingredient_may_differ_between_objects():
     )
 
 
+@pytest.mark.lengthy
 def test_a_plane_with_correlated_errors_and_a_cut():
     other, cov = (
         np.cos(X),
@@ -96,6 +97,7 @@ def test_a_curve_matches_quadrature(relation):
     )
 
 
+@pytest.mark.lengthy
 def test_the_gradient_survives_true_inputs_outside_the_domain():
     x = np.linspace(0.1, 3, 12)
     likelihood = Likelihood(x, 2 * x**1.5, 0.2, 0.1)

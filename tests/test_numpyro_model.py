@@ -72,6 +72,7 @@ def test_stock_nuts_agrees_when_the_groups_differ():
         assert_agree(posterior[name], draws[name])
 
 
+@pytest.mark.lengthy
 def test_its_sites_are_the_papers_priors_and_a_plate_of_objects(unit_fit):
     sites = sites_of(
         TcupFitter().numpyro_model(models.Linear1D(), X * u.s, Y * u.m, XERR, YERR)

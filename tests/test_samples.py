@@ -73,6 +73,7 @@ def log_likelihoods(data, nu):
         (recipes.under_a_prior, {}),
     ],
 )
+@pytest.mark.lengthy
 def test_the_likelihood_is_the_average_over_the_samples(recipe, how, nu):
     data = recipe(np.random.default_rng(2), size=15, count=20_000, **how).data
     ours, raw = log_likelihoods(data, nu)
@@ -153,6 +154,7 @@ def test_the_contour_of_a_normal_is_its_ellipse(normal_fits):
 
 
 @pytest.mark.filterwarnings("ignore::astropy_tcup.NoisyInputWarning")
+@pytest.mark.lengthy
 def test_a_hard_edge_is_kept():
     model, data, _ = recipes.at_an_edge(np.random.default_rng(4), 40, 4000)
     # This object's output asks for a negative age.

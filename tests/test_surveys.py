@@ -160,6 +160,7 @@ def test_they_work_on_a_plane_with_varying_scatter():
     assert_recovers(fitted, **truth)
 
 
+@pytest.mark.lengthy
 def test_noisy_inputs_behind_a_cut_warn_and_the_remedy_works():
     model, data, truth = surveys.selected(np.random.default_rng(0), xerr=0.5, size=300)
     with pytest.warns(NoisyInputWarning, match='cut on y has changed.*x_prior="joint"'):

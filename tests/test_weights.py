@@ -51,6 +51,7 @@ def test_equal_weights_give_the_plain_fit_and_zero_drops_a_row(plain_fit):
     assert "effective_size" not in posterior.fit_info
 
 
+@pytest.mark.lengthy
 def test_nearly_equal_weights_give_nearly_the_plain_fit(plain_fit):
     weights = np.linspace(1, 1.01, len(line()[0]))
     posterior = TcupFitter()(Linear1D(), *line(), object_weights=weights).posterior

@@ -117,6 +117,7 @@ def scheduler(request):
         yield client
 
 
+@pytest.mark.lengthy
 def test_parallel_fit_dask(scheduler, monkeypatch):
     x, slopes = np.linspace(0, 5, 30), np.arange(1.0, 5)
     cube = np.random.default_rng(0).normal(slopes[:, None] * x, 0.2)

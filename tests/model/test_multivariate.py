@@ -126,6 +126,7 @@ def test_lines_with_missing_values_and_correlated_errors(nu):
 
 
 @pytest.mark.parametrize("nu", [None, 3.0])
+@pytest.mark.lengthy
 def test_limits_on_any_of_the_outputs(nu):
     x, y = sample()
     sides = np.zeros((3, SIZE))
@@ -142,6 +143,7 @@ def test_limits_on_any_of_the_outputs(nu):
 
 
 @pytest.mark.parametrize("nu", [None, 3.0])
+@pytest.mark.lengthy
 def test_a_cut_on_one_output_divides_by_its_own_chance(nu):
     x, y = sample()
     cut, y[1, 4] = y[1].min() - 0.1, np.nan

@@ -13,7 +13,7 @@ from astropy.utils.masked import Masked
 from astropy_tcup import NcupFitter, load, plot, save
 from benchmarks import checks, faults
 from benchmarks.real_data import DATA, real_data
-from benchmarks.recipes import Simulation
+from benchmarks.recipes import Simulation, posterior_of
 
 from ..helpers import line
 
@@ -56,7 +56,7 @@ def test_it_is_seeded_and_the_same_after_loading_and_with_units(plain_fit, unit_
     "path", sorted((Path(__file__).parents[1] / "data").glob("*.asdf"))
 )
 def test_it_works_on_the_files_of_every_version(path):
-    table = load(path).posterior.check()
+    table = posterior_of(load(path)).check()
     assert np.isfinite(table["p_value"].compressed()).all()
     assert all(row["advice"].startswith("Does not") for row in table[table["p_value"].mask])
 
@@ -219,6 +219,7 @@ def test_errors_that_are_too_large_are_no_trend_and_no_edge(factor, slope):
 
 
 @pytest.mark.skipif(not DATA.is_dir(), reason="needs TCUP_REFERENCE_DATA")
+@pytest.mark.lengthy
 def test_the_giants_among_the_stars_are_named():
     model, data = real_data("stars")
     name, text = advice(check(model=model, **data))

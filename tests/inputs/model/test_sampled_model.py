@@ -194,6 +194,7 @@ def test_a_black_body_on_fluxes(unit):
         assert u.allclose(found, FLUX, rtol=0.03)
 
 
+@pytest.mark.lengthy
 def test_a_modified_black_body():
     emissivity = models.PowerLaw1D(1, 5 * u.um, 1, fixed={"amplitude": True, "x_0": True})
     model = models.BlackBody(700 * u.K, scale=1 * u.MJy / u.sr) * emissivity

@@ -30,6 +30,7 @@ def first_guess(model, family="normal", **data):
 
 @needs_data
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.lengthy
 def test_the_stars_give_the_reference(seed):
     model, data = real_data("stars")
     posterior = NcupFitter(background=True, seed=seed)(model, **data).posterior

@@ -73,6 +73,7 @@ def test_likelihood_holds_it_at_the_best_fit(data):
     assert abs(np.sum(found - expected)) < 5
 
 
+@pytest.mark.lengthy
 def test_the_model_is_the_documented_one():
     """One Gaussian, moved by ln e and e, and stretched by ln e."""
     _, data, _ = dependent.noisier(np.random.default_rng(1), size=40)

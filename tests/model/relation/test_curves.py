@@ -56,6 +56,7 @@ def test_power_law_with_units_and_a_limit(power_law):
 
 
 @pytest.mark.filterwarnings("ignore::astropy_tcup.ComparisonWarning")
+@pytest.mark.lengthy
 def test_a_curve_compares_and_saves(power_law):
     fitted, data = power_law
     save(fitted, "curve.asdf")
