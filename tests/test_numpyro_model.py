@@ -18,6 +18,7 @@ from scipy import stats
 from astropy_tcup import NcupFitter, TcupFitter
 from benchmarks import pairs
 from benchmarks.real_data import DATA, real_data
+from benchmarks.recipes import posterior_of
 
 from .helpers import assert_agree, line, needs_data
 
@@ -155,9 +156,10 @@ def test_each_option_gives_the_fitters_posterior(option):
     settings, model, data = pairs.make_call((option,))
     fitter = NcupFitter(**settings)
     posterior, draws = (
-        fitter(model, **data).posterior,
+        posterior_of(fitter(model, **data)),
         sample(fitter.numpyro_model(model, **data), 6000),
     )
+    draws = {name.removeprefix("output0_"): values for name, values in draws.items()}
     for name in posterior:
         if np.ptp(own := np.asarray(posterior[name])):
             assert_agree(draws[name], own, 0.35)
