@@ -27,9 +27,9 @@ _OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # Library kernels cannot be called from inside a single compiled function.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    # These save a fifth of the compilation, and the code is no slower.
+    # These shorten the compilation, and the code is no slower.
     "xla_backend_optimization_level": 1,
-    "xla_disable_hlo_passes": "small-while-loop-hoisting,tree_reduction_rewriter",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
 
 
