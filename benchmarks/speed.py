@@ -109,6 +109,7 @@ class Bench:
         runs = [self.once(*arguments, cache=cache) for _ in range(min(self.repeats, most))]
         for run in runs:
             run["repeat"] = np.mean(run["repeats"] or [np.nan])
+            run["worst"] = max(run["repeats"] or [np.nan])
             run["wall/F"], run["repeat/F"] = (
                 run["wall"] / run["F"],
                 run["repeat"] / run["F"],
@@ -303,7 +304,8 @@ def outputs(bench: Bench) -> Rows:
         for kind in ("NcupFitter", "TcupFitter"):
             run = bench.typical("several", str(count), str(size), kind, most=1)
             figures = f"first {run['first']:.0f} s, {run['memory']:,.0f} MB"
-            rows[-1][kind] = f"{_in_f(run, 'repeat')}; {figures}"
+            worst = f"worst {run['worst']:.1f} s"
+            rows[-1][kind] = f"{_in_f(run, 'repeat')}, {worst}; {figures}"
     return rows
 
 

@@ -176,7 +176,7 @@ def several(count: str, size: str, kind: str) -> dict[str, Any]:
     from benchmarks import multivariate
 
     rng, seconds = np.random.default_rng(0), []
-    for seed in range(4 if int(size) * int(count) < 500 else 2):
+    for seed in range(7):
         models, data, _ = multivariate.several(rng, int(count), int(size))
         start = time.perf_counter()
         getattr(astropy_tcup, kind)(seed=seed)(models, **data)
