@@ -77,7 +77,7 @@ def from_prior(rng: Rng, n_inputs: int, normal: bool, flaw: str = "") -> Simulat
     return Simulation(model.__class__(), data, truth)
 
 
-def _no_scaling(data: Any) -> Scaling:
+def _no_scaling(data: Any, measured: Any = None) -> Scaling:
     zeros, ones = np.zeros(len(data.values)), np.ones(len(data.values))
     return Scaling(zeros, ones, zeros, ones)
 
