@@ -325,7 +325,7 @@ def stages(path: str) -> dict[str, Any]:
 
         setattr(owner, attribute, wrapper)
 
-    timed(x_prior, "fit_population", "population")
+    timed(x_prior, "fit_scaled_population", "population")
     timed(compilation, "_start", "compilation")
     timed(run, "find_modes", "modes")
     timed(nuts.Nuts, "sample", "sampling")
