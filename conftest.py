@@ -22,6 +22,11 @@ settings.register_profile("quick", max_examples=40, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
+def pytest_itemcollected(item):
+    if item.path.name == "numpyro.rst":  # a page of the manual cannot mark itself
+        item.add_marker("lengthy")
+
+
 @pytest.fixture(autouse=True)
 def _clean_slate(tmp_path, monkeypatch):
     import matplotlib.pyplot as plt

@@ -114,6 +114,7 @@ def test_magnitudes_under_emcee_are_the_same_fit_as_logarithms():
         assert_agree(np.abs(magnitudes[name].value) / 2.5, logs[name].value)
 
 
+@pytest.mark.lengthy
 def test_a_flux_limit_at_each_distance_removes_the_malmquist_bias():
     rng = np.random.default_rng(0)
     x, threshold = rng.normal([[0], [0.5]], [[1], [0.3]], (2, 1200))

@@ -92,6 +92,7 @@ def test_fitting_with_outlier_removal():
     assert_recovers(fitted, slope=2, intercept=1)
 
 
+@pytest.mark.lengthy
 def test_a_plane_on_an_image_grid():
     y, x = np.mgrid[:15, :20]
     image = np.random.default_rng(0).normal(5 + 0.1 * x - 0.2 * y, 0.1)
@@ -278,6 +279,7 @@ def test_parallel_fit_dask_converts_arguments_that_have_units():
     assert u.allclose(fitted.slope.quantity, direct.slope.quantity)
 
 
+@pytest.mark.lengthy
 def test_psf_photometry_has_errors():
     y, x = np.mgrid[:15, :15]
     truth = CircularGaussianPRF(flux=500, x_0=7.2, y_0=6.9, fwhm=3)

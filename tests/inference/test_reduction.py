@@ -118,6 +118,7 @@ def test_the_log_density_changes_by_only_a_constant(simulate, monkeypatch):
     assert 0 < np.std(full - cheap) < 0.06
 
 
+@pytest.mark.lengthy
 def test_a_flat_relation_does_not_hide_that_a_true_input_has_two_peaks():
     """The sampler can merge them, but the table of objects must not."""
     rng = np.random.default_rng(0)

@@ -73,6 +73,7 @@ def test_it_works_on_the_files_of_every_version(path):
         pytest.param("a far clump", "n-cup", "background=True", marks=LENGTHY),
     ],
 )
+@pytest.mark.lengthy
 def test_each_fault_is_found_and_its_advice_cures_it(name, fitter, words):
     outcomes = (checks.run_one(f"power|{name}|{fitter}", index) for index in range(20))
     biased = list(islice((outcome for outcome in outcomes if outcome["biased"]), 3))

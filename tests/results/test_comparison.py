@@ -34,6 +34,7 @@ def test_to_arviz(normal_fit):
     assert float(arviz.rhat(data)["slope"]) < 1.01
 
 
+@pytest.mark.lengthy
 def test_scores_match_refitting_without_each_point(normal_fit):
     exact = 0
     for row in range(30):

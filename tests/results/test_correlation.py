@@ -62,6 +62,7 @@ def test_selection_needs_the_parent():
     assert abs(np.median(draws) - np.corrcoef(X, y)[0, 1]) < 3 * draws.std() < 0.1
 
 
+@pytest.mark.lengthy
 def test_its_intervals_cover():
     ranks = [checks.run_one("correlation|normal x, N = 15|", i)["rank"] for i in range(40)]
     assert stats.kstest(ranks, "uniform").pvalue > 0.01

@@ -1,5 +1,6 @@
 import numpy as np
 import numpyro.distributions as dist
+import pytest
 from astropy.modeling.models import Linear1D
 from scipy import stats
 
@@ -31,6 +32,7 @@ def test_a_hundred_draws_give_the_quantiles_of_quadrature():
     assert np.sqrt(np.mean((table["y_true_err"] / error - 1) ** 2)) < 0.045
 
 
+@pytest.mark.lengthy
 def test_true_inputs_in_a_clumpy_population_match_quadrature():
     """An object with a small error takes one Gaussian, and the others keep all three."""
     rng, centres = np.random.default_rng(0), np.array([-1.0, 0.0, 1.5])

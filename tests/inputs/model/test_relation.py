@@ -38,6 +38,7 @@ def grid_likelihood(slope, intercept, sigma):
         (models.Const1D(), 4000),
     ],
 )
+@pytest.mark.lengthy
 def test_well_measured_curves_match_least_squares(model, start):
     rng = np.random.default_rng(0)
     inputs = start + rng.uniform(0, 1000, (model.n_inputs, 300))
@@ -137,6 +138,7 @@ def test_bounds_and_priors_are_in_the_parameters_own_unit():
     assert_same_posterior(in_metres, NcupFitter()(in_km, X * u.s, Y * u.m, yerr=YERR))
 
 
+@pytest.mark.lengthy
 def test_a_prior_on_nu_reweights_the_default():
     data = line(12)
     default = TcupFitter(draws=4000)(Linear1D(), *data).posterior["nu"]

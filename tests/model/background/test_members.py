@@ -65,6 +65,7 @@ def test_a_population_that_is_not_normal_is_no_background(parent):
         assert first_guess(model, **data)["background_fraction"] < 0.025
 
 
+@pytest.mark.lengthy
 def test_repeated_inputs_do_not_hide_the_background():
     rng = np.random.default_rng(0)
     x = np.arange(120.0) % 3

@@ -40,6 +40,7 @@ def test_likelihood_matches_a_double_integral():
         assert found[row] == pytest.approx(np.log(total), abs=0.01)
 
 
+@pytest.mark.lengthy
 def test_it_cuts_the_bias_of_averaged_sides():
     model, data, truth = log_fluxes(np.random.default_rng(0), size=600)
     minus, plus = data.pop("yerr")

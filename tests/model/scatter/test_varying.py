@@ -13,6 +13,7 @@ from benchmarks.recipes import fan, s68
 from ...helpers import assert_agree, assert_recovers, grid_quantiles
 
 
+@pytest.mark.lengthy
 def test_a_fan_of_t_scatter_with_limits_matches_a_grid():
     rng = np.random.default_rng(0)
     x = rng.uniform(100, 200, 40)

@@ -100,6 +100,7 @@ def test_each_likelihood_is_given_the_other_objects(normal_fit):
     np.testing.assert_allclose(np.cov(noise.T), whole, atol=0.03)
 
 
+@pytest.mark.lengthy
 def test_sampling_the_shared_errors_agrees_with_integrating_them(normal_fit):
     x, y, cov, design = sample()
     fitter = NcupFitter(sigma_prior=dist.Uniform(0, 2))

@@ -67,6 +67,7 @@ def test_an_inferred_width_matches_quadrature(count):
 
 
 @pytest.mark.parametrize("width", [1e-4, 1e3])
+@pytest.mark.lengthy
 def test_heavy_tails_sample_cleanly_whatever_the_offsets(width):
     data, *_ = sample(count=12, width=width)
     data["y"][-1] += 8
@@ -94,6 +95,7 @@ def test_heavy_tails_match_a_gibbs_sampler(sampler):
         assert_agree(posterior[name], expected, 0.2)
 
 
+@pytest.mark.lengthy
 def test_many_groups_of_a_plane_with_noisy_inputs():
     rng = np.random.default_rng(0)
     groups, (x, y) = rng.integers(90, size=300), rng.normal(size=(2, 300))
