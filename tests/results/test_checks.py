@@ -18,7 +18,6 @@ from benchmarks.recipes import Simulation, posterior_of
 from ..helpers import line
 
 NAMES = ["curvature", "varying scatter", "tails", "skew", "leverage"]
-LENGTHY = pytest.mark.lengthy
 
 
 def advice(table):
@@ -67,10 +66,10 @@ def test_it_works_on_the_files_of_every_version(path):
         ("a fan", "n-cup", 'scatter="varying"'),
         ("a sharp cut", "n-cup", "selected_above"),
         ("not in logs", "n-cup", "fit in logs"),
-        pytest.param("a bend", "t-cup", "curved model", marks=LENGTHY),
-        pytest.param("outliers", "n-cup", "TcupFitter", marks=LENGTHY),
-        pytest.param("a cloud", "t-cup", "background=True", marks=LENGTHY),
-        pytest.param("a far clump", "n-cup", "background=True", marks=LENGTHY),
+        ("a bend", "t-cup", "curved model"),
+        ("outliers", "n-cup", "TcupFitter"),
+        ("a cloud", "t-cup", "background=True"),
+        ("a far clump", "n-cup", "background=True"),
     ],
 )
 @pytest.mark.lengthy
