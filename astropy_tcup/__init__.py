@@ -18,7 +18,7 @@ from .exceptions import (
     UnconstrainedWarning,
 )
 from .fitters import NcupFitter, TcupFitter
-from .models import Hyperplane
+from .models import BrokenLine1D, Hyperplane
 from .uncertainty import AsymmetricError
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AsymmetricError",
+    "BrokenLine1D",
     "ComparisonWarning",
     "ConvergenceWarning",
     "DataWarning",

@@ -19,8 +19,8 @@ from .._model.part import Values
 from .._model.population.gaussians import whiten
 from .._model.regression import random_effects
 from .._model.relation.prior import VARIABLES
+from .._model.scatter.sigma_68 import MeanSigma68
 from .._model.shared.effects import Information, NormalPrior
-from .._model.shared.varied import MeanSigma68
 from .._model.trees import Tree, host_only
 
 

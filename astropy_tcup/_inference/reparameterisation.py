@@ -150,6 +150,7 @@ class RelationCoordinates(Tree):
     turning: Turning | None = None
     dilution: Dilution | None = None
     ridge: RidgeCoordinates | None = None
+    rising: tuple[tuple[int, int], ...] = compiled_in(default=())  # see `Variables`
 
     @classmethod
     def of(cls, setup: Setup) -> Self:
@@ -157,6 +158,7 @@ class RelationCoordinates(Tree):
         variables, errors = rough.variables, setup.noise * rough.errors
         own = Affine(*(field[variables.owners] for field in variables.to_parameters))
         plain = cls(own, None, None, best.variables, errors, variables.names)
+        plain = replace(plain, rising=variables.rising)
         # A ridge describes one fit, and random effects would change its least squares.
         shared = regression.shared or regression.effects
         if rough.ridge and setup.formula and len(setup.fits) == 1 and not shared:
@@ -214,16 +216,26 @@ class RelationCoordinates(Tree):
             assert population is not None
             variables, more = self.dilution(variables, population.scaled(scaling))
             log_jacobian += more
-        clip = None if self.bounds is None else SoftClip(*self.bounds)
         if self.ridge is not None:
-            variables, log_jacobian = self.ridge(variables, coordinates, clip)
-        if clip is not None:
-            log_jacobian += clip.log_abs_det_jacobian(variables, None).sum()
-            variables = clip(variables)
+            variables, log_jacobian = self.ridge(variables, coordinates, self._clipped)
+        variables, more = self._clipped(variables)
+        log_jacobian += more
         parameters = self.to_parameters(variables)
         if self.bounds is not None:  # rounding must not take one past a bound
             parameters = jnp.clip(parameters, *self.parameter_bounds)
         return dict(zip(self.sites, (*parameters, variables), strict=True)), log_jacobian
+
+    def _clipped(self, variables: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Within their bounds, and the log Jacobian. A knot is bounded by the one before."""
+        if self.bounds is None:
+            return variables, 0.0
+        (low, high), (base, matrix) = self.bounds, self.to_parameters
+        for i, j in self.rising:
+            before = base[i] + matrix[i, i] * SoftClip(low[i], high[i])(variables[i])
+            least = jnp.maximum(low[j], (before - base[j]) / matrix[j, j])
+            low = jnp.where(np.arange(len(low)) == j, least, low)
+        clip = SoftClip(low, high)
+        return clip(variables), clip.log_abs_det_jacobian(variables, None).sum()
 
     def roughly(self, variables: Array) -> Array:
         """The coordinates of some variables, near enough for a start."""

@@ -58,10 +58,10 @@ class RidgeCoordinates(Tree):
         """The variables (D,), and the log Jacobian.
 
         The shape parameters come from ``plain`` (D,), and the amplitudes from ``z`` (D,).
-        ``clip`` is what will later keep them within their bounds, or None.
+        ``clip`` is what will later keep them within their bounds, and gives them first.
         """
         variables, log_jacobian = _skewed(plain, self.skew)
-        design, residuals = self._design(clip(variables) if clip else variables)
+        design, residuals = self._design(clip(variables)[0])
         for index in self.amplitudes:  # Gram-Schmidt, which needs no call to a library
             length = jnp.sqrt((design[0] ** 2).sum())
             axis, design = design[0] / length, design[1:]

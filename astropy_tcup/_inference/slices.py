@@ -40,6 +40,10 @@ def enough_slices(
     if rough.offsets is not None:
         data = data.with_output(data.output - rough.offsets[regression.shared.index])
     rows = np.flatnonzero(rough.members.rows) if rough.members else np.arange(data.size)
+    if regression.relation.broken:  # which is exact without any, but for limits and cuts
+        rows = rows[(data.limit[rows] != 0) | data.selected]
+        if not rows.size:
+            return 0, True
     some = replace(regression, data=data).without_options()
     if rough.groups is not None:  # each group's own curve, with the scatter of them all
         own = (p for p in parts.extensions if isinstance(p, GroupParameters))

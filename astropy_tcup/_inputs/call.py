@@ -19,6 +19,7 @@ from .data.observations import Observations, read_observations
 from .data.screening import check_amount, check_inputs, check_range, suspicions
 from .groups import differences_in_use, read_differences
 from .model.callers import ParallelFit, undo_stripping
+from .model.knots import with_knots
 from .model.parameters import read_parameters
 from .model.priors import in_double_precision
 from .model.signature import read_signature, refuse_reserved
@@ -26,6 +27,7 @@ from .model.template import Template, adapt
 from .scatter import (
     check_fixed_scatter,
     check_orthogonal,
+    check_segments,
     fixed_scatter,
 )
 from .settings import Settings, is_fitted_here
@@ -106,7 +108,7 @@ def prepare_call(
 
     orthogonal = settings.scatter == "orthogonal"
     template = Template(adapt(model, observations), observations.kept(), orthogonal)
-    parameters = read_parameters(model)
+    parameters = with_knots(read_parameters(model), model, observations)
     check_survey(template, settings)
     if (option := differences_in_use(observations)) and not template.function.pointwise:
         raise ModelsError(
@@ -115,6 +117,8 @@ def prepare_call(
         )
     if orthogonal:
         check_orthogonal(template)
+    if settings.scatter == "segments":
+        check_segments(template)
     relation = template.relation
     if isinstance(relation, Linear) and relation.flat:
         check_inputs(listed, _measured_slopes(relation, parameters))

@@ -115,6 +115,7 @@ def _check_settings(settings: Settings) -> None:
     refused = {
         "background=True": settings.background,
         "scatter='orthogonal'": settings.scatter == "orthogonal",
+        "scatter='segments'": settings.scatter == "segments",
         "priors='paper'": settings.priors == "paper",
     }
     if option := next((name for name, used in refused.items() if used), None):

@@ -25,7 +25,8 @@ from .._model.relation import Linear
 from .._model.scatter.normal import NormalScatter  # noqa: F401  (it enters itself in KINDS)
 from .._model.scatter.orthogonal import SIGMA_ORTHOGONAL, Orthogonal
 from .._model.scatter.quadrature import MAX_NU, MIN_NU
-from .._model.scatter.sigma_68 import SIGMA_68, Sigma68
+from .._model.scatter.segments import SegmentScatter
+from .._model.scatter.sigma_68 import SIGMA_68, MeanSigma68, Sigma68
 from .._model.scatter.student import StudentScatter
 from .._model.scatter.varying import Varying
 from .._model.shared.covariance import Correlated, Diagonalised
@@ -34,8 +35,9 @@ from .._model.shared.inputs import GroupInputPopulation, GroupInputs
 from .._model.shared.parameters import GROUP_SIGMA_68
 from .._model.shared.pooled import MEDIAN_SIGMA_68, Pooled, PooledCovariance
 from .._model.shared.population import SampledGroupPopulations
-from .._model.shared.varied import MeanSigma68, Varied
+from .._model.shared.varied import Varied
 from .data.observations import Observations
+from .model.knots import knot_names
 from .model.priors import read_prior
 from .model.template import Template
 from .settings import Settings, is_conditional, is_distribution, is_sampled
@@ -72,7 +74,11 @@ def make_regression(
     if groups and by_group:
         true_inputs, own = _by_group(true_inputs, by_group.scaled(scaling), groups, data)
         extensions += own
-    if settings["scatter"] != "constant":
+    if settings["scatter"] == "segments":
+        model, inputs = template.model, template.observations.data.inputs[0]
+        knots = {name: getattr(model, name).value for name in knot_names(model)}
+        extensions.append(SegmentScatter.between(knots, inputs, not whole.noisy_inputs.size))
+    elif settings["scatter"] != "constant":
         extensions.append(
             Varying.of(whole) if settings["scatter"] == "varying" else Orthogonal()
         )
@@ -188,6 +194,10 @@ def with_settings(
     if (varied := parts.find(Varied)) and varied.with_scatter:
         each = replace(varied, sigma_68=replace(width, site=GROUP_SIGMA_68))
         parts = parts.map(lambda part: each if part is varied else part)
+        width = MeanSigma68(None, prior)
+    if segments := parts.find(SegmentScatter):
+        each = replace(segments, sigma_68=width)
+        parts = parts.map(lambda part: each if part is segments else part)
         width = MeanSigma68(None, prior)
     parts = parts._replace(sigma_68=width)
     if is_distribution(settings.nu):

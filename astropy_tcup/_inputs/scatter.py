@@ -13,6 +13,7 @@ from ..exceptions import DataWarning
 from .data.columns import refuse_rows
 from .data.conversions import difference_factor, is_rescaling, plain_unit
 from .data.observations import Observations
+from .model.knots import is_broken_line
 from .model.template import Template
 from .settings import Settings
 
@@ -53,6 +54,21 @@ def check_orthogonal(template: Template) -> None:
                     "true ones, convert the data and the model to a single unit."
                 )
             )
+
+
+def check_segments(template: Template) -> None:
+    """There must be segments, which are the same for every object."""
+    if not is_broken_line(template.model):
+        raise ModelsError(
+            "scatter='segments' is for a BrokenLine1D on its own, not a "
+            f"{type(template.model).__name__}. Use scatter='varying'."
+        )
+    groups = template.observations.groups
+    if groups and "sigma_68" in groups.differing:
+        raise ValueError(
+            "scatter='segments' cannot be used with sigma_68 in vary or pool. Name only the "
+            "slopes and the height there."
+        )
 
 
 def check_fixed_scatter(

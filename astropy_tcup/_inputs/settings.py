@@ -10,7 +10,7 @@ from astropy import units as u
 
 _MAX_DRAWS = 10_000_000
 _MAX_COMPONENTS = 30
-_FORMS = ("constant", "varying", "orthogonal")
+_FORMS = ("constant", "varying", "segments", "orthogonal")
 
 
 def _is_instance(value: Any, module: str, name: str) -> bool:
@@ -169,7 +169,7 @@ class Settings:
                 self.scatter, Real | u.Quantity
             )
             raise ValueError(
-                "scatter must be 'constant', 'varying' or 'orthogonal', not "
+                "scatter must be 'constant', 'varying', 'segments' or 'orthogonal', not "
                 f"{self.scatter!r}.{hint}"
             )
         if (
@@ -177,6 +177,11 @@ class Settings:
             and getattr(self.sigma_68, "value", self.sigma_68) == 0
         ):
             raise ValueError("scatter='varying' needs some scatter, but sigma_68 is 0.")
+        if self.scatter == "segments" and self.sigma_68 is not None:
+            raise ValueError(
+                "scatter='segments' fits a scatter for each segment, so sigma_68 cannot be "
+                "fixed. Use sigma_prior."
+            )
         if self.scatter != "orthogonal":
             return
         if self.priors == "paper":

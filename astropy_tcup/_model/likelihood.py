@@ -9,6 +9,8 @@ measured output misses the relation by a normal amount, plus the intrinsic scatt
 Here p is the scatter convolved with a normal of that variance, which holds the errors on
 every axis. For a censored object, the distribution function replaces the density.
 
+A broken line is straight on each of its segments, so each component has a term for each.
+
 With several outputs, the residual is a vector and its variance is a matrix. The steps are
 the same, and are in multivariate/residuals.py. Those here are their 1 x 1 case.
 
@@ -25,6 +27,7 @@ import jax.numpy as jnp
 from .arrays import AnyArray, log_sum, namespace
 from .measurement.components import Components, Linearisation
 from .measurement.outputs import LEAST_DIFFERENCE, OutputComponents
+from .measurement.segments import Segment, by_segment
 from .measurement.vectors import OutputVectors
 from .population.gaussians import Mixture, condition
 
@@ -43,6 +46,7 @@ class Ingredients(NamedTuple):
     scatter: Any = None  # the shape of that scatter: normal, or Student's t
     population: Mixture | None = None  # of the true inputs, if it is not yet applied
     sigma_slopes: AnyArray = None  # (K, N), of ln sigma_68 against the true inputs
+    sigma_segments: AnyArray = None  # (segments, N), in place of sigma_68
     input_shift: AnyArray = None  # (K, N), added to the true inputs
     censored_inputs: Any = None  # how far they lie beyond their limits
     edges: Any = None  # at which a population that is not yet applied is truncated
@@ -73,6 +77,18 @@ class Residuals(NamedTuple):
     residual: AnyArray  # the measured output, less what the relation expects
     variance: AnyArray  # of the residual, without the intrinsic scatter
     width: AnyArray  # of the intrinsic scatter, as sigma_68
+    segment: Segment | None = None  # of a broken line, if the true input must lie on one
+
+    def truncated(self) -> "Residuals":
+        """Normal ones, with the weight, mean and variance of those on the segment."""
+        assert self.segment is not None
+        (log_share, mean, variance), covariance = self.segment.moments(), self.segment[-1]
+        return Residuals(
+            self.log_weight + log_share,
+            self.residual - covariance * mean,
+            self.variance - covariance**2 * (1 - variance),
+            self.width,
+        )
 
 
 def log_likelihood(objects: "Objects", ingredients: Ingredients) -> jax.Array:
@@ -147,6 +163,8 @@ def true_inputs(
     components = components.shifted(ingredients.input_shift)
     if ingredients.censored_inputs is not None:
         components = ingredients.censored_inputs.apply(components)
+    if line.knots is not None:
+        components, line = by_segment(components, line)
     if ingredients.error_function is not None:
         moments = relation_within(components, line, ingredients)
         components = ingredients.error_function.apply(components, *moments)
@@ -181,12 +199,16 @@ def residuals_of(
     if not components.exact:
         variance -= 2 * (line.coefficients[1 - len(cov) :] * cov[:-1, -1]).sum(axis=0)
         variance = namespace(variance).maximum(variance, 0.0)
+    log_weight = components.log_weight + line.log_weight
     width = scatter_width(components, ingredients)
-    return Residuals(components.log_weight + line.log_weight, residual, variance, width)
+    segment = None if line.ends is None else Segment.of(components, line)
+    return Residuals(log_weight, residual, variance, width, segment)
 
 
 def scatter_width(components: Components, ingredients: Ingredients) -> AnyArray:
     """Of the intrinsic scatter, within each component."""
+    if (widths := ingredients.sigma_segments) is not None:
+        return widths.repeat(len(components.log_weight) // len(widths), axis=0)
     if ingredients.sigma_slopes is None:
         return ingredients.sigma_68
     slopes, cov = ingredients.sigma_slopes[:, None], components.cov[:-1, :-1]
@@ -210,11 +232,15 @@ def log_term(
     An output that is not one plain value has components of its own, and each moves the
     residual. If it is ``censored``, the term is the chance of lying beyond a limit.
     """
-    log_weight, residual, variance, width = residuals
+    if censored and residuals.segment is not None:  # which has no closed form
+        residuals = residuals.truncated()
+    log_weight, residual, variance, width, segment = residuals
     if output is not None:
         log_weight, residual = log_weight + output.log_weight, residual + output.shift
         variance = jnp.maximum(variance + output.variance, 0.0)
         residual = residual * output.side if censored else residual
+    if segment is not None:
+        return log_weight + scatter.log_segment_likelihood(residual, variance, width, segment)
     return log_weight + scatter.log_likelihood(residual, variance, width, censored)
 
 

@@ -83,6 +83,7 @@ class RoughFit(NamedTuple):
     members: Members | None = None
     offsets: Array | None = None  # that objects share
     groups: RoughGroups | None = None
+    segments: Array | None = None  # for each of a broken line's: scatter, error and count
 
 
 class Part(Tree):

@@ -24,6 +24,7 @@ from .measurement.flux import as_normal
 from .measurement.flux_shapes import Detail
 from .measurement.inputs import all_components, sliced_objects
 from .measurement.outputs import OutputComponents, output_components, passing_output
+from .measurement.segments import truncated
 from .measurement.slices import slice_evenly
 from .model import Parts
 from .part import Values
@@ -55,13 +56,18 @@ class Prediction(NamedTuple):
     components: Components
     line: Linearisation
     residuals: Residuals
+    # For a broken line, those are Gaussians that stand in for truncated ones. These are not.
+    exact: Residuals | None = None
 
     @classmethod
     def of(cls, components: Components, ingredients: Ingredients) -> Self:
         line = ingredients.linearise(components)
         components, line = true_inputs(components, line, ingredients)
-        residuals = np.broadcast_arrays(*residuals_of(components, line, ingredients))
-        return cls(ingredients, components, line, Residuals(*residuals))
+        *arrays, segment = residuals_of(components, line, ingredients)
+        own = Residuals._make([*np.broadcast_arrays(*arrays), segment])
+        if segment is None:
+            return cls(ingredients, components, line, own)
+        return cls(ingredients, truncated(components, line), line, own.truncated(), own)
 
     @property
     def weights(self) -> Array:
@@ -69,7 +75,7 @@ class Prediction(NamedTuple):
         return np.asarray(softmax(self.residuals.log_weight, axis=0))
 
     def moments(self) -> Moments:
-        weights, (log_weight, residual, variance, width) = self.weights, self.residuals
+        weights, (log_weight, residual, variance, width, _) = self.weights, self.residuals
         mean = (weights * residual).sum(axis=0)
         variance = (weights * (variance + (residual - mean) ** 2)).sum(axis=0)
         features = (weights * self.components.values[:-1]).sum(axis=1)

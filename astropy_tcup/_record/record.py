@@ -27,6 +27,7 @@ from .._model.population.gaussians import Mixture
 from .._model.regression import Regression
 from .._model.relation import Linear
 from .._model.scatter.base import Scatter
+from .._model.scatter.segments import SegmentScatter
 from .._model.scatter.sigma_68 import SIGMA_68
 from .._model.scatter.varying import Varying
 from .._model.shared.base import OFFSETS
@@ -213,6 +214,9 @@ class Record:
     def widths(self, indices: Array, inputs: Array) -> Array:
         """The scatter's width (S, M) at some draws, for true inputs (K, M) or (K, S, M)."""
         widths, scaling = self.draws[SIGMA_68.name][indices, None], self.template.scaling
+        if segments := self.regression.parts.find(SegmentScatter):
+            draws = {name: own[indices] for name, own in self.draws.items()}
+            return np.asarray(segments.at(draws, inputs[0]))
         if (varying := self.regression.parts.find(Varying)) is None:
             return widths.repeat(inputs.shape[-1], axis=1)
         slopes = varying.slopes(self.draws, scaling)[:, indices]

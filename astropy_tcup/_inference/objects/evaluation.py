@@ -130,7 +130,8 @@ def log_outputs(
 
     It is for a relation that is shifted, and a scatter that is widened by a factor.
     """
-    residuals, scatter = prediction.residuals, prediction.ingredients.scatter
+    residuals = prediction.exact or prediction.residuals
+    scatter = prediction.ingredients.scatter
     residuals = residuals._replace(
         residual=residuals.residual - shift, width=residuals.width * factor
     )

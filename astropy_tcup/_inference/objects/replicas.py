@@ -21,7 +21,7 @@ def replicate(
     regression: Regression, prediction: Prediction, rng: np.random.Generator
 ) -> Array:
     """One scaled value for each object. None is censored, and all pass the cuts."""
-    (log_weight, residual, variance, width), data = prediction.residuals, regression.data
+    (log_weight, residual, variance, width, _), data = prediction.residuals, regression.data
     ingredients = prediction.ingredients
     normal = as_normal(data)
     scale = data.log_scales[-1]

@@ -201,11 +201,11 @@ class _Gaussian(NamedTuple):
         uniforms: Uniforms,
     ) -> "_Gaussian":
         """One term of each object's likelihood, in proportion to its size."""
-        ingredients, components, line, residuals = prediction
+        ingredients, components, line, residuals, exact = prediction
         count, size = residuals.residual.shape
         objects, pair = np.arange(size), np.zeros(size, int)
         if count > 1 or output is not None:
-            terms = log_terms(residuals, ingredients.scatter, output)
+            terms = log_terms(exact or residuals, ingredients.scatter, output)
             pair = choose(terms.reshape(-1, size), uniforms.component)
         row, component = np.divmod(pair, count)
 
@@ -214,7 +214,7 @@ class _Gaussian(NamedTuple):
             return whole[..., component, objects] if count > 1 else whole[..., 0, :].copy()
 
         values, cov = own(components.values[-len(components.cov) :]), own(components.cov)
-        (residual, variance, width), side = map(own, residuals[1:]), np.zeros(size)
+        (residual, variance, width), side = map(own, residuals[1:4]), np.zeros(size)
         if output is not None:
             _, shift, more, side, _ = (field[row, objects] for field in output)
             values[-1] += shift

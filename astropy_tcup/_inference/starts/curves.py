@@ -43,15 +43,16 @@ def rough_curve(
     curve: Curve, parameters: Parameters, data: Data, assumed: Assumptions
 ) -> RoughRelation:
     """Rough fits, and the default priors. ``data`` is scaled."""
-    owners = np.flatnonzero(parameters.free)
+    owners = parameters.owners
     bounds = parameters.bounds[:, owners]
     misfit = CurveMisfit(data, bounds, _NU if assumed.robust else None, curve, parameters)
     guesses, passed_over = _guesses(misfit), None
-    if assumed.wide:
+    if assumed.wide or parameters.knots:
         fits, passed_over = _near_and_far(misfit, guesses)
     else:  # the paper's prior is placed by a local fit that takes the limits as values
         fits = _near(replace(misfit, data=replace(data, limit=0 * data.limit)), guesses)
 
+    fits = list(misfit.in_order(np.array(fits)))
     best, default = fits[0], np.array([parameters.priors[i] is None for i in owners], bool)
     normal = default & ~np.isfinite(bounds).all(axis=0)
     errors = generous_noise(misfit, best, assumed)
@@ -109,7 +110,7 @@ def _guesses(misfit: CurveMisfit) -> list[Array]:
     dropped.
     """
     parameters, data = misfit.parameters, misfit.data
-    guesses = [np.clip(parameters.values[parameters.free], *misfit.bounds)]
+    guesses = [np.clip(parameters.values[parameters.owners], *misfit.bounds)]
     with np.errstate(all="ignore"):
         origin, directions = misfit.amplitudes(guesses[0])
         guessed = misfit.unscaled(guesses[0][None])[0]
@@ -185,7 +186,8 @@ def _near_and_far(misfit: CurveMisfit, guesses: list[Array]) -> tuple[list[Array
         leaps = np.arcsinh(ties / (np.abs(guesses[0]) + TINY)) - np.sign(guesses[0])
         best = _near(misfit, [ties[np.abs(leaps).sum(axis=1).argmin()]])[0]
 
-        strength = _own_feature(misfit, guesses[-1], near[0], best)
+        guessed = not misfit.parameters.knots
+        strength = guessed and _own_feature(misfit, guesses[-1], near[0], best)
         # Among N places, noise alone gains about ln N at one of them.
         if strength and gains.max() < 2 + np.log(misfit.data.size):
             return near, None

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._model.arrays import TINY, Array
 from ..._model.background import Background
+from ..._model.data import Scaling
 from ..._model.part import Members, RoughFit, Values
 from ..._model.population.fixed import Population
 from ..._model.regression import Moments, Regression
@@ -16,6 +17,7 @@ from ..._model.relation.default_prior import Assumptions
 from ..._model.relation.parameters import Parameters
 from ..._model.scatter.normal import NormalScatter
 from ..._model.scatter.orthogonal import Orthogonal
+from ..._model.scatter.segments import SegmentScatter
 from ..._model.scatter.sigma_68 import SIGMA_68
 from ..._model.shared.groups import Grouped
 from ..._model.shared.parameters import GroupParameters
@@ -67,8 +69,33 @@ def rough_fits(
         context = regression.data, regression.scaling, wide, relation.prior_scale
         fit = RoughFit(variables, scatter, error, np.abs(residual), *context)
         groups = grouped and grouped.groups
+        if segments := regression.parts.find(SegmentScatter):
+            named = relation.variables.named(variables)
+            own = residual, variance, robust, regression.scaling
+            fit = fit._replace(segments=_by_segment(segments, named, rows, *own))
         fits.append(fit._replace(members=own_members, offsets=offsets, groups=groups))
     return relation, fits
+
+
+def _by_segment(
+    part: SegmentScatter,
+    parameters: Values,
+    rows: Array | slice,
+    residual: Array,
+    variance: Array,
+    robust: bool,
+    scaling: Scaling,
+) -> Array:
+    """See `RoughFit.segments`. A short one takes its scatter mostly from all the rows."""
+    knots = [parameters[name] for name in part.knots]
+    index = np.searchsorted(knots, part.inputs[: len(residual)][rows], side="right")
+    residual, variance = residual[rows], variance[rows]
+    whole, table = np.array(scatter_and_error(residual, variance, robust, scaling)), []
+    for on in index == np.arange(len(knots) + 1)[:, None]:
+        own = scatter_and_error(residual[on], variance[on], robust, scaling) if on.any() else 1
+        share = on.sum() / (on.sum() + 2)
+        table.append([*np.power(own, share) * whole ** (1 - share), max(on.sum(), 1)])
+    return np.array(table)
 
 
 def _moments(plain: Regression, parameters: Values) -> Moments:

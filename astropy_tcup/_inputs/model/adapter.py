@@ -72,6 +72,14 @@ def submodels(model: Model) -> list[Model]:
     return [*(each for part in parts for each in submodels(part)), model]
 
 
+def terms_of(model: Model, first: int = 0) -> list[tuple[Model, int]]:
+    """What a model adds or multiplies together, and the index of each's first parameter."""
+    if not (isinstance(model, CompoundModel) and model.op in ARITHMETIC):
+        return [(model, first)]
+    after = first + len(model.left.param_names)
+    return terms_of(model.left, first) + terms_of(model.right, after)
+
+
 @dataclass(eq=False)
 class UnitAdapter:
     """``mode`` is what the model itself is given, and how its result is read.

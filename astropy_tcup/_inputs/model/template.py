@@ -16,6 +16,7 @@ from ..data.observations import Observations
 from .adapter import ARITHMETIC, attach_unit, submodels
 from .astropy_internals import set_covariance
 from .function import ModelFunction
+from .knots import is_broken_line
 from .linearity import is_linear, is_plane
 from .priors import in_double_precision
 from .units import adopt_units
@@ -46,6 +47,8 @@ class Template:
     @cached_property
     def linear(self) -> Linear | None:
         """The relation, if it is linear in its parameters."""
+        if is_broken_line(self.model):  # though its guess may put every knot off the data
+            return None
         if any(self.model.tied.values()):
             return _tied_plane(self) if self.fold_ties else None
         return _as_linear(self.model, self.function, self.observations, self.scaling)
@@ -105,7 +108,9 @@ def _make_relation(template: Template) -> Relation:
             "parameters can have errors on only one input."
         )
     index = int(noisy[0]) if noisy.size else None
-    return Curve(function, template.scaling, data.inputs, index)
+    # Beside other outputs, a broken line is sliced like any other curve.
+    broken = is_broken_line(model) and index is not None and observations.measured is None
+    return Curve(function, template.scaling, data.inputs, index, broken=broken)
 
 
 def _tied_plane(template: Template) -> Linear | None:

@@ -4,6 +4,7 @@ Ordinary errors need one component. An asymmetric error, posterior samples, a li
 input or a population with several Gaussians each multiply their number.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -55,12 +56,20 @@ class Linearisation(NamedTuple):
     coefficients: AnyArray  # (F, C, N)
     variance: AnyArray = 0.0  # added by any curvature within the component
     log_weight: AnyArray = 0.0  # IMPOSSIBLE where the relation is undefined
+    # For a broken line, the coefficients are those of its first segment.
+    knots: AnyArray = None  # (B, C, N)
+    bends: AnyArray = None  # (B, C, N), the change of slope at each
+    ends: AnyArray = None  # (2, C, N), of the segment, once each component has only one
+
+    def map(self, change: Callable[[AnyArray], AnyArray]) -> "Linearisation":
+        """With each of its arrays changed."""
+        return Linearisation(*(a if a is None else change(a) for a in self))
 
     def repeated(self, times: int) -> "Linearisation":
         """For components that have each been split into this many."""
         if self.coefficients.shape[-2] == 1:
             return self
-        return Linearisation(*(namespace(a).tile(a, (times, 1)) for a in self))
+        return self.map(lambda own: namespace(own).tile(own, (times, 1)))
 
 
 def compacted(mixture: Any) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import HUGE, IMPOSSIBLE, AnyArray, Array, namespace
 from ..data import Scaling
 from ..measurement.components import Components, Linearisation
+from .broken import broken_line
 from .formula import Formula
 
 
@@ -41,6 +42,7 @@ class Curve:
     inputs: Array  # (K, N), in the data's units
     noisy: int | None  # the index of the noisy input
     rows: Array | None = None  # if it is not pointwise, and only these objects are wanted
+    broken: bool = False  # whether to integrate over a noisy input segment by segment
 
     flat = False  # see `Linear`
 
@@ -103,6 +105,11 @@ class Curve:
 
         With an ``index``, they are the groups' parameters, and that axis has a length of 1.
         """
+        if self.broken:
+            tied = self.function.tie(parameters).T
+            own = tied[..., None, None] if index is None else tied[:, None, None, index]
+            own = own + np.zeros(components.log_weight.shape)
+            return broken_line(list(own), self.scaling.centre, self.scaling.spread)
 
         def evaluate(inputs: list[Array]) -> Array:
             if not self.function.pointwise:
@@ -147,7 +154,7 @@ class _CurveAt(NamedTuple):
 
     def linearise(self, components: Components) -> Linearisation:
         lines = self.curve.linearise(self.parameters, components, self.groups)
-        return Linearisation(*(field[0] for field in lines))
+        return lines.map(lambda own: own[0])
 
 
 def linearise(

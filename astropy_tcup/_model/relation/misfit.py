@@ -138,8 +138,15 @@ class CurveMisfit(Misfit):
     def filled(self, points: Array) -> Array:
         """All of the parameters (S, P)."""
         values = np.tile(self.parameters.values, (len(points), 1))
-        values[:, self.parameters.free] = points
+        values[:, self.parameters.owners] = points
         return values
+
+    def in_order(self, points: Array) -> Array:
+        """With the knots of any broken line sorted, which leaves the curve as it is."""
+        points = points.copy()
+        for places in self.parameters.rising(self.parameters.owners):
+            points[..., places] = np.sort(points[..., places])
+        return points
 
     def evaluate(self, points: Array) -> Array:
         return self.curve.at_data(self.filled(points))

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..arrays import Array
 from ..user_prior import UserPrior
 
@@ -18,3 +20,14 @@ class Parameters:
     # Those of which each group has an independent value. They are not marked as free, since
     # the part for the groups samples them.
     varied: tuple[str, ...] = ()
+    knots: tuple[tuple[int, ...], ...] = ()  # the indices of each broken line's, which rise
+
+    @property
+    def owners(self) -> Array:
+        """The indices of the free ones, in the order in which a curve's fit takes them."""
+        return np.flatnonzero(self.free)
+
+    def rising(self, owners: Array) -> list[list[int]]:
+        """For each broken line, the places of its free knots among some parameters."""
+        places = owners.tolist()
+        return [[places.index(i) for i in own if i in places] for own in self.knots]

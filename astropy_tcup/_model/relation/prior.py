@@ -52,6 +52,8 @@ class RelationPrior(Tree):
     skew: AnyArray = None  # (D,), see `curve_prior`
     isotropy: Isotropy | None = None
     curve: TracedCurve | None = None
+    #: The names of each pair of neighbouring knots, if both are free.
+    rising: tuple[tuple[str, str], ...] = compiled_in(default=())
 
     def sample(self) -> Values:
         """The free parameters, and the `VARIABLES` and `COEFFICIENTS` that follow."""
@@ -66,6 +68,10 @@ class RelationPrior(Tree):
             prior = self._prior(index, means[index])
             values[name] = sample(name, prior, coordinates, self.bounds[:, index])
             means = means + self.means.matrix[:, index] * (values[name] - rough)
+
+        for first, second in self.rising:
+            in_order = jnp.where(values[first] <= values[second], 0.0, -np.inf)
+            numpyro.factor(f"{second}.order", in_order)
 
         change = jnp.array([values[name] for name in self.names]) - self.rough
         variables = numpyro.deterministic(VARIABLES, self.to_variables(change))
@@ -135,4 +141,5 @@ class RelationPrior(Tree):
             tuple(user or kind for user, kind in zip(users, kinds, strict=True)),
             default.skew,
             default.isotropy,
+            rising=tuple((variables.names[i], variables.names[j]) for i, j in variables.rising),
         )

@@ -12,6 +12,7 @@ from ..arrays import AnyArray
 from ..measurement.components import Components, Linearisation
 from ..products import by_object
 from ..trees import Tree, compiled_in
+from .broken import broken_line
 from .curve import Curve, linearise
 from .formula import Formula, operation
 
@@ -24,6 +25,7 @@ class TracedCurve(Tree):
     centre: AnyArray  # (K + 1, 1), as in `Scaling`
     spread: AnyArray
     noisy: tuple[int, ...] = compiled_in()
+    broken: bool = compiled_in()
     parameters: AnyArray = None  # (P, N)
 
     @classmethod
@@ -31,7 +33,8 @@ class TracedCurve(Tree):
         # Like every ingredient, these numbers get a last axis for the objects.
         formula = replace(formula, constants=np.reshape(formula.constants, (-1, 1)))
         centre, spread = curve.scaling.centre[:, None], curve.scaling.spread[:, None]
-        return cls(formula, centre, spread, () if curve.noisy is None else (curve.noisy,))
+        noisy = () if curve.noisy is None else (curve.noisy,)
+        return cls(formula, centre, spread, noisy, curve.broken)
 
     def for_groups(
         self, matrix: AnyArray, changes: list[AnyArray], index: AnyArray
@@ -40,6 +43,10 @@ class TracedCurve(Tree):
         return replace(self, parameters=self.parameters + by_object(matrix, changes, index))
 
     def linearise(self, components: Components) -> Linearisation:
+        if self.broken:
+            tied = self.formula.with_ties(list(self.parameters[:, None]))
+            return broken_line(tied, self.centre, self.spread)
+
         def evaluate(inputs: list[jax.Array]) -> jax.Array:
             if self.noisy:
                 inputs = [x * self.spread[i] + self.centre[i] for i, x in enumerate(inputs)]

@@ -7,6 +7,7 @@ affine map of them that is well scaled, which we call the variables.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -52,6 +53,12 @@ class Variables:
     def default(self) -> Array:
         """(D,), which of them have no prior from the user."""
         return np.array([self.parameters.priors[i] is None for i in self.owners], bool)
+
+    @property
+    def rising(self) -> tuple[tuple[int, int], ...]:
+        """Each pair of them that are neighbouring knots of a broken line."""
+        lines = self.parameters.rising(self.owners)
+        return tuple(pair for places in lines for pair in pairwise(places))
 
     @property
     def bounded(self) -> bool:

@@ -9,6 +9,7 @@ from jax.scipy.special import log_ndtr
 
 from ..arrays import AnyArray, Array, log_normal
 from ..data import Scaling
+from ..measurement.segments import Segment
 from ..part import Part, Values
 from ..trees import Tree
 
@@ -36,6 +37,12 @@ class Shape(Tree, ABC):
         self, residual: AnyArray, variance: AnyArray, width: AnyArray, censored: bool
     ) -> AnyArray:
         """As `log_normal_term`, with this scatter added at the given width."""
+
+    @abstractmethod
+    def log_segment_likelihood(
+        self, residual: AnyArray, variance: AnyArray, width: AnyArray, segment: Segment
+    ) -> AnyArray:
+        """The log density of the residual, with the true input on a broken line's segment."""
 
     @abstractmethod
     def log_vector_likelihood(self, residuals: Any) -> AnyArray:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import AnyArray, Array
+from ..arrays import AnyArray, Array, log_normal
+from ..measurement.segments import Segment
 from ..part import Values
 from .base import Scatter, Shape, log_normal_term
 from .gaussian import with_scatter
@@ -19,6 +20,12 @@ class Normal(Shape):
         self, residual: AnyArray, variance: AnyArray, width: AnyArray, censored: bool
     ) -> AnyArray:
         return log_normal_term(residual, variance + width**2, censored)
+
+    def log_segment_likelihood(
+        self, residual: AnyArray, variance: AnyArray, width: AnyArray, segment: Segment
+    ) -> AnyArray:
+        total = variance + width**2
+        return log_normal(residual, total) + segment.log_chance(residual, total)
 
     def log_vector_likelihood(self, residuals: Any) -> AnyArray:
         return with_scatter(residuals, 1.0).log_p

@@ -6,12 +6,11 @@ integrand. It has one peak near tau = 1. For an outlier with residual r it has a
 tau = (nu + 1) / (nu + r**2). So the nodes go down as far as the worst residual needs.
 """
 
-from collections.abc import Callable
-
 import numpy as np
-from scipy.special import erfcx, ndtr, stdtrit
+from scipy.special import ndtr, stdtrit
 
 from ..arrays import LOG_ROOT_2PI, AnyArray, Array, namespace
+from ..special import polynomial
 
 #: Far heavier tails than a Cauchy distribution's, and as good as normal.
 MIN_NU, MAX_NU = 0.1, 1e6
@@ -22,40 +21,17 @@ _STEP, STEP_OFFSET, DEPTH = 1.35, 2.6, 10
 MAX_NODES = 2048  # so that a wild step of a sampler cannot stall it
 
 
-def _polynomial(
-    function: Callable[[Array], Array], degree: int
-) -> Callable[[AnyArray], AnyArray]:
-    """A stand-in for one of scipy's functions between 0 and 1, which JAX can evaluate."""
-    grid = np.polynomial.chebyshev.chebpts1(64)
-    terms = np.polyfit(grid, function((grid + 1) / 2), degree)
-
-    def evaluate(x: AnyArray) -> AnyArray:
-        total, place = terms[0], 2 * x - 1
-        for term in terms[1:]:
-            total = total * place + term
-        return total
-
-    return evaluate
-
-
 def _nu_log_s68(place: Array) -> Array:
     nu = ((1 + np.sqrt(MIN_NU)) / place - 1) ** 2
     return np.asarray(nu * np.log(stdtrit(nu, ndtr(1))))
 
 
-_NU_LOG_S68 = _polynomial(_nu_log_s68, 22)
-_MILLS = _polynomial(lambda t: np.sqrt(np.pi / 2) * erfcx((4 / t - 4) / np.sqrt(2)) / t, 14)
+_NU_LOG_S68 = polynomial(_nu_log_s68, 22)
 
 
 def log_s68(nu: AnyArray) -> AnyArray:
     """ln(sigma_68 / sigma): the log half-width of a unit t's central 68.27 %, to 1e-6."""
     return _NU_LOG_S68((1 + np.sqrt(MIN_NU)) / (1 + namespace(nu).sqrt(nu))) / nu
-
-
-def mills_ratio(z: AnyArray) -> AnyArray:
-    """The normal tail beyond z over the density at z, for z >= 0, to 1e-9."""
-    t = 4 / (4 + z)
-    return t * _MILLS(t)
 
 
 def log_gamma_peak(half_nu: AnyArray) -> AnyArray:

@@ -90,7 +90,7 @@ class Sigma68(Part):
         # A compiled sampler has this factor always, so that it serves for either prior.
         if isinstance(power := self.censored * self.wide, jax.Array) or power:
             tightening = power * jnp.log1p((width / self.wide_scale) ** 2) / 2
-            numpyro.factor("sigma_68.censoring", -tightening)
+            numpyro.factor(f"{self.site}.censoring", -tightening)
         return {self.site: width}
 
     def start(self, rough: RoughFit) -> Values:
@@ -99,3 +99,14 @@ class Sigma68(Part):
     def fill(self, ingredients: Any, values: Values, scaling: Scaling) -> Any:
         width = values[SIGMA_68.name][..., None] / scaling.spread[-1]
         return ingredients._replace(sigma_68=namespace(width).maximum(width, LEAST_WIDTH))
+
+
+@dataclass(frozen=True)
+class MeanSigma68(Sigma68):
+    """sigma_68 is an average over groups or segments, so it is not sampled itself."""
+
+    def sample(self, values: Values, scaling: Scaling) -> Values:
+        return {}
+
+    def start(self, rough: RoughFit) -> Values:
+        return {SIGMA_68.name: self.unit * rough.scatter}

@@ -21,6 +21,7 @@ from scipy import special
 
 from ..arrays import AnyArray, Array, namespace
 from ..data import Scaling
+from ..measurement.segments import Segment
 from ..part import Declaration, RoughFit, Values
 from ..sites import SoftClip, either, sample
 from ..trees import compiled_in
@@ -28,7 +29,7 @@ from ..user_prior import UserPrior
 from .base import Scatter, Shape
 from .quadrature import MAX_NU, MIN_NU, log_gamma_peak, log_s68, nodes
 from .student_integral import log_integral
-from .vector_integral import log_vector_integral
+from .mixture_integral import log_segment_integral, log_vector_integral
 
 #: The shape and the scale of the paper's inverse gamma prior.
 NU_PRIOR = 4, 15
@@ -65,6 +66,12 @@ class StudentT(Shape):
         # That was the nearer tail, which holds at most a half.
         rest = jnp.log1p(-jnp.exp(jnp.minimum(log_p, -0.5)))
         return jnp.where(residual > 0, rest, log_p)
+
+    def log_segment_likelihood(
+        self, residual: AnyArray, variance: AnyArray, width: AnyArray, segment: Segment
+    ) -> AnyArray:
+        own = residual, variance, (width / self.s68) ** 2, segment
+        return log_segment_integral(*own, self.half_nu) + self.log_peak
 
     def log_vector_likelihood(self, residuals: Any) -> AnyArray:
         intrinsic = jax.tree.map(lambda own: own / self.s68**2, residuals.intrinsic)

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..arrays import LOG_ROOT_2PI
-from .quadrature import STEP_OFFSET, mills_ratio, nodes
+from ..special import mills_ratio
+from .quadrature import STEP_OFFSET, nodes
 
 _Arrays = tuple[jax.Array, ...]
 

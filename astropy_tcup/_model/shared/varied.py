@@ -17,7 +17,7 @@ from ..arrays import AnyArray, Array, namespace
 from ..data import Scaling
 from ..part import RoughFit, Values
 from ..relation.prior import COEFFICIENTS
-from ..scatter.sigma_68 import SIGMA_68, Sigma68
+from ..scatter.sigma_68 import Sigma68
 from ..sites import SoftClip, finite, sample, width_at
 from ..trees import compiled_in, per_group
 from ..user_prior import UserPrior
@@ -150,14 +150,3 @@ class Varied(GroupParameters):
             if isinstance(prior, UserPrior) and np.isfinite(prior.std()):
                 moments[:, j] = prior.centre(), prior.std()
         return moments
-
-
-@dataclass(frozen=True)
-class MeanSigma68(Sigma68):
-    """sigma_68 is the mean of the groups' values, so it is not sampled itself."""
-
-    def sample(self, values: Values, scaling: Scaling) -> Values:
-        return {}
-
-    def start(self, rough: RoughFit) -> Values:
-        return {SIGMA_68.name: self.unit * rough.scatter}

@@ -13,7 +13,8 @@ from scipy import special, stats
 
 from astropy_tcup._inference.runtime.shield import float64
 from astropy_tcup._model.scatter.normal import Normal
-from astropy_tcup._model.scatter.quadrature import log_s68, mills_ratio
+from astropy_tcup._model.scatter.quadrature import log_s68
+from astropy_tcup._model.special import mills_ratio
 from astropy_tcup._model.scatter.student import StudentScatter, StudentT
 from benchmarks.recipes import s68
 
