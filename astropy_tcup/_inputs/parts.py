@@ -75,9 +75,9 @@ def make_regression(
         true_inputs, own = _by_group(true_inputs, by_group.scaled(scaling), groups, data)
         extensions += own
     if settings["scatter"] == "segments":
-        model, inputs = template.model, template.observations.data.inputs[0]
+        model, listed = template.model, template.observations.data
         knots = {name: getattr(model, name).value for name in knot_names(model)}
-        extensions.append(SegmentScatter.between(knots, inputs, not whole.noisy_inputs.size))
+        extensions.append(SegmentScatter.between(knots, listed.inputs[0], listed.errors[0]))
     elif settings["scatter"] != "constant":
         extensions.append(
             Varying.of(whole) if settings["scatter"] == "varying" else Orthogonal()

@@ -21,6 +21,8 @@ from .components import Components, Linearisation
 _END = 1e10  # of the outer segments, in scaled units
 _FAR = 1e4  # sigmas. No residual could make up for a segment that is further away.
 _EXACT = 1e-24  # a variance that stands for none
+#: Of an input given its residual, as a share of its own. With no scatter it could be zero.
+LEAST_VARIANCE = 1e-12
 
 
 class Segment(NamedTuple):
@@ -41,7 +43,7 @@ class Segment(NamedTuple):
     def log_chance(self, residual: AnyArray, variance: AnyArray) -> AnyArray:
         """That the input is on it, given a normal residual with this total variance."""
         xp, gain = namespace(residual, variance), self.covariance / variance
-        mean, width = gain * residual, xp.sqrt(xp.maximum(1 - gain * self.covariance, 1e-12))
+        mean, width = gain * residual, xp.sqrt(xp.maximum(1 - gain * self.covariance, LEAST_VARIANCE))
         return log_between((self.low - mean) / width, (self.high - mean) / width)
 
     def moments(self) -> tuple[AnyArray, AnyArray, AnyArray]:

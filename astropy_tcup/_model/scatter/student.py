@@ -29,7 +29,7 @@ from ..user_prior import UserPrior
 from .base import Scatter, Shape
 from .quadrature import MAX_NU, MIN_NU, log_gamma_peak, log_s68, nodes
 from .student_integral import log_integral
-from .mixture_integral import log_segment_integral, log_vector_integral
+from .vector_integral import log_vector_integral
 
 #: The shape and the scale of the paper's inverse gamma prior.
 NU_PRIOR = 4, 15
@@ -60,7 +60,8 @@ class StudentT(Shape):
     ) -> AnyArray:
         inverse = self.s68 / width  # 1 / sigma
         standard = residual * inverse, variance * inverse**2
-        log_p = log_integral(censored, *standard, self.half_nu) + self.log_peak
+        kind = "tail" if censored else "density"
+        log_p = log_integral(kind, *standard, self.half_nu) + self.log_peak
         if not censored:
             return log_p + jnp.log(inverse)
         # That was the nearer tail, which holds at most a half.
@@ -70,8 +71,10 @@ class StudentT(Shape):
     def log_segment_likelihood(
         self, residual: AnyArray, variance: AnyArray, width: AnyArray, segment: Segment
     ) -> AnyArray:
-        own = residual, variance, (width / self.s68) ** 2, segment
-        return log_segment_integral(*own, self.half_nu) + self.log_peak
+        inverse, (low, high, covariance) = self.s68 / width, segment
+        standard = residual * inverse, variance * inverse**2, self.half_nu
+        log_p = log_integral("segment", *standard, low, high, covariance * inverse)
+        return log_p + self.log_peak + jnp.log(inverse)
 
     def log_vector_likelihood(self, residuals: Any) -> AnyArray:
         intrinsic = jax.tree.map(lambda own: own / self.s68**2, residuals.intrinsic)
