@@ -19,7 +19,7 @@ def diagnose_chains(draws: Array, walkers: int = 1) -> Convergence:
     if draws.shape[-1] > _AT_ONCE:
         blocks = np.array_split(draws, -(-draws.shape[-1] // _AT_ONCE), axis=-1)
         each = (diagnose_chains(block, walkers) for block in blocks)
-        return Convergence(*map(np.concatenate, zip(*each, strict=True)))
+        return Convergence(*map(np.concatenate, list(zip(*each, strict=True))[:3]))
     low, middle, high = np.percentile(draws, [5, 50, 95], axis=(0, 1))
     scores = _normal_scores(draws)
     folded = _normal_scores(np.abs(draws - middle))

@@ -106,6 +106,7 @@ class Emcee:
             if (
                 convergence.on_target(len(rngs) * options.draws)
                 or hopeless
+                or convergence.futile
                 or not retries_left
             ):
                 break

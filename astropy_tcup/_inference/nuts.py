@@ -147,7 +147,7 @@ class Nuts:
             mixed = convergence.on_target(len(chains) * draws)
             # No amount of sampling would bring together chains that are in separate modes.
             apart = len(modes) > 1 and convergence.rhat.max() > 1.2
-            if (mixed and not diverged) or apart or not retries_left:
+            if (mixed and not diverged) or apart or convergence.futile or not retries_left:
                 break
             thinning *= 1 if mixed or self._shallow else 2
             self._shallow = False

@@ -22,6 +22,7 @@ from .._model.relation.variables import Affine
 from .._model.scatter.sigma_68 import SIGMA_68
 from .._model.sites import SoftClip, finite
 from .._model.trees import Tree, compiled_in
+from .knots import KnotCoordinates
 from .ridge import RidgeCoordinates
 from .setup import Setup
 
@@ -150,7 +151,7 @@ class RelationCoordinates(Tree):
     turning: Turning | None = None
     dilution: Dilution | None = None
     ridge: RidgeCoordinates | None = None
-    rising: tuple[tuple[int, int], ...] = compiled_in(default=())  # see `Variables`
+    knots: KnotCoordinates | None = None
 
     @classmethod
     def of(cls, setup: Setup) -> Self:
@@ -158,15 +159,20 @@ class RelationCoordinates(Tree):
         variables, errors = rough.variables, setup.noise * rough.errors
         own = Affine(*(field[variables.owners] for field in variables.to_parameters))
         plain = cls(own, None, None, best.variables, errors, variables.names)
-        plain = replace(plain, rising=variables.rising)
         # A ridge describes one fit, and random effects would change its least squares.
         shared = regression.shared or regression.effects
-        if rough.ridge and setup.formula and len(setup.fits) == 1 and not shared:
+        one_fit = len(setup.fits) == 1 or variables.parameters.knots
+        if rough.ridge and setup.formula and one_fit and not shared:
             ridge = RidgeCoordinates.of(rough.ridge, setup.formula, variables)
             plain = replace(plain, ridge=ridge)
         if variables.bounded:
-            bounds = variables.parameters.bounds[:, variables.owners]
-            return replace(plain, parameter_bounds=bounds, bounds=finite(variables.bounds))
+            ends, bounds = variables.parameters.bounds, variables.bounds.copy()
+            if variables.parameters.knots:  # which see to their own bounds
+                knots = KnotCoordinates.of(variables)
+                bounds[:, knots.places] = [[-np.inf], [np.inf]]
+                plain = replace(plain, knots=knots)
+            ends = ends[:, variables.owners]
+            return replace(plain, parameter_bounds=ends, bounds=finite(bounds))
         if (isotropy := rough.prior.isotropy) and variables.size:
             return replace(plain, turning=Turning.about(setup, isotropy.slopes))
 
@@ -226,19 +232,21 @@ class RelationCoordinates(Tree):
         return dict(zip(self.sites, (*parameters, variables), strict=True)), log_jacobian
 
     def _clipped(self, variables: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Within their bounds, and the log Jacobian. A knot is bounded by the one before."""
+        """Within their bounds, and the log Jacobian."""
         if self.bounds is None:
             return variables, 0.0
-        (low, high), (base, matrix) = self.bounds, self.to_parameters
-        for i, j in self.rising:
-            before = base[i] + matrix[i, i] * SoftClip(low[i], high[i])(variables[i])
-            least = jnp.maximum(low[j], (before - base[j]) / matrix[j, j])
-            low = jnp.where(np.arange(len(low)) == j, least, low)
-        clip = SoftClip(low, high)
-        return clip(variables), clip.log_abs_det_jacobian(variables, None).sum()
+        clip = SoftClip(*self.bounds)
+        log_jacobian = clip.log_abs_det_jacobian(variables, None).sum()
+        variables, more = self.knots(clip(variables)) if self.knots else (clip(variables), 0)
+        return variables, log_jacobian + more
 
     def roughly(self, variables: Array) -> Array:
         """The coordinates of some variables, near enough for a start."""
         if self.turning is not None:
             return self.turning.inverse(variables)
-        return (variables - self.start) / self.errors
+        if self.knots is not None:
+            variables = self.knots.inverse(variables)
+        coordinates = (variables - self.start) / self.errors
+        if self.ridge is not None:
+            coordinates[list(self.ridge.amplitudes)] = 0.0
+        return coordinates

@@ -21,6 +21,7 @@ from .centring import centre_effects
 from .convergence import diagnose_chains
 from .density import LOG_PRIOR, BaseDensity, ModelDensity
 from .ensemble import Emcee
+from .knots import spare_knots
 from .metropolis import Metropolis
 from .modes import find_modes, nearest_mode
 from .multivariate import MultivariateDensity, MultivariateSetup
@@ -133,7 +134,8 @@ def _sample(
         values.update(density.values_at(setup, positions.reshape(-1, positions.shape[-1])))
         columns = [values[name] for name in diagnosed]
         table = np.column_stack(columns + [values[name][:, g] for name, g in by_group])
-        return diagnose_chains(table.reshape(*positions.shape[:2], -1), walkers)
+        found = diagnose_chains(table.reshape(*positions.shape[:2], -1), walkers)
+        return found._replace(futile=not several and _has_spare_knot(setup, values))
 
     def draw(sampler: Sampler, modes: list[Mode]) -> Chains | None:
         progress.stage("Sampling")
@@ -174,6 +176,12 @@ def _sample(
         values = density.values_at(setup, np.concatenate(chains.positions))
     outcome = modes, chains, values, diagnosed, by_group
     return Run(setup, density, options, kind, reason, *outcome, rivals, unstretched)
+
+
+def _has_spare_knot(setup: Setup, values: Values) -> bool:
+    """It makes the sampling very slow, and the user will be told to fit again without it."""
+    parameters = setup.relation.variables.parameters
+    return bool(spare_knots(parameters, setup.regression.parts, values))
 
 
 def _rivals(

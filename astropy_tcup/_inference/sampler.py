@@ -62,6 +62,7 @@ class Convergence(NamedTuple):
     rhat: Array
     ess_bulk: Array
     ess_tail: Array
+    futile: bool = False  # the draws show a fault in the model, so more would be wasted
 
     @property
     def worst_ess(self) -> float:

@@ -310,8 +310,8 @@ def make_record(call: Call, run: Run) -> Record:
         "converged": bool(mixed and not divergences and not run.rivals),
         "divergences": divergences,
         **{
-            kind: dict(zip(diagnosed, values.tolist(), strict=True))
-            for kind, values in convergence._asdict().items()
+            kind: dict(zip(diagnosed, getattr(convergence, kind).tolist(), strict=True))
+            for kind in ("rhat", "ess_bulk", "ess_tail")
         },
         "priors": "wide" if call.wide else "paper",
         "sampler": run.sampler.name,

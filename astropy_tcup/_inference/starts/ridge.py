@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.arrays import Array
+from ..._model.arrays import TINY, Array
 from ..._model.relation.misfit import CurveMisfit, sensitivity
 
 # A ridge needs straightening if, this many sigmas along it, it has bent by its own width.
@@ -44,6 +44,8 @@ def find_ridge(
     if linear.all() or not linear.any():
         return None
     weights = (misfit.data.limit == 0) / noise  # a limit counts for nothing
+    if misfit.parameters.knots:
+        return _across_the_data(misfit, linear, weights, widths)
     leverage, cov = _leverage_and_covariance(jacobian * weights[:, None], widths)
     if not leverage.sum() > 0:
         return None
@@ -86,6 +88,30 @@ def find_ridge(
         errors * misfit.curve.scaling.spread[-1],
         widths[linear],
         np.nan_to_num(skew),
+    )
+
+
+def _across_the_data(
+    misfit: CurveMisfit, linear: Array, weights: Array, widths: Array
+) -> Ridge:
+    """For a broken line. A knot may wander far, so every part of the data has to count.
+
+    The objects are binned along the input, most finely at the ends, where a segment may
+    hold only a few.
+    """
+    order, count = np.argsort(misfit.curve.inputs[0]), _INPUTS_PER_PARAMETER * len(linear)
+    ranks = (np.arange(len(order)) + 0.5) / len(order)
+    bins = (count * np.arccos(1 - 2 * ranks) / np.pi).astype(int)
+    precision, inputs = (
+        np.bincount(bins, (own * weights**2)[order], count)
+        for own in (1, misfit.curve.inputs[0])
+    )
+    return Ridge(
+        tuple(np.flatnonzero(linear).tolist()),
+        (inputs / (precision + TINY))[None],
+        misfit.curve.scaling.spread[-1] / np.sqrt(precision + TINY),
+        widths[linear],
+        np.zeros(len(linear)),
     )
 
 

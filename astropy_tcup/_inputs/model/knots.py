@@ -31,7 +31,8 @@ def with_knots(
         if is_broken_line(term)
     )
     values, bounds = parameters.values.copy(), parameters.bounds.copy()
-    inputs = observations.without_missing().data.inputs[0]
+    inputs = np.unique(observations.without_missing().data.inputs[0])
+    inputs = inputs[1:-1] if len(inputs) > 3 else inputs
     for own in map(list, lines):
         names, free = [parameters.names[i] for i in own], parameters.free[own]
         _refuse_shared(names, model, observations)
