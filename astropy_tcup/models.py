@@ -154,7 +154,10 @@ class BrokenLine1D(_AnySize):
         count = len(parameters) // 2
         slopes, knots, y = parameters[:count], list(parameters[count:-1]), parameters[-1]
         for j, k in combinations(range(len(knots)), 2):  # sort them
-            knots[j], knots[k] = np.minimum(knots[j], knots[k]), np.maximum(knots[j], knots[k])
+            knots[j], knots[k] = (
+                np.minimum(knots[j], knots[k]),
+                np.maximum(knots[j], knots[k]),
+            )
         y = y + slopes[0] * (np.minimum(x, knots[0]) - knots[0])
         for slope, (start, end) in zip(slopes[1:], pairwise(knots), strict=False):
             y = y + slope * (np.minimum(np.maximum(x, start), end) - start)
@@ -179,7 +182,9 @@ class BrokenLine1D(_AnySize):
 
 def _rising(knots: list[Any]) -> list[Any]:
     """With a value for any knot that is None, in order with those that were given."""
-    given = {index: knot for index, knot in enumerate(knots) if knot is not None} or {0: 0.0}
+    given = {index: knot for index, knot in enumerate(knots) if knot is not None} or {
+        0: 0.0
+    }
     for (i, before), (j, after) in pairwise(given.items()):
         if np.any(after < before):
             raise ValueError(

@@ -237,7 +237,9 @@ class RelationCoordinates(Tree):
             return variables, 0.0
         clip = SoftClip(*self.bounds)
         log_jacobian = clip.log_abs_det_jacobian(variables, None).sum()
-        variables, more = self.knots(clip(variables)) if self.knots else (clip(variables), 0)
+        variables, more = (
+            self.knots(clip(variables)) if self.knots else (clip(variables), 0)
+        )
         return variables, log_jacobian + more
 
     def roughly(self, variables: Array) -> Array:

@@ -21,6 +21,7 @@ from .groups import differences_in_use, read_differences
 from .model.callers import ParallelFit, undo_stripping
 from .model.knots import with_knots
 from .model.parameters import read_parameters
+from .model.periodic import with_waves
 from .model.priors import in_double_precision
 from .model.signature import read_signature, refuse_reserved
 from .model.template import Template, adapt
@@ -109,6 +110,7 @@ def prepare_call(
     orthogonal = settings.scatter == "orthogonal"
     template = Template(adapt(model, observations), observations.kept(), orthogonal)
     parameters = with_knots(read_parameters(model), model, observations)
+    parameters = with_waves(parameters, template)
     check_survey(template, settings)
     if (option := differences_in_use(observations)) and not template.function.pointwise:
         raise ModelsError(

@@ -240,7 +240,9 @@ def log_term(
         variance = jnp.maximum(variance + output.variance, 0.0)
         residual = residual * output.side if censored else residual
     if segment is not None:
-        return log_weight + scatter.log_segment_likelihood(residual, variance, width, segment)
+        return log_weight + scatter.log_segment_likelihood(
+            residual, variance, width, segment
+        )
     return log_weight + scatter.log_likelihood(residual, variance, width, censored)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from astropy import units as u
 from astropy.modeling import Parameter
 
+from .._inputs.model.periodic import drift_of, periodic_terms
 from .._inputs.model.template import Template
 from .._model.arrays import Array
 from .._model.relation import Linear
@@ -30,6 +31,19 @@ class FittedValue(NamedTuple):
         return not np.all(np.abs(value - self.value) <= allowed)
 
 
+def _medians(template: Template, draws: Array) -> Array:
+    """A periodic model's are taken in the middle of the data; see `Parameters.drift`."""
+    medians = np.median(draws, axis=0)
+    if not (phases := [first + 2 for first, _ in periodic_terms(template.model)]):
+        return medians
+    to_middle = np.eye(len(medians)) + drift_of(template)
+    changes = (draws - medians) @ to_middle.T
+    mean = np.angle(np.exp(2j * np.pi * changes[:, phases]).mean(axis=0)) / (2 * np.pi)
+    changes[:, phases] -= np.round(changes[:, phases] - mean)  # all in one cycle
+    medians += np.linalg.solve(to_middle, np.median(changes, axis=0))
+    return np.clip(medians, draws.min(axis=0), draws.max(axis=0))
+
+
 def central_values(template: Template, draws: Array, sample: Array) -> Array:
     """Each parameter's median, unless those together miss the posterior's curve.
 
@@ -39,7 +53,7 @@ def central_values(template: Template, draws: Array, sample: Array) -> Array:
     """
     function, relation = template.function, template.relation
     inputs = template.observations.data.inputs
-    medians = function.tie(np.median(draws, axis=0)[None])[0]
+    medians = function.tie(_medians(template, draws)[None])[0]
     if function.pointwise:
         inputs = inputs[:, np.argsort(inputs[0])[:: max(1, inputs.shape[1] // 25)]]
     with np.errstate(all="ignore"):

@@ -26,9 +26,10 @@ from ..._model.relation.linear import cancelling
 from ..._model.relation.misfit import CurveMisfit, sensitivity
 from ..._model.relation.parameters import Parameters
 from ..._model.relation.variables import Affine, Variables
+from .periods import aliases, bounded_frequencies, is_phase, nearest_phases, period_fits
 from .ridge import find_ridge
 from .rough import RoughRelation
-from .search import DISTINCT, MAX_ROWS, best_fits, improve, search
+from .search import DISTINCT, MAX_ROWS, best_fits, improve, search, with_amplitudes
 
 # These find the best fit from every start in the tests, and from both of NIST's.
 _ROUNDS, _LEAPS, _DESCENTS, _DESCENT_STEPS, _STEPS = 3, 400, 8, 20, 300
@@ -47,12 +48,12 @@ def rough_curve(
     bounds = parameters.bounds[:, owners]
     misfit = CurveMisfit(data, bounds, _NU if assumed.robust else None, curve, parameters)
     guesses, passed_over = _guesses(misfit), None
-    if assumed.wide or parameters.knots:
+    if assumed.wide or parameters.knots or parameters.waves:
         fits, passed_over = _near_and_far(misfit, guesses)
     else:  # the paper's prior is placed by a local fit that takes the limits as values
         fits = _near(replace(misfit, data=replace(data, limit=0 * data.limit)), guesses)
 
-    fits = list(misfit.in_order(np.array(fits)))
+    fits = list(nearest_phases(misfit, misfit.in_order(np.array(fits))))
     best, default = fits[0], np.array([parameters.priors[i] is None for i in owners], bool)
     normal = default & ~np.isfinite(bounds).all(axis=0)
     errors = generous_noise(misfit, best, assumed)
@@ -65,7 +66,7 @@ def rough_curve(
     )
     units = np.minimum(change * noise / np.sqrt(data.size), np.ptp(bounds, axis=0) / 4)
     units = np.minimum(units, wide.width) if assumed.wide else units
-    matrix = np.eye(len(parameters.values))[:, owners] * units
+    matrix = np.eye(len(parameters.values))[:, owners] @ parameters.from_middle * units
     to_parameters = Affine(misfit.filled(best[None])[0], matrix)
 
     def on_variables(prior: CurvePrior) -> DefaultPrior:
@@ -110,48 +111,25 @@ def _guesses(misfit: CurveMisfit) -> list[Array]:
     dropped.
     """
     parameters, data = misfit.parameters, misfit.data
-    guesses = [np.clip(parameters.values[parameters.owners], *misfit.bounds)]
+    guesses = [misfit.located(np.clip(parameters.values, *parameters.bounds))]
     with np.errstate(all="ignore"):
         origin, directions = misfit.amplitudes(guesses[0])
         guessed = misfit.unscaled(guesses[0][None])[0]
         if len(directions) and (defined := np.isfinite(guessed)).any():
-            wild = (
-                np.abs(guessed[defined]).max() > _TOO_LARGE * np.abs(_output(misfit)).max()
-            )
-            guesses = [*guesses[: not wild], *_solved(misfit, origin[None], directions)[0]]
+            wild = np.abs(guessed[defined]).max() > _TOO_LARGE * np.abs(misfit.output).max()
+            guesses = [
+                *guesses[: not wild],
+                *with_amplitudes(misfit, origin[None], directions)[0],
+            ]
     undefined = np.isnan(misfit.evaluate(guesses[0][None])[0])
     # A noisy input may have been measured outside the curve's domain.
     if undefined.all() or (undefined & ~data.plus[:-1].any(axis=0)).any():
         raise ValueError(
             f"The model is not finite at {undefined.sum()} of the inputs with its "
-            "present parameter values, which are the starting guess."
+            "present parameter values, which are the starting guess. If the inputs are "
+            "dates, subtract an epoch from them."
         )
     return guesses
-
-
-def _output(misfit: CurveMisfit) -> Array:
-    scaling = misfit.curve.scaling
-    return misfit.data.output * scaling.spread[-1] + scaling.centre[-1]
-
-
-def _solved(misfit: CurveMisfit, starts: Array, directions: Array) -> tuple[Array, Array]:
-    """Fit the amplitudes of each start (S, D). It also gives the scaled curves (S, N)."""
-    probes = starts[:, None] + np.vstack([directions, np.zeros(starts.shape[1])])
-    values = misfit.unscaled(np.concatenate(probes)).reshape(*probes.shape[:2], -1)
-    base, terms = values[:, -1], values[:, :-1] - values[:, -1:]
-    weights = misfit.weights * np.isfinite(values).all(axis=1)
-    designs = np.nan_to_num(terms * weights[:, None])
-    targets = np.nan_to_num((_output(misfit) - base) * weights)
-    sizes = np.abs(designs).max(axis=2) + TINY**2
-    amounts = [
-        np.linalg.lstsq(design.T / size, target)[0] / size
-        for design, size, target in zip(designs, sizes, targets, strict=True)
-    ]
-    solved = np.clip(starts + np.nan_to_num(amounts) @ directions, *misfit.bounds)
-    steps, linear = directions.sum(axis=1), directions.any(axis=0)
-    curves = base + np.einsum("sl,sln->sn", (solved - starts)[:, linear] / steps, terms)
-    scaling = misfit.curve.scaling
-    return solved, (curves - scaling.centre[-1]) / scaling.spread[-1]
 
 
 def _near(misfit: CurveMisfit, guesses: list[Array]) -> list[Array]:
@@ -178,21 +156,26 @@ def _near_and_far(misfit: CurveMisfit, guesses: list[Array]) -> tuple[list[Array
     misfit = replace(misfit, curve=misfit.curve.guarded())
     with np.errstate(all="ignore"):
         found = _explore(_without_spikes(misfit), guesses[0], near[0])
-        gains = _gains(misfit, found, near[0])
-        if not gains.max() > _TIE:
+        if misfit.parameters.waves:
+            found = np.vstack([period_fits(misfit, guesses[0], found[0]), found[1:]])
+        gains, unguessed = _gains(misfit, found, near[0]), bounded_frequencies(misfit)
+        if not (gains.max() > _TIE or unguessed):
             return near, None
         # Of equivalent fits, such as a sine's with another phase, take the nearest.
         ties = found[gains > gains.max() - _TIE / 10]
         leaps = np.arcsinh(ties / (np.abs(guesses[0]) + TINY)) - np.sign(guesses[0])
+        leaps *= ~is_phase(misfit)
         best = _near(misfit, [ties[np.abs(leaps).sum(axis=1).argmin()]])[0]
 
         guessed = not misfit.parameters.knots
         strength = guessed and _own_feature(misfit, guesses[-1], near[0], best)
         # Among N places, noise alone gains about ln N at one of them.
-        if strength and gains.max() < 2 + np.log(misfit.data.size):
+        if strength and not unguessed and gains.max() < 2 + np.log(misfit.data.size):
             return near, None
-        if strength > DISTINCT:
+        if strength > DISTINCT and gains.max() > _TIE:
             return near, best
+        if unguessed:
+            return aliases(misfit, best, found, _RIVAL), None
         return [best, *best_fits(misfit, [best, *found, near[0]], _RIVAL)[1:]], None
 
 
@@ -217,7 +200,7 @@ def _explore(misfit: CurveMisfit, guess: Array, fit: Array) -> Array:
     linear = directions.any(axis=0)
     for _ in range(0 if linear.all() else _ROUNDS):
         trials = np.where(linear, origin, _leap(misfit, parents, found[0], rng))
-        trials, curves = _solved(misfit, trials, directions)
+        trials, curves = with_amplitudes(misfit, trials, directions)
         squares = np.fmin((misfit.as_residuals(curves) * misfit.weights) ** 2, HUGE).sum(
             axis=1
         )

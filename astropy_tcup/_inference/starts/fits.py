@@ -92,7 +92,11 @@ def _by_segment(
     residual, variance = residual[rows], variance[rows]
     whole, table = np.array(scatter_and_error(residual, variance, robust, scaling)), []
     for on in index == np.arange(len(knots) + 1)[:, None]:
-        own = scatter_and_error(residual[on], variance[on], robust, scaling) if on.any() else 1
+        own = (
+            scatter_and_error(residual[on], variance[on], robust, scaling)
+            if on.any()
+            else 1
+        )
         share = on.sum() / (on.sum() + 2)
         table.append([*np.power(own, share) * whole ** (1 - share), max(on.sum(), 1)])
     return np.array(table)

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares, leastsq
 
-from ..._model.arrays import Array
-from ..._model.relation.misfit import Misfit, sensitivity
+from ..._model.arrays import TINY, Array
+from ..._model.relation.misfit import CurveMisfit, Misfit, sensitivity
 
 #: Two relations are distinct if their chi-square apart is this many sigmas.
 DISTINCT = 5
 #: A search looks at no more objects than this.
 MAX_ROWS = 2000
-_MAX_FITS = 3  # so that the default four chains can start from them all
+#: So that the default four chains can start from them all.
+MAX_FITS = 3
 
 _STEP = 1e-7  # of a finite difference, as the change in the scaled relation
 
@@ -60,6 +61,28 @@ def improve(misfit: Misfit, start: Array, steps: int) -> Array:
     return np.clip(start + unit * np.nan_to_num(fit), *bounds)
 
 
+def with_amplitudes(
+    misfit: CurveMisfit, starts: Array, directions: Array
+) -> tuple[Array, Array]:
+    """Fit the amplitudes of each start (S, D). It also gives the scaled curves (S, N)."""
+    probes = starts[:, None] + np.vstack([directions, np.zeros(starts.shape[1])])
+    values = misfit.unscaled(np.concatenate(probes)).reshape(*probes.shape[:2], -1)
+    base, terms = values[:, -1], values[:, :-1] - values[:, -1:]
+    weights = misfit.weights * np.isfinite(values).all(axis=1)
+    designs = np.nan_to_num(terms * weights[:, None])
+    targets = np.nan_to_num((misfit.output - base) * weights)
+    sizes = np.abs(designs).max(axis=2) + TINY**2
+    amounts = [
+        np.linalg.lstsq(design.T / size, target)[0] / size
+        for design, size, target in zip(designs, sizes, targets, strict=True)
+    ]
+    solved = np.clip(starts + np.nan_to_num(amounts) @ directions, *misfit.bounds)
+    steps, linear = directions.sum(axis=1), directions.any(axis=0)
+    curves = base + np.einsum("sl,sln->sn", (solved - starts)[:, linear] / steps, terms)
+    scaling = misfit.curve.scaling
+    return solved, (curves - scaling.centre[-1]) / scaling.spread[-1]
+
+
 def best_fits(misfit: Misfit, fits: list[Array], margin: float = np.inf) -> list[Array]:
     """The best few that are `DISTINCT`, and within a margin of the best log likelihood."""
     points = np.array(fits)
@@ -73,4 +96,4 @@ def best_fits(misfit: Misfit, fits: list[Array], margin: float = np.inf) -> list
         )
         if min(map(min, apart)) > DISTINCT and not costs[index] > costs[best] + margin:
             kept.append(index)
-    return list(points[kept[:_MAX_FITS]])
+    return list(points[kept[:MAX_FITS]])

@@ -39,9 +39,10 @@ def with_knots(
         low, high = np.where(free, bounds[:, own], values[own])
         # No knot can be below the least value of an earlier one.
         low, high = np.maximum.accumulate(low), np.minimum.accumulate(high[::-1])[::-1]
-        if not (np.where(free, low < high, low <= high).all()) or (
-            np.diff(values[own][~free]) <= 0
-        ).any():
+        if (
+            not (np.where(free, low < high, low <= high).all())
+            or (np.diff(values[own][~free]) <= 0).any()
+        ):
             raise ValueError(
                 f"{', '.join(names)} must rise in that order, but their fixed values, "
                 "bounds or priors do not allow it."

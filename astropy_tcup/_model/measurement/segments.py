@@ -43,7 +43,10 @@ class Segment(NamedTuple):
     def log_chance(self, residual: AnyArray, variance: AnyArray) -> AnyArray:
         """That the input is on it, given a normal residual with this total variance."""
         xp, gain = namespace(residual, variance), self.covariance / variance
-        mean, width = gain * residual, xp.sqrt(xp.maximum(1 - gain * self.covariance, LEAST_VARIANCE))
+        mean, width = (
+            gain * residual,
+            xp.sqrt(xp.maximum(1 - gain * self.covariance, LEAST_VARIANCE)),
+        )
         return log_between((self.low - mean) / width, (self.high - mean) / width)
 
     def moments(self) -> tuple[AnyArray, AnyArray, AnyArray]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from ..arrays import TINY, Array
 from ..data import Data
@@ -127,7 +128,10 @@ class LinearMisfit(Misfit):
 
 @dataclass(frozen=True)
 class CurveMisfit(Misfit):
-    """A point is the curve's free parameters, in the data's units."""
+    """A point is the curve's free parameters, in the data's units.
+
+    Any phase is taken in the middle of the data; see `Parameters.drift`.
+    """
 
     curve: Curve
     parameters: Parameters
@@ -138,8 +142,20 @@ class CurveMisfit(Misfit):
     def filled(self, points: Array) -> Array:
         """All of the parameters (S, P)."""
         values = np.tile(self.parameters.values, (len(points), 1))
+        if self.parameters.drift is not None:
+            points = points @ self.parameters.from_middle.T
         values[:, self.parameters.owners] = points
         return values
+
+    def located(self, values: Array) -> Array:
+        """The point for all of the parameters (P,)."""
+        return solve_triangular(self.parameters.from_middle, values[self.parameters.owners])
+
+    def holding(self, values: Array, indices: list[int]) -> Self:
+        """With these values of all the parameters, of which some more are held fixed."""
+        free = self.parameters.free & ~np.isin(range(len(values)), indices)
+        own = replace(self.parameters, values=values, free=free)
+        return replace(self, parameters=own, bounds=own.bounds[:, own.owners])
 
     def in_order(self, points: Array) -> Array:
         """With the knots of any broken line sorted, which leaves the curve as it is."""
@@ -167,6 +183,12 @@ class CurveMisfit(Misfit):
         )
         shift = changes.sum(axis=0) / 6
         return middle + shift, (changes**2).sum(axis=0) / 6 - shift**2
+
+    @property
+    def output(self) -> Array:
+        """In the data's units."""
+        scaling = self.curve.scaling
+        return np.asarray(self.data.output * scaling.spread[-1] + scaling.centre[-1])
 
     def unscaled(self, points: Array) -> Array:
         """In the data's units, where a term far smaller than the data keeps its digits."""

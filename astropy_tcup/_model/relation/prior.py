@@ -141,5 +141,7 @@ class RelationPrior(Tree):
             tuple(user or kind for user, kind in zip(users, kinds, strict=True)),
             default.skew,
             default.isotropy,
-            rising=tuple((variables.names[i], variables.names[j]) for i, j in variables.rising),
+            rising=tuple(
+                (variables.names[i], variables.names[j]) for i, j in variables.rising
+            ),
         )

@@ -96,6 +96,7 @@ class Variables:
         if values is not None:
             for name in self.parameters.varied:
                 parameters[:, self.parameters.names.index(name)] = values[name]
+        parameters = self.parameters.wrapped(parameters)
         columns = (parameters if self.tie is None else self.tie(parameters)).T
         columns = columns if variables.ndim == 2 else columns[:, 0]
         return dict(zip(self.parameters.names, columns, strict=True))

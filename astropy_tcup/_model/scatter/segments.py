@@ -112,4 +112,6 @@ def _spacing(inputs: Array) -> Array:
     distinct, index, counts = np.unique(inputs, return_inverse=True, return_counts=True)
     first, last = np.clip(index + [[-_NEIGHBOURS], [_NEIGHBOURS]], 0, len(distinct) - 1)
     ranks = counts.cumsum() - counts / 2
-    return np.asarray((distinct[last] - distinct[first]) / (ranks[last] - ranks[first] + TINY))
+    return np.asarray(
+        (distinct[last] - distinct[first]) / (ranks[last] - ranks[first] + TINY)
+    )

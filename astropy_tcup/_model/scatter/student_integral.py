@@ -55,7 +55,9 @@ def _integrate(
     *segment: jax.Array,
 ) -> _Arrays:
     """The log of the sum, and its derivatives by each array."""
-    hardest = _off_segment(residual, variance, *segment) if segment else (residual, variance)
+    hardest = (
+        _off_segment(residual, variance, *segment) if segment else (residual, variance)
+    )
     first, step, count = nodes(half_nu, *hardest, kind == "tail")
     square, term_of = residual**2, _TERMS[kind]
 
@@ -121,7 +123,9 @@ def _on_segment(
     first, last = (jnp.exp(-(end**2) / 2 - LOG_ROOT_2PI) for end in (low, high))
     # Each end gives the tail that is beyond it, which keeps its digits.
     below, above = first * mills_ratio(abs(low)), last * mills_ratio(abs(high))
-    chance = jnp.where(high > 0, jnp.where(low > 0, below, 1 - below) - above, above - below)
+    chance = jnp.where(
+        high > 0, jnp.where(low > 0, below, 1 - below) - above, above - below
+    )
     chance = jnp.maximum(chance, 0.0)
 
     by_low, by_high = -density * first * inverse, density * last * inverse

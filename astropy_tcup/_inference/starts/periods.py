@@ -1,0 +1,122 @@
+"""Rough fits of a model with periodic terms, from the peaks of a periodogram.
+
+The likelihood has a narrow peak at every frequency that fits a whole number of cycles into
+the data, so no local search could find the best. Each term is searched in turn, in the
+residuals of the others (prewhitening).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._model.arrays import Array
+from ..._model.data import robust_spread
+from ..._model.relation.misfit import CurveMisfit
+from ..._model.relation.parameters import Wave
+from .search import MAX_FITS, improve, with_amplitudes
+
+_PHASES = 32  # that are tried at each peak
+_STEPS = 30
+_CLOSE = 0.3  # a scaled residual, below which one trial is hardly better than another
+_CLIP = 3  # robust sigmas, beyond which a residual counts for no more in a periodogram
+
+
+def period_fits(misfit: CurveMisfit, guess: Array, start: Array) -> Array:
+    """Local fits (S, D) at the highest peaks, with the best first."""
+    parameters, found = misfit.parameters, start[None]
+    waves = [wave for wave in parameters.waves if parameters.free[wave.frequency]]
+    # With several, a second round corrects the first terms for the later ones.
+    for wave in waves * min(len(waves), 2):
+        directions = misfit.amplitudes(guess, found[:1])[1]
+        residuals = _without(misfit, wave, found[0])
+        peaks = wave.peaks(misfit.curve.inputs[0], residuals, misfit.weights)
+        fits = (_at_peak(misfit, wave, a, found[0], guess, directions) for a in peaks)
+        found = np.vstack([*fits, found])
+        found = found[np.argsort(misfit.costs(found).sum(axis=1), kind="stable")]
+    return found
+
+
+def _without(misfit: CurveMisfit, wave: Wave, point: Array) -> Array:
+    """The residuals of the rest of the model, with its amplitudes fitted afresh."""
+    values = misfit.filled(point[None])[0]
+    parameters = misfit.parameters
+    silent = [a for a in parameters.waves if a is wave or a.tied]  # such as its harmonics
+    values[[own.amplitude for own in silent]] = 0.0
+    rest = misfit.holding(values, [index for own in silent for index in own[:3]])
+    point = rest.located(values)
+    curve = with_amplitudes(rest, point[None], rest.amplitudes(point)[1])[1][0]
+    residuals = np.nan_to_num(misfit.unmet(curve))
+    residuals -= np.median(residuals)
+    most = _CLIP * robust_spread(residuals) or np.inf
+    return np.clip(residuals, -most, most)
+
+
+def _at_peak(
+    misfit: CurveMisfit,
+    wave: Wave,
+    frequency: float,
+    point: Array,
+    guess: Array,
+    directions: Array,
+) -> Array:
+    """A local fit from this frequency, and the best of some phases."""
+    owners = misfit.parameters.owners
+    trials = np.tile(np.where(owners == wave.frequency, frequency, point), (_PHASES, 1))
+    if (phase := owners == wave.phase).any():
+        low, high = misfit.bounds[:, phase]
+        steps = (np.arange(_PHASES)[:, None] + 0.5) / _PHASES
+        trials[:, phase] = np.where(high - low < 1, low + (high - low) * steps, steps)
+    trials = with_amplitudes(misfit, np.clip(trials, *misfit.bounds), directions)[0]
+    # An outlier or a tangent's pole would spoil those least squares.
+    trials = np.vstack([trials, np.where(directions.any(axis=0), guess, trials)])
+    costs = np.log(np.abs(misfit.residuals(trials)) + _CLOSE).sum(axis=1)
+    best = trials[np.argmin(costs)]
+    for own in (replace(misfit, nu=1),) * 2 + (misfit,):
+        best = improve(own, best, _STEPS)
+    return np.asarray(best)
+
+
+def aliases(misfit: CurveMisfit, best: Array, found: Array, margin: float) -> list[Array]:
+    """The best fit, and others nearly as good at other frequencies within the bounds."""
+    frequencies = np.isin(misfit.parameters.owners, bounded_frequencies(misfit))
+    costs = misfit.costs(np.vstack([best, found])).sum(axis=1)
+    kept, span = [best], np.ptp(misfit.curve.inputs[0])
+    for index in np.argsort(costs[1:]):
+        own = np.sort(np.abs(np.array([found[index], *kept])[:, frequencies]))
+        cycles_apart = span * np.abs(own[1:] - own[0]).max(axis=1)
+        if costs[1 + index] < costs[0] + margin and cycles_apart.min() > 0.5:
+            kept.append(found[index])
+    return kept[:MAX_FITS]
+
+
+def bounded_frequencies(misfit: CurveMisfit) -> list[int]:
+    """The free ones that have two bounds. For those, the user's guess counts for nothing."""
+    parameters = misfit.parameters
+    bounded = parameters.free & np.isfinite(parameters.bounds).all(axis=0)
+    return [wave.frequency for wave in parameters.waves if bounded[wave.frequency]]
+
+
+def is_phase(misfit: CurveMisfit) -> Array:
+    """(D,)."""
+    return np.isin(misfit.parameters.owners, [a.phase for a in misfit.parameters.waves])
+
+
+def nearest_phases(misfit: CurveMisfit, fits: Array) -> Array:
+    """The same curves, with each amplitude's sign and each phase as near the guess as can be.
+
+    Half a cycle changes the sign of a sine, and a whole one changes nothing.
+    """
+    parameters, owners = misfit.parameters, misfit.parameters.owners
+    loose = np.isinf(misfit.bounds).all(axis=0)
+    loose &= [parameters.priors[index] is None for index in owners]
+    for wave in parameters.waves:
+        amplitude, phase = ((owners == i) & loose for i in (wave.amplitude, wave.phase))
+        other = np.where(amplitude, -fits, fits + phase / 2)
+        same = np.isclose(misfit.evaluate(other), misfit.evaluate(fits), 0, 1e-4).all(
+            axis=1
+        )
+        wrong = (fits * amplitude).sum(axis=1) * parameters.values[wave.amplitude] < 0
+        fits = np.where((same & wrong)[:, None], other, fits)
+    away = (misfit.filled(fits[:1])[0] - parameters.values)[owners]
+    cycles = np.round(away) + np.round(fits - fits[0])
+    return np.where(is_phase(misfit) & loose, fits - cycles, fits)
