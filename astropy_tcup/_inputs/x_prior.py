@@ -62,7 +62,14 @@ def read_population(
         if by_group is not None:  # objects lie closer to a fitted mean than to the true one
             typical = typical._replace(covs=typical.covs + by_group.shift_cov[..., None])
         return typical.restored(scaling)
+    known = known_population(prior, observations)
+    if isinstance(known, Tabulated):
+        _check_range(prior, observations)
+    return known
 
+
+def known_population(prior: Any, observations: Observations) -> Mixture | Tabulated:
+    """From a NumPyro distribution, or an XDGMM that has been fitted."""
     factors = observations.factors[:-1]
     if np.isnan(factors).any():
         raise u.UnitsError(
@@ -82,7 +89,7 @@ def read_population(
         with float64():
             gaussians = _as_mixture(prior)
             if gaussians is None and not prior.event_shape:
-                return _tabulate(prior, observations, factors[0])
+                return _tabulate(prior, observations.data, factors[0])
             mixture = gaussians or _approximate(prior)
     means = mixture.means * factors[:, None]
     covs = mixture.covs.T * np.outer(factors, factors)
@@ -130,11 +137,11 @@ def _approximate(prior: Any) -> Mixture:
     return fit_population(data, Scaling.of(data), None)
 
 
-def _tabulate(prior: Any, observations: Observations, factor: float) -> Tabulated:
-    """The log density on a grid that is fine wherever an object could be."""
-    data = observations.data
+def _check_range(prior: Any, observations: Observations) -> None:
+    data, factor = observations.data, observations.factors[0]
     inputs, errors = data.inputs[0] / factor, data.errors[0] / factor
-    low, high = support("x_prior", prior)
+    with float64():
+        low, high = support("x_prior", prior)
     limit = data.limits[0]
     outside = (inputs + 10 * errors < low) & (limit >= 0)
     outside |= (inputs - 10 * errors > high) & (limit <= 0)
@@ -145,7 +152,13 @@ def _tabulate(prior: Any, observations: Observations, factor: float) -> Tabulate
         "Check that x_prior is in the same unit.",
     )
 
-    near = np.clip(inputs + errors * np.linspace(-8, 8, 33)[:, None], low, high)
+
+def _tabulate(prior: Any, data: Data, factor: float) -> Tabulated:
+    """The log density on a grid that is fine wherever an object could be."""
+    near = (data.inputs[0] + data.errors[0] * np.linspace(-8, 8, 33)[:, None]) / factor
+    low, high = support("x_prior", prior)
+    if low < near.max() and high > near.min():
+        near = np.clip(near, low, high)
     first, last = near.min(), near.max()
     wings = (last - first) * np.geomspace(1e-9, 1e3, _GRID // 3)
     pieces: list[Array] = [

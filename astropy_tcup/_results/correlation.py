@@ -25,7 +25,7 @@ _NORMAL_COUNT = 20  # objects' worth of belief that the inputs' kurtosis is a no
 _PLACES = 200  # inputs, over which a varying scatter is averaged
 
 
-def _coefficients(record: Record, caller: str) -> Array:
+def line_coefficients(record: Record, caller: str) -> Array:
     """(S, K + 1): the height and the slopes, in scaled units."""
     template = record.template
     plane = template.linear or replace(template, fold_ties=True).linear
@@ -39,7 +39,7 @@ def _coefficients(record: Record, caller: str) -> Array:
 
 def pivot(record: Record) -> Any:
     """See `Posterior.pivot`."""
-    coefficients = _coefficients(record, "pivot()")
+    coefficients = line_coefficients(record, "pivot()")
     moves = coefficients - coefficients[0]
     moves -= moves.mean(axis=0)
     if not (sizes := np.linalg.norm(moves[:, 1:], axis=0)).any():
@@ -60,7 +60,7 @@ def correlation(record: Record, rng: np.random.Generator) -> Array:
             "correlation() is for one line, and with vary or pool each group has its own. "
             "Use for_group(label).posterior.correlation()."
         )
-    slope = _coefficients(record, "correlation()")[:, 1]
+    slope = line_coefficients(record, "correlation()")[:, 1]
     spread = record.template.scaling.spread[-1]
     scatter = (record.draws["sigma_68"] / spread) ** 2
     if record.settings["scatter"] == "orthogonal":

@@ -88,7 +88,15 @@ def _drawn(
                 own[name] = np.clip(draws[name][indices, None] + change, *bounds)
     if not groups.has_offsets:
         return own, 0.0
+    return own, offset_width(record, indices) * rng.standard_normal(shape)
+
+
+def offset_width(record: Record, indices: Array) -> Array:
+    """(S, 1): the standard deviation of a new group's offset, if groups have any."""
+    groups, zeros = record.observations.groups, np.zeros((len(indices), 1))
+    if groups is None or not groups.has_offsets:
+        return zeros
     if groups.errors is None:
-        return own, draws[SIGMA_GROUP.name][indices, None] * rng.standard_normal(shape)
+        return np.asarray(record.draws[SIGMA_GROUP.name][indices, None])
     # Of several known widths, a new group has the root mean square.
-    return own, np.sqrt(np.mean(groups.errors**2)) * rng.standard_normal(shape)
+    return np.asarray(zeros + np.sqrt(np.mean(groups.errors**2)))

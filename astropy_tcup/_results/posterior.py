@@ -17,6 +17,7 @@ from .checks import check_table
 from .correlation import correlation, pivot
 from .export import exported_draws, to_arviz
 from .groups import group_table, record_for
+from .inversion import invert
 from .multivariate import check_one_fit, scatter_correlation
 from .objects import object_table
 from .prediction import predict
@@ -222,6 +223,48 @@ class Posterior:
         return predict(
             self._checked(), inputs, errors, scatter, population, groups, draws, rng
         )
+
+    @shielded()
+    def invert(
+        self,
+        y: Any,
+        yerr: Any = None,
+        *,
+        x_prior: Any = None,
+        groups: Any = None,
+        draws: int | None = None,
+        seed: int | np.random.Generator | None = None,
+    ) -> Array:
+        """Draws of new objects' true inputs, given their measured outputs.
+
+        This is inverse prediction, for a model of one input. It includes the intrinsic
+        scatter, and where the relation turns back the draws have several modes. It warns of
+        an output beyond those of the sample. See :doc:`/inverse`.
+
+        Parameters
+        ----------
+        y, yerr : array-like or `~astropy.units.Quantity`
+            The outputs and their errors, as in a fit. A masked row gives NaN.
+        x_prior : NumPyro distribution, optional
+            What is known of the true inputs beforehand, in the unit that the fit's inputs
+            were given in. The default is the population of the sample.
+        groups : label or array-like, optional
+            The fitted group that each new object belongs to. A fit with ``vary`` or
+            ``pool`` needs it. Otherwise each is in a new group, with an unknown offset.
+        draws : int, optional
+            Use only this many of the posterior's draws.
+        seed : int or `~numpy.random.Generator`, optional
+            The default is the fit's.
+
+        Returns
+        -------
+        `~numpy.ndarray` or `~astropy.units.Quantity`
+            Shape (draws, objects), in the input's unit. All the objects in one row have the
+            same posterior draw, so they share the error of the calibration.
+        """
+        _check_count("draws", draws)
+        rng = self._record.rng("invert", seed)
+        return invert(self._checked(), (y, yerr), x_prior, groups, draws, rng)
 
     @shielded()
     def objects(self, *, draws: int | None = None) -> Table:

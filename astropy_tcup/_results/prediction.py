@@ -51,12 +51,8 @@ def predict(
     )
     indices, index = record.spaced(count), None
     if labels is not None:
-        new, index = _with_groups(record, new, labels)
-    if len(indices) * len(new.used) > MAX_VALUES:
-        raise ValueError(
-            f"{len(indices):,} draws at {len(new.used):,} points is too many to hold. "
-            f"Pass draws={max(1, MAX_VALUES // len(new.used))}, or predict in parts."
-        )
+        new, index = with_groups(record, new, labels)
+    check_size(len(indices), len(new.used))
 
     inputs = new.data.values
     if new.data.plus.any():
@@ -71,6 +67,15 @@ def predict(
     return values if output_unit is None else values << output_unit
 
 
+def check_size(n_draws: int, n_points: int) -> None:
+    """Of a result."""
+    if n_draws * n_points > MAX_VALUES:
+        raise ValueError(
+            f"{n_draws:,} draws at {n_points:,} points is too many to hold. "
+            f"Pass draws={max(1, MAX_VALUES // n_points)}, or predict in parts."
+        )
+
+
 def _offsets(record: Record, indices: Array, size: int, rng: np.random.Generator) -> Array:
     """(S, size): the intrinsic scatter, over its sigma_68."""
     draws = {name: a[indices] for name, a in record.draws.items() if a.ndim == 1}
@@ -83,7 +88,7 @@ def _offsets(record: Record, indices: Array, size: int, rng: np.random.Generator
     return np.asarray(widths * sum(own[:, None] * rng.normal(size=shape) for own in row.T))
 
 
-def _with_groups(
+def with_groups(
     record: Record, new: Observations, labels: Any
 ) -> tuple[Observations, Array]:
     """The index of each new object's group. One object serves for any number of labels."""
@@ -99,6 +104,22 @@ def _with_groups(
     return new, np.broadcast_to(index, new.used.shape)[new.used]
 
 
+def as_inputs(new: Data, with_fluxes: bool) -> Data:
+    """New measurements, as the inputs of data whose output is blank."""
+    correlation, scales = new.correlation, new.log_scale if with_fluxes else None
+    if correlation is not None:
+        correlation = np.pad(correlation, [(0, 1), (0, 1), (0, 0)])
+    values, minus, plus = (
+        np.pad(a, [(0, 1), (0, 0)]) for a in (new.values, new.minus, new.plus)
+    )
+    scales = None if scales is None else np.pad(scales, [(0, 1), (0, 0)])
+    data = Data(values, minus, plus, correlation, new.limit, log_scale=scales)
+    if new.samples is None:
+        return data
+    shapes = SampleShapes.plain(len(data.values), new.size)
+    return replace(data, samples=shapes.times(list(range(len(new.values))), *new.samples))
+
+
 def _true_inputs(
     record: Record,
     new: Data,
@@ -109,23 +130,10 @@ def _true_inputs(
 ) -> Array:
     """Draws (K, S, M) of the true inputs of newly measured objects, of any known groups."""
     scaling = record.regression.scaling
-    correlation = new.correlation
-    if correlation is not None:
-        correlation = np.pad(correlation, [(0, 1), (0, 1), (0, 0)])
-    blank_output = (np.pad(a, [(0, 1), (0, 0)]) for a in (new.values, new.minus, new.plus))
-    values, minus, plus = blank_output
     population = record.regression.parts.population
     orthogonal = record.settings["scatter"] == "orthogonal"
     # With no population to bound it, a flux's plateau would reach without end.
-    bounded = informed and not orthogonal and new.log_scale is not None
-    scales = np.pad(np.asarray(new.log_scale), [(0, 1), (0, 0)]) if bounded else None
-    data = Data(values, minus, plus, correlation, new.limit, log_scale=scales)
-    if new.samples is not None:
-        shapes = SampleShapes.plain(len(values), new.size)
-        data = replace(
-            data, samples=shapes.times(list(range(len(values) - 1)), *new.samples)
-        )
-    data = scaling.apply(data)
+    data = scaling.apply(as_inputs(new, with_fluxes=informed and not orthogonal))
     components = all_components(data, data.inputs, True, record.regression.extent)
 
     edges = record.regression.edges

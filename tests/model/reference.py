@@ -44,7 +44,7 @@ def log_measurement(measurement, ingredients, nu, row):
     components, (log_share, scatter), terms = measurement.components, scatter_nodes(nu), []
     line = ingredients.relation.linearise(components)
     shape = components.log_weight.shape
-    line = [np.broadcast_to(a, (*np.shape(a)[:-2], *shape))[..., row] for a in line]
+    line = [np.broadcast_to(a, (*np.shape(a)[:-2], *shape))[..., row] for a in line[:3]]
     tables = [table for table in measurement[1:3] if table is not None]
     outputs = np.hstack(
         [np.array(t)[..., row] for t in tables] or [[[0], [0], [0], [0], [1]]]

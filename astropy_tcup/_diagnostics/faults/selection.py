@@ -27,7 +27,7 @@ def only_a_tail(fit: Fit) -> Finding | None:
     some = fit.regression.take(slice(None, None, 1 + fit.regression.data.size // _OBJECTS))
     medians = []
     for draw in fit.record.single_draws(fit.record.spaced(_DRAWS)):
-        ingredients, *_, residuals = some.predict(draw)
+        ingredients, _, _, residuals, _ = some.predict(draw)
         log_p = log_probability(residuals, ingredients.scatter, some.passing)
         medians.append(np.median(log_p - log_sum(residuals.log_weight)))
     if np.percentile(medians, 10) > np.log(_LEAST_PASSED):

@@ -1,0 +1,132 @@
+"""The true input of a new object, of which only the output was measured.
+
+    p(true x | y)  is proportional to  prior(true x)  p(y | true x)
+
+As in the likelihood, we write every factor as a sum of Gaussians. The prior is cut into
+slices within which the relation is straight, the scatter is a mixture of normals, and the
+measurement has its components. Each term of the product gives a normal true x. We choose a
+term by its weight, and draw from it. All is in scaled units, and for one posterior draw.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..._model.arrays import Array, log_sum
+from ..._model.scatter.base import Shape
+
+_LEAST_VARIANCE = 1e-20  # for an exact output, where a relation with no scatter is flat
+_NEGLIGIBLE = 1e-3  # the most probability that may be left out
+_AT_ONCE = 200_000  # terms of all the objects together
+_FEW = 4  # objects or Gaussians, among which to leave any out would save no time
+
+
+class Slices(NamedTuple):
+    """G Gaussian slices of the prior. Every field is (G,), or (S, G) for many draws."""
+
+    log_weight: Array
+    mean: Array  # of the true input
+    error: Array  # its standard deviation
+    height: Array  # the mean of the relation
+    rise: Array  # of the relation, over one such standard deviation
+    variance: Array  # added to the output by any curvature, and by a group's offset
+    width: Array  # of the intrinsic scatter
+    lean: Array  # how far the scatter moves the input, as it moves the output by 1
+
+
+class Outputs(NamedTuple):
+    """The components of n measured outputs. Every field is (n, C)."""
+
+    log_weight: Array
+    value: Array
+    variance: Array
+
+    def take(self, rows: Array | slice) -> "Outputs":
+        return Outputs(*(field[rows] for field in self))
+
+
+class Joint(NamedTuple):
+    """The true input and output of a new object, as T Gaussians. Every field is (T,)."""
+
+    log_weight: Array
+    x: Array
+    y: Array
+    x_variance: Array
+    y_variance: Array
+    covariance: Array
+
+    @classmethod
+    def of(cls, slices: Slices, scatter: Shape, outputs: Outputs) -> Self:
+        """Each slice with each normal of the scatter, out to where these outputs lie."""
+        own = slices.rise**2 + slices.variance + _LEAST_VARIANCE
+        ends = np.array([[outputs.value.min()], [outputs.value.max()]])
+        furthest = np.abs(ends - slices.height).max(axis=0) / slices.width
+        least = (own + outputs.variance.min()) / slices.width**2
+        log_share, normals = scatter.mixture(furthest, least, tail=False)
+        normals = normals * slices.width**2
+        fields = np.broadcast_arrays(
+            slices.log_weight + log_share,
+            slices.mean,
+            slices.height,
+            slices.error**2 + slices.lean**2 * normals,
+            own + normals,
+            slices.error * slices.rise + slices.lean * normals,
+        )
+        return cls(*map(np.ravel, fields))
+
+    def moments(self, outputs: Outputs) -> tuple[Array, Array]:
+        """The mean and the standard deviation of each object's true input."""
+        weight, residual, total = self._weights(outputs)
+        means, variances = self._given(slice(None), residual, total)
+        mean = (weight * means).sum(axis=(1, 2), keepdims=True)
+        variance = (weight * (variances + (means - mean) ** 2)).sum(axis=(1, 2))
+        return mean.ravel(), np.sqrt(variance)
+
+    def draw(self, outputs: Outputs, count: int, rng: np.random.Generator) -> Array:
+        """True inputs (count, n). It is quickest if the outputs are sorted."""
+        size, components = outputs.value.shape
+        step = 1 + _AT_ONCE // max(components * len(self.x), count)
+        pieces = (outputs.take(slice(a, a + step)) for a in range(0, size, step))
+        return np.vstack([self._near(own)._draw(own, count, rng) for own in pieces]).T
+
+    def _near(self, outputs: Outputs) -> "Joint":
+        """Without the Gaussians that cannot matter for any of these outputs."""
+        if min(len(outputs.value), len(self.x)) < _FEW:
+            return self
+        apart = np.array([[outputs.value.min()], [outputs.value.max()]]) - self.y
+        nearest, furthest = np.clip(0.0, *apart), np.abs(apart).max(axis=0)
+        narrow, wide = self.y_variance + np.percentile(outputs.variance, [[0], [100]])
+        most = self.log_weight - nearest**2 / (2 * wide) - np.log(narrow) / 2
+        least = self.log_weight - furthest**2 / (2 * narrow) - np.log(wide) / 2
+        kept = most >= log_sum(least) + np.log(_NEGLIGIBLE / len(most))
+        return Joint(*(field[kept] for field in self))
+
+    def _draw(self, outputs: Outputs, count: int, rng: np.random.Generator) -> Array:
+        weight, residual, total = self._weights(outputs)
+        # Object i has the cumulative weights from i to i + 1. Evenly spaced places there
+        # are quick to look up, and are shuffled at the end.
+        objects, length = np.arange(len(weight))[:, None], weight[0].size
+        places = objects + (np.arange(count) + rng.random(objects.shape)) / count
+        chosen = np.searchsorted(weight.cumsum(), places)
+        chosen = np.clip(chosen, objects * length, (objects + 1) * length - 1)
+        own = residual.take(chosen), total.take(chosen)
+        mean, variance = self._given(chosen % len(self.x), *own)
+        inputs = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
+        return rng.permuted(inputs, axis=1) if count > 1 else inputs
+
+    def _weights(self, outputs: Outputs) -> tuple[Array, Array, Array]:
+        """(n, C, T): of the terms, with their residuals and total variances."""
+        log_weight, value, variance = (field[..., None] for field in outputs)
+        residual, total = value - self.y, variance + self.y_variance
+        log_weight = log_weight + self.log_weight - residual**2 / (2 * total)
+        log_weight -= log_weight.max(axis=(1, 2), keepdims=True)
+        weight = np.exp(log_weight) / np.sqrt(total)
+        return weight / weight.sum(axis=(1, 2), keepdims=True), residual, total
+
+    def _given(
+        self, at: Array | slice, residual: Array, total: Array
+    ) -> tuple[Array, Array]:
+        """The true input's mean and variance within some Gaussians, given the residual."""
+        gain = (covariance := self.covariance[at]) / total
+        variance = np.maximum(self.x_variance[at] - gain * covariance, 0.0)
+        return self.x[at] + gain * residual, variance

@@ -1,0 +1,248 @@
+"""Inverse prediction: draws of new objects' true inputs, from their measured outputs."""
+
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+
+from .._inference.objects.inverse import Joint, Outputs, Slices
+from .._inference.runtime.progress import Progress
+from .._inference.runtime.threads import Workers
+from .._inputs.data.arguments import Signature, bind
+from .._inputs.data.columns import first_rows
+from .._inputs.data.observations import Observations, read_axes
+from .._inputs.model.adapter import attach_unit
+from .._model.arrays import IMPOSSIBLE, Array
+from .._model.data import Scaling
+from .._model.measurement.inputs import all_components
+from .._model.population.gaussians import Mixture, unknown_extent
+from .._model.relation.curve import linearise
+from .._model.scatter.sigma_68 import LEAST_WIDTH
+from .._record.groups import GroupRecord
+from .._record.record import Record
+from .._warn import warn
+from ..exceptions import DataWarning
+from .correlation import line_coefficients
+from .input_prior import InputPrior, given_prior, prior_along_line, sample_prior
+from .new_groups import groups_for, offset_width
+from .prediction import as_inputs, check_size, with_groups
+
+# We double the slices until that moves the mean and the width of the result by less than
+# this share of the width, for a few of the objects at a few of the posterior's draws.
+_COUNTS, _TOLERANCE, _OBJECTS, _DRAWS = 2 ** np.arange(4, 13), 0.05, 20, 3
+# Beyond this many terms in all, which take about two seconds, neighbouring rows of the
+# result share a posterior draw. The fewest draws leave an error of a seventh of its width.
+_MAX_TERMS, _FEWEST_DRAWS = 2e8, 50
+_BLOCKS = 8  # of draws, each on a thread with its own random numbers
+
+
+def invert(
+    record: Record,
+    given: tuple[Any, Any],
+    x_prior: Any,
+    labels: Any,
+    count: int | None,
+    rng: np.random.Generator,
+) -> Array:
+    """See `Posterior.invert`."""
+    _check_fit(record, labels)
+    name, unit = record.observations.names[-1], record.observations.units[-1]
+    signature = Signature(type(record.model).__name__, (name,), (name,), (unit,), {})
+    new = read_axes(signature, bind([name], given, {}, []), (name,), [unit or u.one])
+    indices, index = record.spaced(count), np.full(new.data.size, None)
+    if labels is not None:
+        new, index = with_groups(record, new, labels)
+    check_size(len(indices), len(new.used))
+    prior = None if x_prior is None else given_prior(record, x_prior)
+    _warn_if_beyond(record, new)
+
+    values, resolved = np.full((len(indices), len(new.used)), np.nan), True
+    outputs = _outputs(record, new) if new.data.size else None
+    order = np.argsort(new.data.values[0])
+    for group in dict.fromkeys(index.tolist()):
+        assert outputs is not None
+        rows = order[index[order] == group]
+        inversion = _Inversion(record, indices, group, prior, outputs.take(rows))
+        inversion.draw(values, np.flatnonzero(new.used)[rows], rng)
+        resolved &= inversion.slices_needed[1]
+    if not resolved:
+        warn(
+            DataWarning(
+                "The model changes too sharply across the prior on its input for an accurate "
+                "inversion. Treat the result as approximate, or give a narrower x_prior."
+            )
+        )
+    return attach_unit(values, record.observations.units[0])
+
+
+def _check_fit(record: Record, labels: Any) -> None:
+    *inputs, _ = record.observations.names
+    kind, groups = type(record.model).__name__, record.observations.groups
+    if len(inputs) > 1:
+        raise ValueError(
+            f"invert() is for a model of one input, and this {kind} has {len(inputs)}: "
+            f"{', '.join(inputs)}. One output cannot give them all."
+        )
+    if not record.template.function.pointwise:
+        raise ValueError(
+            f"invert() cannot be used with this {kind}, whose value at one input depends on "
+            "the other inputs."
+        )
+    if (
+        labels is None
+        and groups
+        and groups.differing
+        and not isinstance(record, GroupRecord)
+    ):
+        raise ValueError(
+            "With vary or pool, each group has its own relation. Give invert() the groups of "
+            "the new objects."
+        )
+
+
+def _warn_if_beyond(record: Record, new: Observations) -> None:
+    sample, name = record.observations.data.output, record.observations.names[-1]
+    beyond = (new.data.values[0] < sample.min()) | (new.data.values[0] > sample.max())
+    if beyond.any():
+        warn(
+            DataWarning(
+                f"{name} is beyond what the sample spans ({sample.min():.4g} to "
+                f"{sample.max():.4g}) in {first_rows(new.rows(beyond))}. The result there "
+                "rests on the prior, and on an extrapolation of the relation."
+            )
+        )
+
+
+def _outputs(record: Record, new: Observations) -> Outputs:
+    """They are read as an input would be, with any asymmetric errors, samples or fluxes."""
+    scaling = record.template.scaling
+    data = Scaling(*(a[::-1] for a in astuple(scaling))).apply(as_inputs(new.data, True))
+    own = all_components(data, data.inputs, True, unknown_extent(data))
+    return Outputs(own.log_weight.T, own.values[0].T, own.cov[0, 0].T)
+
+
+@dataclass(frozen=True)
+class _Inversion:
+    """For new objects in one group, or in none that is known."""
+
+    record: Record
+    indices: Array  # of the posterior draws
+    group: int | None
+    given: InputPrior | None
+    outputs: Outputs  # in rising order
+
+    def draw(self, values: Array, columns: Array, rng: np.random.Generator) -> None:
+        """Fill in these columns of the result, in the data's unit."""
+        count, outputs = self.slices_needed[0], self.outputs
+        n_terms = outputs.value.size * len(next(self._joints(np.zeros(1, int), count)).x)
+        n_draws = int(min(max(_MAX_TERMS / n_terms, _FEWEST_DRAWS), len(self.indices)))
+        first = np.arange(n_draws + 1) * len(self.indices) // n_draws
+        workers, scaling = Workers(Progress(False)), self.record.template.scaling
+
+        def fill(task: tuple[Array, np.random.Generator]) -> None:
+            block, rng = task
+            starts, stops = first[block], first[block + 1]
+            for start, stop, own in zip(
+                starts, stops, self._joints(starts, count), strict=True
+            ):
+                inputs = np.clip(own.draw(outputs, stop - start, rng), *self._prior.ends)
+                values[start:stop, columns] = scaling.restore_inputs(inputs[None])[0]
+                workers.report(1)
+
+        blocks = np.array_split(np.arange(n_draws), min(_BLOCKS, n_draws))
+        workers.map(fill, list(zip(blocks, rng.spawn(len(blocks)), strict=True)))
+
+    @cached_property
+    def slices_needed(self) -> tuple[int, bool]:
+        """Their number, and whether any number was enough."""
+        line, prior = self.record.template.linear, self._prior
+        straight = line and line.flat and self.record.settings["scatter"] != "varying"
+        if straight and isinstance(prior.distribution, Mixture) and not prior.edges:
+            return 0, True
+        size = len(self.outputs.value)
+        some = self.outputs.take(slice(size // (2 * _OBJECTS), None, 1 + size // _OBJECTS))
+        rows = np.arange(_DRAWS) * len(self.indices) // _DRAWS
+
+        @cache
+        def moments(count: int) -> Array:
+            return np.hstack([own.moments(some) for own in self._joints(rows, count)])
+
+        for count in _COUNTS[:-1].tolist():
+            finer = moments(2 * count)
+            if (np.abs(moments(count) - finer) < _TOLERANCE * finer[1]).all():
+                return count, True
+        return count, False
+
+    @cached_property
+    def _prior(self) -> InputPrior:
+        if self.given is not None:
+            return self.given
+        if self._leans:
+            own = np.median(self._lines(self.indices), axis=1)
+            return prior_along_line(self.record, *own)
+        return sample_prior(self.record, self.indices, self.group)
+
+    @property
+    def _leans(self) -> bool:
+        """Orthogonal scatter moves the input too. A prior that is given includes that."""
+        return self.given is None and self.record.settings["scatter"] == "orthogonal"
+
+    def _lines(self, indices: Array) -> Array:
+        """(3, S): the scaled intercept and slope of a line, and the lean of its normal."""
+        intercept, slope = line_coefficients(self.record, "invert()")[indices].T
+        spread = self.record.template.scaling.spread
+        return np.stack([intercept, slope, -slope * (spread[1] / spread[0]) ** 2])
+
+    def _joints(self, rows: Array, count: int) -> Iterator[Joint]:
+        """For these rows of the result."""
+        each = zip(*self._slices(rows, count), strict=True)
+        shapes = map(
+            self.record.scatter.shape, self.record.single_draws(self.indices[rows])
+        )
+        for own, shape in zip(each, shapes, strict=True):
+            yield Joint.of(Slices(*own), shape, self.outputs)
+
+    def _slices(self, rows: Array, count: int) -> Slices:
+        record, indices, scaling = (
+            self.record,
+            self.indices[rows],
+            self.record.template.scaling,
+        )
+        prior = self._prior.take(rows).sliced(count)
+        size, group = len(prior.log_weight), self.group
+        groups = groups_for(
+            record, None if group is None else np.full(size, group), indices, size
+        )
+
+        def in_units(inputs: Array) -> Array:
+            return scaling.restore_inputs(np.broadcast_to(inputs.T, (1, len(rows), size)))
+
+        def relation(inputs: list[Array]) -> Array:
+            with np.errstate(all="ignore"):
+                values = groups.relation(record, in_units(inputs[0]))
+            return np.asarray((values.T - scaling.centre[-1]) / scaling.spread[-1])
+
+        (intercept, slope), variance, defined = linearise(relation, prior, (0,))[:3]
+        mean, error = prior.inputs[0], np.sqrt(prior.cov[0, 0])
+        width = (
+            record.widths(indices, in_units(mean)) * groups.scatter
+        ).T / scaling.spread[-1]
+        if group is None:
+            variance = (
+                variance + (offset_width(record, indices).T / scaling.spread[-1]) ** 2
+            )
+        lean = self._lines(indices)[2] if self._leans else 0.0
+        fields = (
+            np.maximum(prior.log_weight + defined, IMPOSSIBLE),
+            mean,
+            error,
+            intercept + slope * mean,
+            slope * error,
+            variance,
+            np.maximum(width / (1 - lean * slope), LEAST_WIDTH),
+            lean,
+        )
+        return Slices(*(field.T for field in np.broadcast_arrays(*fields)))
