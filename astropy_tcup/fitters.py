@@ -244,8 +244,9 @@ class TcupFitter(_CupFitter):
         outputs, this and ``sigma_prior`` may be lists.
     sigma_prior : NumPyro distribution, optional
         The prior on ``sigma_68``, in the output's unit, in place of the default.
-    scatter : {"constant", "varying", "orthogonal"}, optional
+    scatter : {"constant", "varying", "segments", "orthogonal"}, optional
         ``"varying"`` makes ln ``sigma_68`` linear in the inputs; see :doc:`/varying`.
+        ``"segments"`` gives each segment of a `BrokenLine1D` its own; see :doc:`/broken`.
         ``"orthogonal"`` takes the scatter at right angles to a line or plane; see
         :doc:`/orthogonal`.
     background : bool, optional

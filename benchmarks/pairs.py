@@ -16,7 +16,7 @@ from astropy.modeling.models import Linear1D, Polynomial1D
 from astropy.uncertainty import Distribution
 from tqdm import tqdm
 
-from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter, TcupWarning
+from astropy_tcup import AsymmetricError, BrokenLine1D, NcupFitter, TcupFitter, TcupWarning
 
 from .recipes import posterior_of
 from .runner import chosen_folder
@@ -47,10 +47,13 @@ OPTIONS = {
     "several outputs": "several outputs",
     "samples of x": "samples",
     "object_weights": "object_weights",
+    "a broken line": "BrokenLine1D",
+    "segments": "segments|BrokenLine1D",
 }
 #: Two values of one argument are no pair, and nor is an option with one that it needs.
 _ALTERNATIVES = (
-    {"varying", "orthogonal"},
+    {"varying", "orthogonal", "segments"},
+    {"a curve", "a broken line", "segments"},
     {"joint x_prior", "known x_prior", "conditional x_prior"},
     {"fluxes", "yerr function"},
     {"AsymmetricError", "samples of x"},
@@ -67,6 +70,7 @@ _SETTINGS = {
     "background": {"background": True},
     "varying": {"scatter": "varying"},
     "orthogonal": {"scatter": "orthogonal"},
+    "segments": {"scatter": "segments"},
     "fixed sigma_68": {"sigma_68": _SCATTER},
     "paper priors": {"priors": "paper"},
     "joint x_prior": {"x_prior": "joint"},
@@ -75,14 +79,23 @@ _SETTINGS = {
 }
 
 
+def is_broken(pair: tuple[str, ...]) -> bool:
+    return bool({"a broken line", "segments"} & {*pair})
+
+
+def true_relation(pair: tuple[str, ...], x: Any) -> Any:
+    """It is y = 1 + x, unless a broken line turns upwards at 0.3."""
+    return 1 + x + 3 * np.maximum(x - 0.3, 0) * is_broken(pair)
+
+
 def make_call(pair: tuple[str, ...]) -> tuple[dict[str, Any], Any, dict[str, Any]]:
-    """The fitter's settings, the model and the data, for objects about y = 1 + x."""
+    """The fitter's settings, the model and the data."""
     rng = np.random.default_rng(zlib.crc32(" ".join(pair).encode()))
     x, groups = rng.normal(size=2 * _SIZE), np.arange(2 * _SIZE) % 5
     first = np.arange(2 * _SIZE)  # the object whose input each one has
     if "group_inputs" in pair:
         first = groups = first % 10
-    y = rng.normal(1 + (x := x[first]), _SCATTER)
+    y = rng.normal(true_relation(pair, x := x[first]), _SCATTER)
     y += 0.3 * rng.normal(size=5)[groups % 5] * ("groups" in pair)
     y += 0.1 * rng.normal() * ("cov_y" in pair)
     xerr = np.full(len(x), _ERROR)
@@ -93,7 +106,11 @@ def make_call(pair: tuple[str, ...]) -> tuple[dict[str, Any], Any, dict[str, Any
     rows = np.flatnonzero(y > (0 if "selection" in pair else -np.inf))[:_SIZE]
     x, y, xerr, groups = x[rows], y[rows], xerr[rows], groups[rows]
 
-    height, slope = ("c0", "c1") if "a curve" in pair else ("intercept", "slope")
+    model, height, slope = Linear1D(), "intercept", "slope"
+    if "a curve" in pair:
+        model, height, slope = Polynomial1D(2), "c0", "c1"
+    elif is_broken(pair):
+        model, height, slope = BrokenLine1D(1), "height", "slope_1"
     data: dict[str, Any] = {"x": x, "y": y, "xerr": xerr}
     for axis, level in (("x", -0.8), ("y", 0.4)):
         if f"limits on {axis}" in pair:
@@ -118,7 +135,6 @@ def make_call(pair: tuple[str, ...]) -> tuple[dict[str, Any], Any, dict[str, Any
     if "samples of x" in pair:  # they are skewed
         offsets = data.pop("xerr")[:, None] * (rng.gamma(4, 1 / 2, (_SIZE, 500)) - 2)
         data["x"] = Distribution(data["x"][:, None] + offsets)
-    model = Polynomial1D(2) if "a curve" in pair else Linear1D()
     if "several outputs" in pair:
         return settings, [model, Linear1D()], _with_second_output(data, x, rng)
     return settings, model, data

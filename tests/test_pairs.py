@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from astropy_tcup import NcupFitter, TcupFitter
-from benchmarks.pairs import OPTIONS, PAIRS, attempt
+from benchmarks.pairs import OPTIONS, PAIRS, attempt, true_relation
 
 #: What each option cannot be used with, and why.
 INCOMPATIBLE = {
@@ -17,6 +17,7 @@ INCOMPATIBLE = {
         *("a curve", "limits on x", "limits on y", "selection", "groups", "cov_y"),
         *("background", "paper priors", "joint x_prior", "known x_prior"),
         *("conditional x_prior", "yerr function", "vary and pool", "group_inputs"),
+        "a broken line",
     },
     # It infers the members' population, from independent objects that were all kept.
     "background": {
@@ -40,7 +41,7 @@ INCOMPATIBLE = {
         "group_inputs",
     },
     # A censored input could lie where the curve was never measured.
-    "limits on x": {"a curve"},
+    "limits on x": {"a curve", "a broken line", "segments"},
     # A split normal has no correlation, and nor has an error that is not yet known.
     "corr": {"AsymmetricError", "yerr function"},
     # The paper's priors are for a single relation.
@@ -51,6 +52,8 @@ INCOMPATIBLE = {
     "samples of x": {"limits on x", "corr", "group_inputs"},
     # The sandwich is a sum over independent objects.
     "object_weights": {"groups", "vary and pool", "group_inputs", "cov_y"},
+    # Its widths are all free, are for one output, and follow each object's own input.
+    "segments": {"fixed sigma_68", "several outputs", "group_inputs"},
     # These are written for one output, and the paper has no prior for a covariance.
     "several outputs": {
         *("groups", "vary and pool", "group_inputs", "cov_y"),
@@ -87,6 +90,9 @@ def test_any_other_pair_converges_on_the_truth(pair):
     """The fitters take turns, so every option meets both. The benchmark runs both."""
     posterior = attempt(pair, (NcupFitter, TcupFitter)[ALLOWED.index(pair) % 2])
     assert posterior.fit_info["converged"]
-    heights = np.asarray(posterior.predict([0, 1]))
-    assert (np.abs(np.median(heights, axis=0) - [1, 2]) < 4.5 * heights.std(axis=0)).all()
+    heights, truth = (
+        np.asarray(posterior.predict([0, 1])),
+        true_relation(pair, np.arange(2)),
+    )
+    assert (np.abs(np.median(heights, axis=0) - truth) < 4.5 * heights.std(axis=0)).all()
     assert posterior.check()["p_value"].min() > 1e-5

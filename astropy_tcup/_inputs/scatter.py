@@ -69,6 +69,11 @@ def check_segments(template: Template) -> None:
             "scatter='segments' cannot be used with sigma_68 in vary or pool. Name only the "
             "slopes and the height there."
         )
+    if groups and groups.inputs:
+        raise ValueError(
+            "scatter='segments' cannot be used with group_inputs, since the scatter of a "
+            "whole group would jump as its input crossed a knot."
+        )
 
 
 def check_fixed_scatter(

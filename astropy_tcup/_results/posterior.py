@@ -53,11 +53,11 @@ class Posterior:
 
     ``posterior[name]`` is the flat draws of a model parameter, ``"sigma_68"``, or for
     t-cup ``"nu"`` or ``"outlier_fraction"``. They are a Quantity where there is a unit.
-    The options add ``"sigma_slope"``, ``"sigma_orthogonal"``, ``"background_fraction"``,
-    ``"sigma_group"``, and ``name + "_spread"`` for each pooled name. For a parameter that
-    differs between groups it is their mean; see `for_group`. With several outputs, it also
-    has the others' names, as in ``"output1_slope"``, and a ``"correlation_0_1"`` for each
-    pair.
+    The options add ``"sigma_slope"``, ``"sigma_68_0"`` and so on for segments,
+    ``"sigma_orthogonal"``, ``"background_fraction"``, ``"sigma_group"``, and
+    ``name + "_spread"`` for each pooled name. For a parameter that differs between groups
+    it is their mean; see `for_group`. With several outputs, it also has the others' names,
+    as in ``"output1_slope"``, and a ``"correlation_0_1"`` for each pair.
 
     It warns when it is used after its model's values have been changed.
     """

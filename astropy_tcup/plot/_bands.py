@@ -43,7 +43,8 @@ def draw_bands(
 def scatter_widths(layer: Layer, inputs: Array) -> Array:
     """The median of the scatter's width, at each of the inputs (K, M)."""
     record = layer.record
-    indices = record.spaced(200 if record.settings["scatter"] == "varying" else None)
+    changes = record.settings["scatter"] in ("varying", "segments")
+    indices = record.spaced(200 if changes else None)
     return np.median(record.widths(indices, inputs), axis=0)
 
 

@@ -7,6 +7,7 @@ bar.
 
 import numpy as np
 
+from ..._inputs.model.knots import is_broken_line
 from ..._model.arrays import Array
 from ..finding import Evidence, Finding, Fit
 from ..p_values import bonferroni, p_beyond, signed_ranks
@@ -29,7 +30,10 @@ def check(evidence: Evidence) -> Finding:
     p_values = p_beyond(trends / np.where(lengths > 0, lengths, 1.0) @ sizes.T)
     axis = int(p_values.argmin())
 
-    instead = " in place of 'orthogonal'" * (record.settings["scatter"] == "orthogonal")
+    form = record.settings["scatter"]
+    instead = f" in place of {form!r}" * (form != "constant")
+    if form == "constant" and is_broken_line(record.model):
+        instead = ' or "segments"'
     free = ", with sigma_68 left free" * (record.settings["sigma_68"] is not None)
     return Finding(
         f"The scatter changes with {record.observations.names[axis]}. "

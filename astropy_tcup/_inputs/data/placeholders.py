@@ -24,6 +24,8 @@ def find_blanks(values: Array, errors: Array, is_output: bool) -> Array:
     That is how a histogram's empty bins look once a background has been subtracted.
     """
     blank = errors == 0
+    if len(np.unique(values[blank])) > 2:  # some objects are known exactly, as the Earth is
+        return np.zeros_like(blank)
     if not (is_output and blank.sum() > 1 and np.ptp(values[blank]) == 0):
         blank &= values == 0
     return blank & (2 * np.count_nonzero(errors) > np.sum(~blank))

@@ -56,7 +56,10 @@ class SegmentScatter(Part):
         assert self.sigma_68 is not None and rough.segments is not None
         width = self.sigma_68.with_priors(rough)
         own = rough.segments * [width.unit, width.unit, 1]
-        return replace(self, sigma_68=width, rough=own, spacing=_spacing(self.inputs))
+        # With cuts, the widths may have to stand for any object of the parent population.
+        exact = rough.data.selected and self.errors is not None
+        spacing = None if exact else _spacing(self.inputs)
+        return replace(self, sigma_68=width, rough=own, spacing=spacing)
 
     def sample(self, values: Values, scaling: Scaling) -> Values:
         assert self.sigma_68 is not None

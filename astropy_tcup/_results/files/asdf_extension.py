@@ -1,4 +1,4 @@
-"""Let a fitted model keep the data's units when it is written with plain asdf.
+"""Let plain asdf write a broken line, and keep the data's units on any fitted model.
 
 asdf imports this file, as an entry point, for all of its users.
 
@@ -53,6 +53,29 @@ class _AdapterConverter(Converter):
         adapter.install()
 
 
+class _BrokenLineConverter(Converter):
+    """It imports astropy's modelling only when there is such a model."""
+
+    tags = ("asdf://astropy-tcup/tags/broken_line-1.0.0",)
+    types = ("astropy_tcup.models.BrokenLine1D",)
+
+    def to_yaml_tree(self, obj: Any, tag: str, ctx: Any) -> Any:
+        from .broken_line import BrokenLineConverter
+
+        return BrokenLineConverter().to_yaml_tree(obj, tag, ctx)
+
+    def from_yaml_tree(self, node: Any, tag: str, ctx: Any) -> Any:
+        from .broken_line import BrokenLineConverter
+
+        return BrokenLineConverter().from_yaml_tree(node, tag, ctx)
+
+
+class _BrokenLineExtension(Extension):
+    extension_uri = "asdf://astropy-tcup/extensions/broken_line-1.0.0"
+    converters = (_BrokenLineConverter(),)
+    tags = _BrokenLineConverter.tags
+
+
 class _Extension(Extension):
     extension_uri = "asdf://astropy-tcup/extensions/models-1.0.0"
     converters = (_EquivalenciesConverter(), _AdapterConverter())
@@ -61,4 +84,4 @@ class _Extension(Extension):
 
 def get_extensions() -> list[Extension]:
     """The entry point."""
-    return [_Extension()]
+    return [_Extension(), _BrokenLineExtension()]

@@ -41,7 +41,7 @@ from .units import (
     encode_unit,
 )
 
-FORMAT_VERSION = 9
+FORMAT_VERSION = 10
 
 
 def encode(fitted: Any, records: list[Record]) -> dict[str, Any]:
