@@ -55,6 +55,11 @@ def write_report(results: list[dict[str, Any]], folder: Path) -> None:
         columns = {name: name for name in ("slope", "intercept", "sigma_68")}
         named = {(a.removesuffix(f" ({kind})"), b): own for (a, b), own in of(kind).items()}
         publish(_by_pattern(named, columns), kind, folder)
+    columns = {"slopes": "slope_.", "knots": "knot_.", "scatters": "sigma_68.*"}
+    publish(_by_pattern(of("broken"), columns), "broken", folder)
+    columns = {"frequency": "frequency_0", "amplitude": "amplitude_0"}
+    publish(_by_pattern(of("periodic"), columns), "periodic", folder)
+    publish(_inverse(of("inverse")), "inverse", folder)
     publish(_leverage(of("leverage")), "leverage", folder)
     publish(_troubles(fits), "warnings", folder)
     for name, sound in (("ranks_prior", True), ("ranks_flawed", False)):
@@ -278,6 +283,18 @@ def _by_pattern(fits: Fits, columns: dict[str, str]) -> Rows:
     return rows
 
 
+def _inverse(fits: Fits) -> Rows:
+    """The objects of one data set share its fit, so the errors are from the sets' spread."""
+    rows = []
+    for (study, method), group in fits.items():
+        row = {"data": study, "fit": method}
+        for level in group[0]["within"]:
+            shares = 100 * np.array([fit["within"][level] for fit in group])
+            row[f"in {level}"] = f"{shares.mean():.1f} ± {stats.sem(shares):.1f}"
+        rows.append(row)
+    return rows
+
+
 def _leverage(fits: Fits) -> Rows:
     rows: dict[str, dict[str, str]] = {}
     for (study, method), group in fits.items():
@@ -312,6 +329,7 @@ def _troubles(fits: Fits) -> Rows:
             "curves",
             "decades",
             "leverage",
+            *("broken", "periodic", "inverse"),
             *_OPTIONS,
             *_DEPENDENT,
             *_GROUPS,

@@ -139,6 +139,25 @@ CASES = {
         {"scatter": "orthogonal"},
         {"slope": (0.382, 0.026)},
     ),
+    "planets": Case(
+        "Chen's planets and stars",
+        f"{_REFERENCE} (the published slopes are 0.279, 0.589, -0.044 and 0.881)",
+        NcupFitter,
+        {"scatter": "segments"},
+        {
+            "slope_0": (0.280, 0.010),
+            "slope_1": (0.586, 0.035),
+            "slope_2": (-0.044, 0.018),
+            "slope_3": (0.880, 0.024),
+            "knot_0": (0.32, 0.14),
+            "knot_1": (2.12, 0.06),
+            "knot_2": (4.425, 0.042),
+            "sigma_68_0": (0.040, None),
+            "sigma_68_1": (0.146, None),
+            "sigma_68_2": (0.073, None),
+            "sigma_68_3": (0.044, None),
+        },
+    ),
     "stars": Case(
         "Stars of Cygnus OB1",
         f"{_REFERENCE} (trimmed squares give a slope of 3.05)",
@@ -226,7 +245,8 @@ def _call(case: Case, model: Any, data: dict[str, Any]) -> str:
     named = [k for k in data if k in keywords or (k == "yerr" and "xerr" not in data)]
     arguments = [*(k for k in plain if k not in named), *(f"{k}=..." for k in named)]
     fitter = f"{case.fitter.__name__}({settings})"
-    name = "[Linear1D(), ...]" if isinstance(model, list) else f"{type(model).__name__}()"
+    name = f"{type(model).__name__}({getattr(model, 'n_knots', '')})"
+    name = "[Linear1D(), ...]" if isinstance(model, list) else name
     return f"``{fitter}({name}, {', '.join(arguments)})``"
 
 

@@ -164,6 +164,28 @@ def checks() -> None:
     figure.savefig(FOLDER / "checks.png", dpi=100)
 
 
+def broken_and_inverse() -> None:
+    """The examples on those two pages."""
+    page = _examples_of("broken")
+    figure, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
+    plot.fit(page["fitted"], ax=ax).set(xlabel="log Rossby number", ylabel="log activity")
+    figure.savefig(FOLDER / "broken.png", dpi=100)
+
+    page = _examples_of("inverse")
+    figure, axes = plt.subplots(
+        2, figsize=(6, 4.8), layout="constrained", sharex=True, height_ratios=(2, 1)
+    )
+    plot.fit(page["fitted"], ax=axes[0], outliers=None).set_xlabel("")
+    for y, draws, color in zip(
+        page["new"], page["draws"].T, ("#D55E00", "#009E73"), strict=True
+    ):
+        axes[0].axhline(y, color=color, lw=1)
+        axes[1].hist(draws, 70, density=True, color=color, alpha=0.6, label=f"y = {y}")
+    axes[1].set(xlabel="x", ylabel="probability density")
+    axes[1].legend(frameon=False)
+    figure.savefig(FOLDER / "inverse.png", dpi=100)
+
+
 def evolution() -> None:
     """The posterior of the example on the page "Your own model"."""
     page = _examples_of("numpyro")
@@ -192,5 +214,6 @@ if __name__ == "__main__":
     several_outputs()
     posterior_samples()
     sampling_weights()
+    broken_and_inverse()
     checks()
     evolution()

@@ -10,6 +10,8 @@ from astropy.modeling.models import Linear1D, Planar2D
 from astropy.table import Table
 from astropy.uncertainty import Distribution
 
+from astropy_tcup import BrokenLine1D
+
 #: Published tables and reference results, which are not ours to distribute.
 DATA = Path(os.environ.get("TCUP_REFERENCE_DATA", os.devnull)).resolve()
 
@@ -102,6 +104,15 @@ def _ellipticals() -> dict[str, Any]:
     return data | {"object_weights": table["weight"].value}
 
 
+def _planets() -> dict[str, Any]:
+    """Logarithms in the Earth's units, with errors to first order."""
+    table, data = Table.read(DATA / "chen2017.ecsv"), {}
+    for axis, column in (("x", "mass"), ("y", "radius")):
+        data[axis] = np.log10(table[column].value)
+        data[f"{axis}err"] = (table[f"{column}_err"] / table[column]).value / np.log(10)
+    return data
+
+
 def real_data(name: str) -> tuple[Any, dict[str, Any]]:
     """A model and keywords for a data set. Park's are "park_" and a line width."""
     if name in ("stars", "lelli", "mcconnell"):
@@ -116,6 +127,8 @@ def real_data(name: str) -> tuple[Any, dict[str, Any]]:
         return _clusters(("m_gas", "lk", *["kt", "lx_ce"] * (name == "clusters_four")))
     if name in ("hosts", "hosts_default"):
         return Linear1D(), _supernova_hosts()
+    if name == "planets":
+        return BrokenLine1D(3), _planets()
     if name == "ellipticals":
         return Linear1D(), _ellipticals()
     if name == "cepheids":

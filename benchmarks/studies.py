@@ -16,10 +16,11 @@ from astropy.modeling.models import Linear1D, Planar2D
 from astropy.stats import sigma_clip
 from scipy import stats
 
-from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter
+from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter, TcupWarning
 from astropy_tcup._model.data import Scaling
 
 from . import (
+    broken,
     curves,
     decades,
     dependent,
@@ -573,7 +574,77 @@ def _sample_studies() -> dict[str, Study]:
     }
 
 
-STUDIES = _studies() | _multivariate_studies() | _sample_studies()
+def _broken_studies() -> dict[str, Study]:
+    def fit(fitter: type, **settings: Any) -> Method:
+        return partial(bayes, fitter, draws=500, **settings)
+
+    normal = {"n-cup": fit(NcupFitter, scatter="segments")}
+    student = {"t-cup": fit(TcupFitter, scatter="segments")}
+    constant = {"n-cup, one scatter": fit(NcupFitter)}
+    two = {"slopes": (1, -1, 2), "knots": (-0.6, 0.6), "widths": (0.15, 0.4, 0.25)}
+    lines = {
+        "one knot": (normal | student, {}),
+        "one knot, t(4) scatter": (student, {"nu": 4}),
+        "two knots, N = 250": (normal, two | {"size": 250}),
+        "exact x": (normal, {"xerr": 0}),
+        "errors of 0.25 in x": (constant, {"xerr": 0.25, "widths": (0.4, 0.4)}),
+        "a straight line": (constant, {"slopes": (1, 1), "widths": (0.3, 0.3)}),
+    }
+    studies = {
+        name: Study("broken", partial(broken.broken_line, **how), fits, 200)
+        for name, (fits, how) in lines.items()
+    }
+    for name, how in {
+        "60 points in 1,000 days": {},
+        "the same, from day 59,000": {"start": 59_000},
+        "the same, noise of 1": {"noise": 1.0},
+    }.items():
+        simulate = partial(broken.light_curve, **how)
+        studies[name] = Study("periodic", simulate, {"t-cup": fit(TcupFitter)}, 100)
+    return studies
+
+
+def _inverted(
+    fitter: type, simulation: Simulation, seed: int, **settings: Any
+) -> dict[str, Any]:
+    """The share of the new objects' true inputs that is within each interval."""
+    model, data, new = simulation
+    with warnings.catch_warnings(action="ignore", category=TcupWarning):
+        fitted = fitter(seed=seed, progress=False, draws=250, **settings)(model, **data)
+        draws = fitted.posterior.invert(new["y"], data["yerr"], draws=400)
+    place = np.abs((draws < new["x"]).mean(axis=0) - 0.5)
+    return {"within": {f"{level} %": np.mean(place < level / 200) for level in (68, 95)}}
+
+
+def _inverse_studies() -> dict[str, Study]:
+    rows: dict[str, tuple[type, str, dict[str, Any]]] = {
+        "a line": (NcupFitter, "constant", {}),
+        "a line, N = 20": (NcupFitter, "constant", {"size": 20}),
+        "a line, t(3) scatter": (TcupFitter, "constant", {"nu": 3}),
+        "a line, exponential x": (TcupFitter, "constant", {"parent": "exponential"}),
+        "a line, orthogonal": (NcupFitter, "orthogonal", {}),
+        "a fan": (TcupFitter, "varying", {"relation": "fan"}),
+        "a parabola": (NcupFitter, "constant", {"relation": "parabola"}),
+        "a broken line": (NcupFitter, "segments", {"relation": "broken"}),
+    }
+    return {
+        name: Study(
+            "inverse",
+            partial(broken.with_new_objects, **how),
+            {f"{fitter.__name__}, {form}": partial(_inverted, fitter, scatter=form)},
+            60,
+        )
+        for name, (fitter, form, how) in rows.items()
+    }
+
+
+STUDIES = (
+    _studies()
+    | _multivariate_studies()
+    | _sample_studies()
+    | _broken_studies()
+    | _inverse_studies()
+)
 
 
 def run_one(name: str, index: int, methods: list[str] | None = None) -> dict[str, Any]:
