@@ -185,6 +185,15 @@ def test_version_9_still_opens_with_samples_and_weights():
     assert np.ma.median(posterior.objects(draws=50)["x_true_err"]) < 0.06
 
 
+def test_version_10_still_opens():
+    """A broken line that is flat, and from 0.2 s falls by 2 m / s with more scatter."""
+    fitted = load(VERSION_1.with_name("version10.asdf"))
+    assert u.allclose(fitted([-1, 1] * u.s), [1, -0.6] * u.m, atol=0.3 * u.m)
+    posterior = fitted.posterior
+    assert np.median(posterior["sigma_68_1"]) > np.median(posterior["sigma_68_0"])
+    assert u.isclose(np.median(posterior.invert(-1 * u.m)), 1.2 * u.s, atol=0.3 * u.s)
+
+
 def test_version_6_still_opens():
     """y = 2 x in three groups, with a scatter that varies."""
     posterior = load(VERSION_1.with_name("version6.asdf")).posterior
