@@ -284,7 +284,7 @@ def _by_pattern(fits: Fits, columns: dict[str, str]) -> Rows:
 
 
 def _inverse(fits: Fits) -> Rows:
-    """The objects of one data set share its fit, so the errors are from the sets' spread."""
+    """The objects of a data set share its fit, so the errors are from the sets' spread."""
     rows = []
     for (study, method), group in fits.items():
         row = {"data": study, "fit": method}

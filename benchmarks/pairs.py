@@ -94,7 +94,7 @@ def make_call(pair: tuple[str, ...]) -> tuple[dict[str, Any], Any, dict[str, Any
     x, groups = rng.normal(size=2 * _SIZE), np.arange(2 * _SIZE) % 5
     first = np.arange(2 * _SIZE)  # the object whose input each one has
     if "group_inputs" in pair:
-        first = groups = first % 10
+        first = groups = first % (20 if is_broken(pair) else 10)  # a few for each segment
     y = rng.normal(true_relation(pair, x := x[first]), _SCATTER)
     y += 0.3 * rng.normal(size=5)[groups % 5] * ("groups" in pair)
     y += 0.1 * rng.normal() * ("cov_y" in pair)

@@ -1,6 +1,7 @@
 """BrokenLine1D as an astropy model, and in a fit."""
 
 import pickle
+import warnings
 
 import asdf
 import numpy as np
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 
 from astropy_tcup import (
     BrokenLine1D,
+    ComparisonWarning,
     NcupFitter,
     TcupFitter,
     TcupWarning,
@@ -130,10 +132,13 @@ def test_a_spare_knot_warns_and_compare_chooses_the_number():
         fits["2"] = NcupFitter()(BrokenLine1D(2), **data)
     assert "do not need every knot" in str(caught[0].message)
     first, second = (fits["2"].posterior[f"knot_{j}"] for j in range(2))
-    assert data["x"].min() < first.min() and second.max() < data["x"].max()
+    assert data["x"].min() < first.min()
+    assert second.max() < data["x"].max()
     assert (first <= second).all()
-    score = {row["name"]: row["elpd"] for row in compare(fits)}
-    assert score["1"] > score["0"] + 30 and abs(score["1"] - score["2"]) < 2
+    with warnings.catch_warnings(action="ignore", category=ComparisonWarning):
+        score = {row["name"]: row["elpd"] for row in compare(fits)}
+    assert score["1"] > score["0"] + 30
+    assert abs(score["1"] - score["2"]) < 2
 
 
 @needs_data

@@ -117,9 +117,7 @@ def own_sine(x, size=0.3, rate=12.15, turn=0.0, level=12.0):
 @pytest.mark.parametrize("origin", [20, 59_000, 2_459_000])
 def test_any_other_curve_is_advised_to_subtract_an_epoch(origin):
     with pytest.warns(DataWarning, match=rf"Subtract an epoch: fit x - {origin}\.1"):
-        with np.testing.suppress_warnings() as others:
-            others.filter(message="The data leave")
-            rough_fit(own_sine(), NIGHT + origin, MAGS, yerr=0.03)
+        rough_fit(own_sine(), NIGHT + origin, MAGS, yerr=0.03)
 
 
 @pytest.mark.lengthy

@@ -19,7 +19,8 @@ def diagnose_chains(draws: Array, walkers: int = 1) -> Convergence:
     if draws.shape[-1] > _AT_ONCE:
         blocks = np.array_split(draws, -(-draws.shape[-1] // _AT_ONCE), axis=-1)
         each = (diagnose_chains(block, walkers) for block in blocks)
-        return Convergence(*map(np.concatenate, list(zip(*each, strict=True))[:3]))
+        rhat, bulk, tail = np.hstack([own[:3] for own in each])
+        return Convergence(rhat, bulk, tail)
     low, middle, high = np.percentile(draws, [5, 50, 95], axis=(0, 1))
     scores = _normal_scores(draws)
     folded = _normal_scores(np.abs(draws - middle))

@@ -158,7 +158,7 @@ def _pruned(
         else:
             prediction = Prediction.of(own, regression.ingredients(draw))
             scatter, output = prediction.ingredients.scatter, regression.output
-            terms = log_terms(prediction.exact or prediction.residuals, scatter, output)
+            terms = log_terms(prediction.exact, scatter, output)
         shares.append(softmax(log_sum(terms.reshape(-1, *own.log_weight.shape)), axis=0))
     needed = ~(np.max(shares, axis=0) < least)
     return compacted(own._replace(log_weight=np.where(needed, own.log_weight, IMPOSSIBLE)))

@@ -179,7 +179,7 @@ def _sample(
 
 
 def _has_spare_knot(setup: Setup, values: Values) -> bool:
-    """It makes the sampling very slow, and the user will be told to fit again without it."""
+    """It makes the sampling very slow, and the user will be told to leave it out."""
     parameters = setup.relation.variables.parameters
     return bool(spare_knots(parameters, setup.regression.parts, values))
 

@@ -66,8 +66,8 @@ def check_segments(template: Template) -> None:
     groups = template.observations.groups
     if groups and "sigma_68" in groups.differing:
         raise ValueError(
-            "scatter='segments' cannot be used with sigma_68 in vary or pool. Name only the "
-            "slopes and the height there."
+            "scatter='segments' cannot be used with sigma_68 in vary or pool. Name only "
+            "the slopes and the height there."
         )
     if groups and groups.inputs:
         raise ValueError(

@@ -201,7 +201,9 @@ def residuals_of(
         variance = namespace(variance).maximum(variance, 0.0)
     log_weight = components.log_weight + line.log_weight
     width = scatter_width(components, ingredients)
-    segment = None if line.ends is None else Segment.of(components, line)
+    if line.ends is None:
+        return Residuals(log_weight, residual, variance, width)
+    segment = Segment.of(components, line.ends, line.coefficients[1])
     return Residuals(log_weight, residual, variance, width, segment)
 
 

@@ -56,8 +56,9 @@ class Prediction(NamedTuple):
     components: Components
     line: Linearisation
     residuals: Residuals
-    # For a broken line, those are Gaussians that stand in for truncated ones. These are not.
-    exact: Residuals | None = None
+    # For a broken line, those are Gaussians with the moments of each component's share of a
+    # segment. This has the whole components, and the segments that they must lie on.
+    whole: "Prediction | None" = None
 
     @classmethod
     def of(cls, components: Components, ingredients: Ingredients) -> Self:
@@ -65,9 +66,17 @@ class Prediction(NamedTuple):
         components, line = true_inputs(components, line, ingredients)
         *arrays, segment = residuals_of(components, line, ingredients)
         own = Residuals._make([*np.broadcast_arrays(*arrays), segment])
+        whole = cls(ingredients, components, line, own)
         if segment is None:
-            return cls(ingredients, components, line, own)
-        return cls(ingredients, truncated(components, line), line, own.truncated(), own)
+            return whole
+        return cls(
+            ingredients, truncated(components, line.ends), line, own.truncated(), whole
+        )
+
+    @property
+    def exact(self) -> Residuals:
+        """Those from which to work out the likelihood."""
+        return (self.whole or self).residuals
 
     @property
     def weights(self) -> Array:

@@ -49,7 +49,7 @@ class InputPrior(NamedTuple):
         return self._replace(distribution=Mixture(*(field[..., draws] for field in own)))
 
     def sliced(self, count: int) -> Components:
-        """Each Gaussian, or a whole table, as this many slices. The last axis is the draws'."""
+        """With this many slices for each Gaussian, or for a whole table."""
         if isinstance(self.distribution, Tabulated):
             return _slices_of_table(self.distribution, count)
         weights, means, covs = self.distribution
@@ -122,7 +122,7 @@ def _averaged(each: Mixture) -> Mixture:
 def prior_along_line(
     record: Record, intercept: float, slope: float, lean: float
 ) -> InputPrior:
-    """For orthogonal scatter: that of the inputs of the objects' nearest points on the line.
+    """For orthogonal scatter: that of each object's nearest point on the line.
 
     ``lean`` is as in `Slices`.
     """

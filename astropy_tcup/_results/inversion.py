@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass
-from functools import cache, cached_property
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -30,9 +31,9 @@ from .input_prior import InputPrior, given_prior, prior_along_line, sample_prior
 from .new_groups import groups_for, offset_width
 from .prediction import as_inputs, check_size, with_groups
 
-# We double the slices until that moves the mean and the width of the result by less than
-# this share of the width, for a few of the objects at a few of the posterior's draws.
-_COUNTS, _TOLERANCE, _OBJECTS, _DRAWS = 2 ** np.arange(4, 13), 0.05, 20, 3
+# We double the slices until that changes no probability by more than this. It is judged
+# at some places in the distribution, for some pairs of an object and a posterior draw.
+_COUNTS, _TOLERANCE, _PLACES, _PROBES = [2**power for power in range(4, 13)], 0.01, 30, 20
 # Beyond this many terms in all, which take about two seconds, neighbouring rows of the
 # result share a posterior draw. The fewest draws leave an error of a seventh of its width.
 _MAX_TERMS, _FEWEST_DRAWS = 2e8, 50
@@ -71,8 +72,8 @@ def invert(
     if not resolved:
         warn(
             DataWarning(
-                "The model changes too sharply across the prior on its input for an accurate "
-                "inversion. Treat the result as approximate, or give a narrower x_prior."
+                "The model changes too sharply across the prior on its input for an "
+                "accurate inversion. Treat it as approximate, or give a narrower x_prior."
             )
         )
     return attach_unit(values, record.observations.units[0])
@@ -88,8 +89,8 @@ def _check_fit(record: Record, labels: Any) -> None:
         )
     if not record.template.function.pointwise:
         raise ValueError(
-            f"invert() cannot be used with this {kind}, whose value at one input depends on "
-            "the other inputs."
+            f"invert() cannot be used with this {kind}, whose value at one input depends "
+            "on the other inputs."
         )
     if (
         labels is None
@@ -98,8 +99,8 @@ def _check_fit(record: Record, labels: Any) -> None:
         and not isinstance(record, GroupRecord)
     ):
         raise ValueError(
-            "With vary or pool, each group has its own relation. Give invert() the groups of "
-            "the new objects."
+            "With vary or pool, each group has its own relation. Give invert() the groups "
+            "of the new objects."
         )
 
 
@@ -162,17 +163,21 @@ class _Inversion:
         straight = line and line.flat and self.record.settings["scatter"] != "varying"
         if straight and isinstance(prior.distribution, Mixture) and not prior.edges:
             return 0, True
-        size = len(self.outputs.value)
-        some = self.outputs.take(slice(size // (2 * _OBJECTS), None, 1 + size // _OBJECTS))
-        rows = np.arange(_DRAWS) * len(self.indices) // _DRAWS
+        size, rng = len(self.outputs.value), np.random.default_rng(0)
+        objects = (2 * np.arange(_PROBES)[:, None] + 1) * size // (2 * _PROBES)
+        rows = np.arange(_PROBES) * len(self.indices) // _PROBES
 
-        @cache
-        def moments(count: int) -> Array:
-            return np.hstack([own.moments(some) for own in self._joints(rows, count)])
+        def change(coarse: Joint, fine: Joint, one: Outputs) -> float:
+            places = fine.draw(one, _PLACES, rng)
+            return np.abs(coarse.below(one, places) - fine.below(one, places)).max()
 
-        for count in _COUNTS[:-1].tolist():
-            finer = moments(2 * count)
-            if (np.abs(moments(count) - finer) < _TOLERANCE * finer[1]).all():
+        finer = list(self._joints(rows, _COUNTS[0]))
+        for count, twice in pairwise(_COUNTS):
+            coarser, finer = finer, list(self._joints(rows, twice))
+            if (
+                max(map(change, coarser, finer, map(self.outputs.take, objects)))
+                < _TOLERANCE
+            ):
                 return count, True
         return count, False
 

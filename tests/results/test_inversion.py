@@ -90,7 +90,8 @@ def test_the_crystals():
 def test_units_masks_and_asymmetric_errors(unit_fit):
     invert = unit_fit.posterior.invert
     draws = invert(Masked([1100, 0] * u.cm, [False, True]), 10 * u.cm)
-    assert draws.shape == (4000, 2) and np.isnan(draws[:, 1]).all()
+    assert draws.shape == (4000, 2)
+    assert np.isnan(draws[:, 1]).all()
     assert u.isclose(np.median(draws[:, 0]), 5 * u.s, atol=0.1 * u.s)
     low, high = (
         invert(11 * u.m, AsymmetricError(*bars * u.m)).mean()

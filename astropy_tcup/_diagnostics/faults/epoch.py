@@ -3,7 +3,7 @@
 In a exp(-t / tau), with t a Julian date, the derivative by tau is t times that by a, up to
 a constant. t hardly changes, so the two are nearly parallel. We look for such a derivative:
 one that is nearly a combination of the others, and far more nearly t times one. That does
-no harm between parameters in which the curve is linear, until rounding errors hide the angle.
+no harm between parameters in which the curve is linear, until rounding hides the angle.
 """
 
 import numpy as np
@@ -39,7 +39,9 @@ def warning(fit: Fit) -> Finding | None:
     for axis in np.flatnonzero(far):
         inputs = curve.inputs[axis]
         harmless = linear & (inputs.std() > _LEAST_ANGLE / 10 * abs(inputs.mean()))
-        culprits = (j for j in np.flatnonzero(~harmless) if _follows(jacobian, j, inputs))
+        culprits = (
+            j for j in np.flatnonzero(~harmless).tolist() if _follows(jacobian, j, inputs)
+        )
         if (index := next(culprits, None)) is not None:
             name = fit.record.observations.names[axis]
             epoch = np.round(inputs.mean(), 1 - int(np.floor(np.log10(np.ptp(inputs)))))

@@ -13,7 +13,7 @@ def warning(fit: Fit) -> Finding | None:
     fewer = "a straight line" if sum(map(len, parameters.knots)) == 1 else "fewer knots"
     return Finding(
         f"The data do not need every knot: they show no clear change in the slope{both} at "
-        f"{', '.join(spare)}. Such a knot can lie almost anywhere, and the slopes beside it "
-        f"depend on the default prior. Fit {fewer}, and choose with compare().",
+        f"{', '.join(spare)}. Such a knot can lie almost anywhere, and the slopes beside "
+        f"it depend on the default prior. Fit {fewer}, and choose with compare().",
         UnconstrainedWarning,
     )

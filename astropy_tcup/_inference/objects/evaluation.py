@@ -130,8 +130,7 @@ def log_outputs(
 
     It is for a relation that is shifted, and a scatter that is widened by a factor.
     """
-    residuals = prediction.exact or prediction.residuals
-    scatter = prediction.ingredients.scatter
+    residuals, scatter = prediction.exact, prediction.ingredients.scatter
     residuals = residuals._replace(
         residual=residuals.residual - shift, width=residuals.width * factor
     )

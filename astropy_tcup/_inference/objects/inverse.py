@@ -11,8 +11,9 @@ term by its weight, and draw from it. All is in scaled units, and for one poster
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import ndtr
 
-from ..._model.arrays import Array, log_sum
+from ..._model.arrays import TINY, Array, log_sum
 from ..._model.scatter.base import Shape
 
 _LEAST_VARIANCE = 1e-20  # for an exact output, where a relation with no scatter is flat
@@ -74,13 +75,12 @@ class Joint(NamedTuple):
         )
         return cls(*map(np.ravel, fields))
 
-    def moments(self, outputs: Outputs) -> tuple[Array, Array]:
-        """The mean and the standard deviation of each object's true input."""
-        weight, residual, total = self._weights(outputs)
-        means, variances = self._given(slice(None), residual, total)
-        mean = (weight * means).sum(axis=(1, 2), keepdims=True)
-        variance = (weight * (variances + (means - mean) ** 2)).sum(axis=(1, 2))
-        return mean.ravel(), np.sqrt(variance)
+    def below(self, outputs: Outputs, places: Array) -> Array:
+        """For one object, the chance that its true input is below each of some places."""
+        weight, residual, total = (own.ravel() for own in self._weights(outputs))
+        at = np.flatnonzero(weight > _NEGLIGIBLE / len(weight))
+        mean, variance = self._given(at % len(self.x), residual[at], total[at])
+        return np.asarray(ndtr((places - mean) / np.sqrt(variance + TINY)) @ weight[at])
 
     def draw(self, outputs: Outputs, count: int, rng: np.random.Generator) -> Array:
         """True inputs (count, n). It is quickest if the outputs are sorted."""
@@ -123,9 +123,7 @@ class Joint(NamedTuple):
         weight = np.exp(log_weight) / np.sqrt(total)
         return weight / weight.sum(axis=(1, 2), keepdims=True), residual, total
 
-    def _given(
-        self, at: Array | slice, residual: Array, total: Array
-    ) -> tuple[Array, Array]:
+    def _given(self, at: Array, residual: Array, total: Array) -> tuple[Array, Array]:
         """The true input's mean and variance within some Gaussians, given the residual."""
         gain = (covariance := self.covariance[at]) / total
         variance = np.maximum(self.x_variance[at] - gain * covariance, 0.0)

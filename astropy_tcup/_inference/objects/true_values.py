@@ -17,8 +17,10 @@ import numpy as np
 from scipy.special import expit, log_ndtr, ndtr, ndtri, ndtri_exp
 
 from ..._model.arrays import TINY, Array, choose, log_normal
+from ..._model.measurement.components import Components
 from ..._model.measurement.moments import distance_from_normal
 from ..._model.measurement.outputs import OutputComponents, output_components
+from ..._model.measurement.segments import Segment, truncated
 from ..._model.part import Values
 from ..._model.regression import Prediction, Regression
 from ..runtime.progress import Progress
@@ -142,10 +144,15 @@ def _given(
     member = _Gaussian.chosen(prediction, output, uniforms)
     residual = member.measured_residual(uniforms.unreported)
     true, cov = member.true_values(residual)
+    share = member.scatter / (member.scatter + member.variance)
+    offset, spread = residual * share, member.variance * share
+    if member.ends is not None:  # the true input is on one segment of a broken line
+        before, (_, true, cov) = true, truncated(Components(0.0, true, cov), member.ends)
+        offset = offset + (member.gradient * (true - before)).sum(axis=0)
+        spread = (member.gradient * cov * member.gradient[:, None]).sum(axis=(0, 1))
     if ingredients.bias is not None:  # unlike an intercept, it is no part of the truth
         true[-1] -= ingredients.bias
-    share = member.scatter / (member.scatter + member.variance)
-    mean, variance = _with_offset(true, cov, residual * share, member.variance * share)
+    mean, variance = _with_offset(true, cov, offset, spread)
 
     background = np.zeros(len(share))
     threshold = 3 * ingredients.scatter.scale * member.width
@@ -192,6 +199,7 @@ class _Gaussian(NamedTuple):
     scatter: Array  # a variance
     width: Array  # sigma_68
     side: Array  # as `Data.limit`
+    ends: Array | None  # (2, N), of a segment that the true input must lie on
 
     @classmethod
     def chosen(
@@ -201,11 +209,13 @@ class _Gaussian(NamedTuple):
         uniforms: Uniforms,
     ) -> "_Gaussian":
         """One term of each object's likelihood, in proportion to its size."""
-        ingredients, components, line, residuals, exact = prediction
+        if output is None or not output.side.any():  # a limit has no closed form
+            prediction = prediction.whole or prediction
+        ingredients, components, line, residuals, _ = prediction
         count, size = residuals.residual.shape
         objects, pair = np.arange(size), np.zeros(size, int)
         if count > 1 or output is not None:
-            terms = log_terms(exact or residuals, ingredients.scatter, output)
+            terms = log_terms(prediction.exact, ingredients.scatter, output)
             pair = choose(terms.reshape(-1, size), uniforms.component)
         row, component = np.divmod(pair, count)
 
@@ -225,12 +235,16 @@ class _Gaussian(NamedTuple):
         log_weight, scatter = ingredients.scatter.mixture(*standard, bool(limits.any()))
         scatter = scatter * width**2
         terms = log_normal(residual, variance + scatter)
+        if residuals.segment is not None:
+            segment = Segment(*map(own, residuals.segment))
+            terms += segment.log_chance(residual, variance + scatter)
         total = variance[limits] + scatter[:, limits]
         terms[:, limits] = log_ndtr((side * residual)[limits] / np.sqrt(total))
         scatter = scatter[choose(terms + log_weight, uniforms.normal), objects]
         slopes = own(line.coefficients)[len(line.coefficients) - len(cov) + 1 :]
         gradient = np.vstack([-slopes, np.ones(size)])
-        return cls(values, cov, gradient, residual, variance, scatter, width, side)
+        ends = residuals.segment and own(line.ends)
+        return cls(values, cov, gradient, residual, variance, scatter, width, side, ends)
 
     def measured_residual(self, uniform: Array) -> Array:
         """For a limit, it is that of a measurement which lies beyond the limit."""

@@ -90,7 +90,7 @@ def aliases(misfit: CurveMisfit, best: Array, found: Array, margin: float) -> li
 
 
 def bounded_frequencies(misfit: CurveMisfit) -> list[int]:
-    """The free ones that have two bounds. For those, the user's guess counts for nothing."""
+    """The free ones that have two bounds. The user's guess is no guide to those."""
     parameters = misfit.parameters
     bounded = parameters.free & np.isfinite(parameters.bounds).all(axis=0)
     return [wave.frequency for wave in parameters.waves if bounded[wave.frequency]]
@@ -102,13 +102,13 @@ def is_phase(misfit: CurveMisfit) -> Array:
 
 
 def nearest_phases(misfit: CurveMisfit, fits: Array) -> Array:
-    """The same curves, with each amplitude's sign and each phase as near the guess as can be.
+    """The same curves, with each phase and each amplitude's sign near the guess.
 
     Half a cycle changes the sign of a sine, and a whole one changes nothing.
     """
     parameters, owners = misfit.parameters, misfit.parameters.owners
     loose = np.isinf(misfit.bounds).all(axis=0)
-    loose &= [parameters.priors[index] is None for index in owners]
+    loose &= np.array([parameters.priors[index] is None for index in owners], bool)
     for wave in parameters.waves:
         amplitude, phase = ((owners == i) & loose for i in (wave.amplitude, wave.phase))
         other = np.where(amplitude, -fits, fits + phase / 2)

@@ -33,12 +33,12 @@ class Segment(NamedTuple):
     covariance: AnyArray  # of the residual with that input, also in sigmas
 
     @classmethod
-    def of(cls, components: Components, line: Linearisation) -> "Segment":
+    def of(cls, components: Components, ends: AnyArray, slope: AnyArray) -> "Segment":
         """For components that are already `by_segment`."""
-        xp, cov = namespace(line.ends, components.cov), components.cov
+        xp, cov = namespace(ends, components.cov), components.cov
         error = xp.sqrt(xp.maximum(cov[0, 0], _EXACT))
-        low, high = xp.clip((line.ends - components.inputs[0]) / error, -_FAR, _FAR)
-        return cls(low, high, (line.coefficients[1] * cov[0, 0] - cov[0, 1]) / error)
+        low, high = xp.clip((ends - components.inputs[0]) / error, -_FAR, _FAR)
+        return cls(low, high, (slope * cov[0, 0] - cov[0, 1]) / error)
 
     def log_chance(self, residual: AnyArray, variance: AnyArray) -> AnyArray:
         """That the input is on it, given a normal residual with this total variance."""
@@ -78,12 +78,12 @@ def by_segment(
     return copies, Linearisation(joined(lines), ends=ends)
 
 
-def truncated(components: Components, line: Linearisation) -> Components:
+def truncated(components: Components, ends: AnyArray) -> Components:
     """Gaussians with the weight, mean and covariance of each one's part on its segment."""
-    (log_weight, values, cov), segment = components, Segment.of(components, line)
+    (log_weight, values, cov), segment = components, Segment.of(components, ends, 0.0)
     log_share, mean, variance = segment.moments()
     along = cov[0] / np.sqrt(np.maximum(cov[0, 0], _EXACT))
-    values = np.concatenate([values[:1], values[1:] + along * mean])
+    values = np.concatenate([values[:-2], values[-2:] + along * mean])
     cov = cov - (1 - variance) * along * along[:, None]
     return Components(log_weight + log_share, values, cov)
 

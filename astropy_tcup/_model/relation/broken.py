@@ -5,6 +5,7 @@ first knot.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 from ..arrays import AnyArray, namespace
 from ..measurement.components import Linearisation
@@ -32,7 +33,7 @@ def broken_line(
     slopes = [slope * spread[0] / spread[1] for slope in parameters[:count]]
     knots = [(knot - centre[0]) / spread[0] for knot in in_order(parameters[count:])]
     intercept = (height - centre[1]) / spread[1] - slopes[0] * knots[0]
-    bends = [after - before for before, after in zip(slopes, slopes[1:], strict=False)]
+    bends = [after - before for before, after in pairwise(slopes)]
     zeros = xp.zeros_like(height)
     return Linearisation(
         xp.stack([intercept, slopes[0]], axis=-3),

@@ -42,7 +42,7 @@ class Shape(Tree, ABC):
     def log_segment_likelihood(
         self, residual: AnyArray, variance: AnyArray, width: AnyArray, segment: Segment
     ) -> AnyArray:
-        """The log density of the residual, with the true input on a broken line's segment."""
+        """The same for a detection whose true input is on a broken line's segment."""
 
     @abstractmethod
     def log_vector_likelihood(self, residuals: Any) -> AnyArray:

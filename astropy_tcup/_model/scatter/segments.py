@@ -32,9 +32,9 @@ _NEIGHBOURS = 5  # on each side, which give the distance between objects
 class SegmentScatter(Part):
     """Inputs and knots are in the data's unit."""
 
-    knots: tuple[str, ...] = compiled_in()  # their names
-    fixed_knots: AnyArray  # their values, which count only if they are not sampled
     all_inputs: AnyArray  # of all the objects, and then NaN as padding
+    fixed_knots: AnyArray  # their values, which count only if they are not sampled
+    knots: tuple[str, ...] = compiled_in()  # their names
     inputs: AnyArray = per_object()  # (N,)
     errors: AnyArray = per_object()  # (N,), or None if no input has any
     sigma_68: Sigma68 | None = None  # which has the prior
@@ -43,8 +43,8 @@ class SegmentScatter(Part):
 
     @classmethod
     def between(cls, knots: dict[str, float], inputs: Array, errors: Array) -> Self:
-        own = np.array([*knots.values()]), padded(inputs, value=np.nan), inputs
-        return cls(tuple(knots), *own, errors if errors.any() else None)
+        own = padded(inputs, value=np.nan), np.array([*knots.values()]), tuple(knots)
+        return cls(*own, inputs, errors if errors.any() else None)
 
     def declarations(self) -> tuple[Declaration, ...]:
         return tuple(
@@ -53,9 +53,9 @@ class SegmentScatter(Part):
         )
 
     def with_priors(self, rough: RoughFit) -> Self:
-        assert self.sigma_68 is not None and rough.segments is not None
+        assert self.sigma_68 is not None
         width = self.sigma_68.with_priors(rough)
-        own = rough.segments * [width.unit, width.unit, 1]
+        own = rough.segments * np.array([width.unit, width.unit, 1])
         # With cuts, the widths may have to stand for any object of the parent population.
         exact = rough.data.selected and self.errors is not None
         spacing = None if exact else _spacing(self.inputs)
@@ -113,7 +113,7 @@ class SegmentScatter(Part):
 def _spacing(inputs: Array) -> Array:
     """The mean distance between objects, near each one."""
     distinct, index, counts = np.unique(inputs, return_inverse=True, return_counts=True)
-    first, last = np.clip(index + [[-_NEIGHBOURS], [_NEIGHBOURS]], 0, len(distinct) - 1)
+    first, last = np.clip([index - _NEIGHBOURS, index + _NEIGHBOURS], 0, len(distinct) - 1)
     ranks = counts.cumsum() - counts / 2
     return np.asarray(
         (distinct[last] - distinct[first]) / (ranks[last] - ranks[first] + TINY)

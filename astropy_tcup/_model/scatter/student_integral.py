@@ -114,7 +114,7 @@ def _tail(height: Any, residual: Any, precision: Any, root: Any) -> _Arrays:
 def _on_segment(
     height: Any, residual: Any, precision: Any, root: Any, *segment: Any
 ) -> _Arrays:
-    """As in `Segment.log_chance`, the input has a mean and a variance given the residual."""
+    """The density times the chance of `Segment.log_chance`."""
     density, by_residual, by_variance = _density(height, residual, precision, root)
     *ends, covariance = segment
     gain = covariance * precision
@@ -143,7 +143,9 @@ def _on_segment(
 _TERMS: dict[str, Any] = {"density": _density, "tail": _tail, "segment": _on_segment}
 
 
-def _off_segment(residual: Any, variance: Any, low: Any, high: Any, covariance: Any) -> Any:
+def _off_segment(
+    residual: Any, variance: Any, low: Any, high: Any, covariance: Any
+) -> tuple[Any, Any]:
     """The residual and its variance for which the nodes must serve.
 
     An object is more of an outlier if its input cannot move far enough along the line.

@@ -14,8 +14,8 @@ from scipy import special, stats
 from astropy_tcup._inference.runtime.shield import float64
 from astropy_tcup._model.scatter.normal import Normal
 from astropy_tcup._model.scatter.quadrature import log_s68
-from astropy_tcup._model.special import mills_ratio
 from astropy_tcup._model.scatter.student import StudentScatter, StudentT
+from astropy_tcup._model.special import mills_ratio
 from benchmarks.recipes import s68
 
 from ...helpers import quad_log_likelihood
