@@ -35,9 +35,9 @@ class KnotCoordinates(Tree):
     @classmethod
     def of(cls, variables: Variables) -> Self:
         owners, parameters = variables.owners, variables.parameters
-        (base, matrix), lines = variables.to_parameters, parameters.rising(owners)
+        base, matrix = variables.to_parameters
         own = base[owners], np.diag(matrix[owners]), parameters.bounds[:, owners]
-        lines = tuple(map(tuple, lines))
+        lines = tuple(map(tuple, parameters.rising(owners)))
         logits, rates = cls(*own, lines)._logits(np.zeros(len(owners)))
         return cls(*own, lines, logits, rates)
 

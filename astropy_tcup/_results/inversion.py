@@ -22,7 +22,6 @@ from .._model.measurement.inputs import all_components
 from .._model.population.gaussians import Mixture, unknown_extent
 from .._model.relation.curve import linearise
 from .._model.scatter.sigma_68 import LEAST_WIDTH
-from .._record.groups import GroupRecord
 from .._record.record import Record
 from .._warn import warn
 from ..exceptions import DataWarning
@@ -92,12 +91,7 @@ def _check_fit(record: Record, labels: Any) -> None:
             f"invert() cannot be used with this {kind}, whose value at one input depends "
             "on the other inputs."
         )
-    if (
-        labels is None
-        and groups
-        and groups.differing
-        and not isinstance(record, GroupRecord)
-    ):
+    if labels is None and groups and groups.differing:
         raise ValueError(
             "With vary or pool, each group has its own relation. Give invert() the groups "
             "of the new objects."
@@ -145,10 +139,8 @@ class _Inversion:
 
         def fill(task: tuple[Array, np.random.Generator]) -> None:
             block, rng = task
-            starts, stops = first[block], first[block + 1]
-            for start, stop, own in zip(
-                starts, stops, self._joints(starts, count), strict=True
-            ):
+            for number, own in zip(block, self._joints(first[block], count), strict=True):
+                start, stop = first[number : number + 2]
                 inputs = np.clip(own.draw(outputs, stop - start, rng), *self._prior.ends)
                 values[start:stop, columns] = scaling.restore_inputs(inputs[None])[0]
                 workers.report(1)
@@ -174,10 +166,8 @@ class _Inversion:
         finer = list(self._joints(rows, _COUNTS[0]))
         for count, twice in pairwise(_COUNTS):
             coarser, finer = finer, list(self._joints(rows, twice))
-            if (
-                max(map(change, coarser, finer, map(self.outputs.take, objects)))
-                < _TOLERANCE
-            ):
+            changes = map(change, coarser, finer, map(self.outputs.take, objects))
+            if max(changes) < _TOLERANCE:
                 return count, True
         return count, False
 
@@ -204,23 +194,17 @@ class _Inversion:
     def _joints(self, rows: Array, count: int) -> Iterator[Joint]:
         """For these rows of the result."""
         each = zip(*self._slices(rows, count), strict=True)
-        shapes = map(
-            self.record.scatter.shape, self.record.single_draws(self.indices[rows])
-        )
-        for own, shape in zip(each, shapes, strict=True):
-            yield Joint.of(Slices(*own), shape, self.outputs)
+        draws = self.record.single_draws(self.indices[rows])
+        for own, draw in zip(each, draws, strict=True):
+            yield Joint.of(Slices(*own), self.record.scatter.shape(draw), self.outputs)
 
     def _slices(self, rows: Array, count: int) -> Slices:
-        record, indices, scaling = (
-            self.record,
-            self.indices[rows],
-            self.record.template.scaling,
-        )
-        prior = self._prior.take(rows).sliced(count)
-        size, group = len(prior.log_weight), self.group
-        groups = groups_for(
-            record, None if group is None else np.full(size, group), indices, size
-        )
+        """With the relation and the scatter in each. Until the end, arrays are (G, S)."""
+        record, indices = self.record, self.indices[rows]
+        prior, scaling = self._prior.take(rows).sliced(count), record.template.scaling
+        size, unit = len(prior.log_weight), scaling.spread[-1]
+        index = None if self.group is None else np.full(size, self.group)
+        groups = groups_for(record, index, indices, size)
 
         def in_units(inputs: Array) -> Array:
             return scaling.restore_inputs(np.broadcast_to(inputs.T, (1, len(rows), size)))
@@ -228,17 +212,13 @@ class _Inversion:
         def relation(inputs: list[Array]) -> Array:
             with np.errstate(all="ignore"):
                 values = groups.relation(record, in_units(inputs[0]))
-            return np.asarray((values.T - scaling.centre[-1]) / scaling.spread[-1])
+            return np.asarray((values.T - scaling.centre[-1]) / unit)
 
         (intercept, slope), variance, defined = linearise(relation, prior, (0,))[:3]
         mean, error = prior.inputs[0], np.sqrt(prior.cov[0, 0])
-        width = (
-            record.widths(indices, in_units(mean)) * groups.scatter
-        ).T / scaling.spread[-1]
-        if group is None:
-            variance = (
-                variance + (offset_width(record, indices).T / scaling.spread[-1]) ** 2
-            )
+        width = (record.widths(indices, in_units(mean)) * groups.scatter).T / unit
+        if index is None:
+            variance = variance + (offset_width(record, indices).T / unit) ** 2
         lean = self._lines(indices)[2] if self._leans else 0.0
         fields = (
             np.maximum(prior.log_weight + defined, IMPOSSIBLE),

@@ -144,7 +144,9 @@ class GivenSelected(Regression):
             np.maximum(given.cov[0][0] - scatter, 0.0),
             np.sqrt(scatter),
         )
-        residuals = Residuals(*(a.reshape(-1, self.data.size) for a in arrays))
+        residuals = Residuals._make(
+            [*(a.reshape(-1, self.data.size) for a in arrays), None]
+        )
         times = len(residuals.width) // len(own.components.log_weight)
         view = own.ingredients.outputs.views(own.components)[0]
         return Prediction(

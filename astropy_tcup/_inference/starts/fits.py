@@ -71,8 +71,8 @@ def rough_fits(
         groups = grouped and grouped.groups
         if segments := regression.parts.find(SegmentScatter):
             named = relation.variables.named(variables)
-            own = residual, variance, robust, regression.scaling
-            fit = fit._replace(segments=_by_segment(segments, named, rows, *own))
+            rest = residual, variance, robust, regression.scaling
+            fit = fit._replace(segments=_by_segment(segments, named, rows, *rest))
         fits.append(fit._replace(members=own_members, offsets=offsets, groups=groups))
     return relation, fits
 

@@ -18,6 +18,7 @@ from .search import MAX_FITS, improve, with_amplitudes
 _PHASES = 32  # that are tried at each peak
 _STEPS = 30
 _CLOSE = 0.3  # a scaled residual, below which one trial is hardly better than another
+_SAME = 1e-4  # a scaled difference, which is above the rounding of a Julian date
 _CLIP = 3  # robust sigmas, beyond which a residual counts for no more in a periodogram
 
 
@@ -112,9 +113,7 @@ def nearest_phases(misfit: CurveMisfit, fits: Array) -> Array:
     for wave in parameters.waves:
         amplitude, phase = ((owners == i) & loose for i in (wave.amplitude, wave.phase))
         other = np.where(amplitude, -fits, fits + phase / 2)
-        same = np.isclose(misfit.evaluate(other), misfit.evaluate(fits), 0, 1e-4).all(
-            axis=1
-        )
+        same = np.abs(misfit.evaluate(other) - misfit.evaluate(fits)).max(axis=1) < _SAME
         wrong = (fits * amplitude).sum(axis=1) * parameters.values[wave.amplitude] < 0
         fits = np.where((same & wrong)[:, None], other, fits)
     away = (misfit.filled(fits[:1])[0] - parameters.values)[owners]

@@ -77,9 +77,8 @@ def _free_drift(parameters: Parameters, template: Template) -> Array:
     steps = np.where(values == 0, 1.0, values) / 1024
     tied = template.function.tie(values + np.vstack([np.diag(steps * free), 0 * steps]))
     derivatives = (tied[:-1] - tied[-1]).T / steps
-    held = np.isfinite(parameters.bounds).any(axis=0) | [
-        a is not None for a in parameters.priors
-    ]
+    has_prior = np.array([prior is not None for prior in parameters.priors])
+    held = has_prior | np.isfinite(parameters.bounds).any(axis=0)
     return np.asarray(~held[:, None] * drift_of(template) @ derivatives)
 
 

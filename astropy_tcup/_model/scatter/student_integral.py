@@ -55,9 +55,9 @@ def _integrate(
     *segment: jax.Array,
 ) -> _Arrays:
     """The log of the sum, and its derivatives by each array."""
-    hardest = (
-        _off_segment(residual, variance, *segment) if segment else (residual, variance)
-    )
+    hardest = residual, variance
+    if segment:
+        hardest = _off_segment(residual, variance, *segment)
     first, step, count = nodes(half_nu, *hardest, kind == "tail")
     square, term_of = residual**2, _TERMS[kind]
 
