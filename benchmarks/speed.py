@@ -329,6 +329,17 @@ def samples_and_weights(bench: Bench) -> Rows:
     ]
 
 
+def planets(bench: Bench) -> Rows:
+    """Chen's broken line, and the inverse of that fit."""
+    rows = []
+    for kind in ("NcupFitter", "TcupFitter"):
+        first, later = (bench.typical("planets", kind, cache=a) for a in ("empty", "kept"))
+        row = {"fitter": kind, "a script, compiling": _in_f(first, "wall")}
+        row["the same again"] = _in_f(later, "wall")
+        rows.append(row | {"invert, 10,000 radii": _in_f(later, "repeat")})
+    return rows
+
+
 def stages(bench: Bench) -> Rows:
     """Where a fresh process spends its seconds."""
     rows = []
@@ -383,6 +394,7 @@ def main() -> None:
             publish(sharing(bench), "speed_shared", output)
             publish(outputs(bench), "speed_outputs", output)
             publish(samples_and_weights(bench), "speed_samples", output)
+            publish(planets(bench), "speed_planets", output)
         publish(
             variety(bench, grid.SIZES[1:2] if options.quick else grid.SIZES),
             "speed_grid",

@@ -206,6 +206,20 @@ def sampled(name: str, size: str, kind: str) -> dict[str, Any]:
     return {"repeats": seconds[1:], "memory": _peak_memory()}
 
 
+def planets(kind: str) -> dict[str, Any]:
+    """A broken line with a scatter for each segment, and then its inverse."""
+    import numpy as np
+
+    import astropy_tcup
+    from benchmarks.real_data import real_data
+
+    model, data = real_data("planets")
+    posterior = getattr(astropy_tcup, kind)(scatter="segments")(model, **data).posterior
+    finished, start = time.time(), time.perf_counter()
+    posterior.invert(np.resize(data["y"], 10_000), 0.03)
+    return {"finished": finished, "repeats": [time.perf_counter() - start]}
+
+
 def rivals() -> dict[str, Any]:
     """Seconds and the lowest bulk ESS, for one line profile with normal scatter."""
     import emcee

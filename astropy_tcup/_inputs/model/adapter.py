@@ -73,7 +73,7 @@ def submodels(model: Model) -> list[Model]:
 
 
 def terms_of(model: Model, first: int = 0) -> list[tuple[Model, int]]:
-    """What a model adds or multiplies together, and the index of each's first parameter."""
+    """What a model adds or multiplies together, each with its first parameter's index."""
     if not (isinstance(model, CompoundModel) and model.op in ARITHMETIC):
         return [(model, first)]
     after = first + len(model.left.param_names)

@@ -30,19 +30,19 @@ def with_knots(
         for term, first in terms_of(model)
         if is_broken_line(term)
     )
+    if not lines:
+        return parameters
     values, bounds = parameters.values.copy(), parameters.bounds.copy()
     inputs = np.unique(observations.without_missing().data.inputs[0])
-    inputs = inputs[1:-1] if len(inputs) > 3 else inputs
+    inputs = inputs[1:-1] if len(inputs) > 3 else inputs  # a slope needs two points
     for own in map(list, lines):
         names, free = [parameters.names[i] for i in own], parameters.free[own]
         _refuse_shared(names, model, observations)
         low, high = np.where(free, bounds[:, own], values[own])
         # No knot can be below the least value of an earlier one.
         low, high = np.maximum.accumulate(low), np.minimum.accumulate(high[::-1])[::-1]
-        if (
-            not (np.where(free, low < high, low <= high).all())
-            or (np.diff(values[own][~free]) <= 0).any()
-        ):
+        room = np.where(free, low < high, low <= high).all()
+        if not (room and (np.diff(values[own][~free]) > 0).all()):
             raise ValueError(
                 f"{', '.join(names)} must rise in that order, but their fixed values, "
                 "bounds or priors do not allow it."
@@ -50,8 +50,8 @@ def with_knots(
         low, high = np.maximum(low, inputs.min()), np.minimum(high, inputs.max())
         if (outside := free & ~(low < high)).any():
             raise ValueError(
-                f"{names[outside.argmax()]} must lie within the data, where "
-                f"{observations.names[0]} is from {inputs.min():g} to {inputs.max():g}, "
+                f"{names[outside.argmax()]} must lie within the data, between "
+                f"{observations.names[0]} = {inputs.min():g} and {inputs.max():g}, "
                 "but the knots' fixed values, bounds or priors do not allow it."
             )
         for rank in np.flatnonzero(free):

@@ -21,7 +21,7 @@ _REPEATS = {
     models.Tangent1D.evaluate: 2,
 }
 _OVERSAMPLING = 5  # frequencies across a peak, as astropy has by default
-_AT_ONCE, _MAX_FREQUENCIES = 200_000, 20_000_000  # the second takes about a minute
+_AT_ONCE, _MAX_FREQUENCIES = 200_000, 20_000_000
 _PEAKS = 8
 
 
