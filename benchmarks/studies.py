@@ -611,8 +611,8 @@ def _inverted(
     model, data, new = simulation
     with warnings.catch_warnings(action="ignore", category=TcupWarning):
         fitted = fitter(seed=seed, progress=False, draws=250, **settings)(model, **data)
-        draws = fitted.posterior.invert(new["y"], data["yerr"], draws=400)
-    place = np.abs((draws < new["x"]).mean(axis=0) - 0.5)
+        draws = fitted.posterior.invert(new["y"], data["yerr"], draws=399)
+    place = np.abs(((draws < new["x"]).sum(axis=0) + 0.5) / (len(draws) + 1) - 0.5)
     return {"within": {f"{level} %": np.mean(place < level / 200) for level in (68, 95)}}
 
 
@@ -632,7 +632,7 @@ def _inverse_studies() -> dict[str, Study]:
             "inverse",
             partial(broken.with_new_objects, **how),
             {f"{fitter.__name__}, {form}": partial(_inverted, fitter, scatter=form)},
-            60,
+            100,
         )
         for name, (fitter, form, how) in rows.items()
     }
