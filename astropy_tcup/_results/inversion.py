@@ -18,8 +18,11 @@ from .._inputs.data.observations import Observations, read_axes
 from .._inputs.model.adapter import attach_unit
 from .._model.arrays import IMPOSSIBLE, Array
 from .._model.data import Scaling
+from .._model.measurement.components import Components, compacted
 from .._model.measurement.inputs import all_components
+from .._model.measurement.segments import by_segment, truncated
 from .._model.population.gaussians import Mixture, unknown_extent
+from .._model.relation.broken import broken_line
 from .._model.relation.curve import linearise
 from .._model.scatter.sigma_68 import LEAST_WIDTH
 from .._record.record import Record
@@ -33,9 +36,9 @@ from .prediction import as_inputs, check_size, with_groups
 # We double the slices until that changes no probability by more than this. It is judged
 # at some places in the distribution, for some pairs of an object and a posterior draw.
 _COUNTS, _TOLERANCE, _PLACES, _PROBES = [2**power for power in range(4, 13)], 0.01, 30, 20
-# Beyond this many terms in all, which take about two seconds, neighbouring rows of the
+# Beyond this many terms in all, neighbouring rows of the
 # result share a posterior draw. The fewest draws leave an error of a seventh of its width.
-_MAX_TERMS, _FEWEST_DRAWS = 2e8, 50
+_MAX_TERMS, _FEWEST_DRAWS = 5e7, 50
 _BLOCKS = 8  # of draws, each on a thread with its own random numbers
 
 
@@ -59,7 +62,8 @@ def invert(
     prior = None if x_prior is None else given_prior(record, x_prior)
     _warn_if_beyond(record, new)
 
-    values, resolved = np.full((len(indices), len(new.used)), np.nan), True
+    values, resolved = np.empty((len(indices), len(new.used))), True
+    values[:, ~new.used] = np.nan
     outputs = _outputs(record, new) if new.data.size else None
     order = np.argsort(new.data.values[0])
     for group in dict.fromkeys(index.tolist()):
@@ -117,6 +121,18 @@ def _outputs(record: Record, new: Observations) -> Outputs:
     data = Scaling(*(a[::-1] for a in astuple(scaling))).apply(as_inputs(new.data, True))
     own = all_components(data, data.inputs, True, unknown_extent(data))
     return Outputs(own.log_weight.T, own.values[0].T, own.cov[0, 0].T)
+
+
+def _split_at_knots(prior: Components, parameters: Array, scaling: Scaling) -> Components:
+    """So that each slice has one segment's scatter. Far fewer slices are then needed."""
+    line = broken_line(list(parameters.T[:, None]), scaling.centre, scaling.spread)
+    prior = Components(*(a + np.zeros(len(parameters)) for a in prior))
+    prior, line = by_segment(prior, line)
+    pieces = truncated(prior, line.ends)
+    needed = pieces.log_weight - prior.log_weight > np.log(_TOLERANCE / 10)
+    return compacted(
+        pieces._replace(log_weight=np.where(needed, pieces.log_weight, IMPOSSIBLE))
+    )
 
 
 @dataclass(frozen=True)
@@ -202,6 +218,8 @@ class _Inversion:
         """With the relation and the scatter in each. Until the end, arrays are (G, S)."""
         record, indices = self.record, self.indices[rows]
         prior, scaling = self._prior.take(rows).sliced(count), record.template.scaling
+        if record.settings["scatter"] == "segments":
+            prior = _split_at_knots(prior, record.parameters[indices], scaling)
         size, unit = len(prior.log_weight), scaling.spread[-1]
         index = None if self.group is None else np.full(size, self.group)
         groups = groups_for(record, index, indices, size)

@@ -17,9 +17,8 @@ from ..._model.arrays import TINY, Array, log_sum
 from ..._model.scatter.base import Shape
 
 _LEAST_VARIANCE = 1e-20  # for an exact output, where a relation with no scatter is flat
-_NEGLIGIBLE = 1e-3  # the most probability that may be left out
-_AT_ONCE = 200_000  # terms of all the objects together
-_FEW = 4  # objects or Gaussians, among which to leave any out would save no time
+_NEGLIGIBLE = 1e-3  # a bound on the probability that is left out at any one step
+_AT_ONCE = 60_000  # terms of all the objects together, which then stay in the cache
 
 
 class Slices(NamedTuple):
@@ -84,21 +83,23 @@ class Joint(NamedTuple):
 
     def draw(self, outputs: Outputs, count: int, rng: np.random.Generator) -> Array:
         """True inputs (count, n). It is quickest if the outputs are sorted."""
-        size, components = outputs.value.shape
-        step = 1 + _AT_ONCE // max(components * len(self.x), count)
-        pieces = (outputs.take(slice(a, a + step)) for a in range(0, size, step))
-        return np.vstack([self._near(own)._draw(own, count, rng) for own in pieces]).T
+        if (
+            outputs.value.size * max(len(self.x), count) <= _AT_ONCE
+            or len(outputs.value) == 1
+        ):
+            return self._draw(outputs, count, rng).T
+        middle = len(outputs.value) // 2
+        halves = outputs.take(slice(middle)), outputs.take(slice(middle, None))
+        return np.hstack([self._near(own).draw(own, count, rng) for own in halves])
 
     def _near(self, outputs: Outputs) -> "Joint":
         """Without the Gaussians that cannot matter for any of these outputs."""
-        if min(len(outputs.value), len(self.x)) < _FEW:
-            return self
         apart = np.array([[outputs.value.min()], [outputs.value.max()]]) - self.y
         nearest, furthest = np.clip(0.0, *apart), np.abs(apart).max(axis=0)
-        narrow, wide = self.y_variance + np.percentile(outputs.variance, [[0], [100]])
+        narrow, wide = (self.y_variance + end(outputs.variance) for end in (np.min, np.max))
         most = self.log_weight - nearest**2 / (2 * wide) - np.log(narrow) / 2
         least = self.log_weight - furthest**2 / (2 * narrow) - np.log(wide) / 2
-        kept = most >= log_sum(least) + np.log(_NEGLIGIBLE / len(most))
+        kept = np.flatnonzero(most >= log_sum(least) + np.log(_NEGLIGIBLE / len(most)))
         return Joint(*(field[kept] for field in self))
 
     def _draw(self, outputs: Outputs, count: int, rng: np.random.Generator) -> Array:
