@@ -46,7 +46,9 @@ def expected_input_units(model: Model) -> list[Any]:
         units = model.input_units or {}
     except TypeError:  # astropy's answer when only some parameters have units
         units = {}
-    return [units.get(name) for name in model.inputs]
+    # The periodic models give 1 / unit, which is a Quantity.
+    own = (units.get(name) for name in model.inputs)
+    return [u.Unit(unit) if isinstance(unit, u.Quantity) else unit for unit in own]
 
 
 def call_with_units(model: Model, inputs: Array, units: Sequence[Any]) -> Array:

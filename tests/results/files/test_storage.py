@@ -82,7 +82,7 @@ def test_the_file_records_settings_seed_and_versions(unit_fit):
     save(unit_fit, "fit.asdf")
     with asdf.open("fit.asdf") as file:
         tree = file["astropy_tcup"]
-        assert tree["format_version"] == 9
+        assert tree["format_version"] == 10
         assert tree["versions"]["numpy"] == np.__version__
         assert (tree["settings"]["seed"], tree["settings"]["draws"]) == (0, 1000)
     assert b"pickle" not in Path("fit.asdf").read_bytes()
