@@ -186,6 +186,21 @@ def broken_and_inverse() -> None:
     figure.savefig(FOLDER / "inverse.png", dpi=100)
 
 
+def light_curve() -> None:
+    """The example on the page "Periodic models", as observed and folded."""
+    page = _examples_of("periodic")
+    fitted, mjd, mag = page["fitted"], page["mjd"], page["mag"]
+    period = 1 / fitted.frequency_0.value
+    figure, axes = plt.subplots(1, 2, figsize=(8, 3), layout="constrained", sharey=True)
+    for ax, across in zip(axes, (mjd, (mjd - mjd.min()) / period % 1), strict=True):
+        ax.errorbar(across, mag, 0.3, fmt="o", ms=3, lw=0.7, color="0.3")
+    cycle = np.linspace(0, 1, 100)
+    axes[1].plot(cycle, fitted(mjd.min() + period * cycle), color="#D55E00")
+    axes[0].set(xlabel="MJD", ylabel="magnitude")
+    axes[1].set(xlabel="phase")
+    figure.savefig(FOLDER / "periodic.png", dpi=100)
+
+
 def evolution() -> None:
     """The posterior of the example on the page "Your own model"."""
     page = _examples_of("numpyro")
@@ -215,5 +230,6 @@ if __name__ == "__main__":
     posterior_samples()
     sampling_weights()
     broken_and_inverse()
+    light_curve()
     checks()
     evolution()
