@@ -28,7 +28,7 @@ class KnotCoordinates(Tree):
     base: AnyArray  # a knot is base + unit x its variable
     unit: AnyArray
     bounds: AnyArray  # (2, D), of the parameters
-    lines: tuple[tuple[int, ...], ...] = compiled_in()  # the places of each one's knots
+    lines: tuple[tuple[int, ...], ...] = compiled_in()  # each broken line's knots, by index
     logits: AnyArray = None  # at the rough fit, where the variables are zero
     rates: AnyArray = None  # of each logit with its variable, there
 
@@ -74,6 +74,7 @@ class KnotCoordinates(Tree):
                 share = (self.base[j] + self.unit[j] * variables[j] - low) / (high - low)
                 share = np.clip(share, _INSIDE, 1 - _INSIDE)
                 knot, logits[j] = low + (high - low) * share, np.log(share / (1 - share))
+                # A knot that starts at a bound would otherwise get a vast step.
                 rates[j] = min(self.unit[j] / ((high - low) * share * (1 - share)), 4)
         return logits, rates
 

@@ -161,13 +161,14 @@ class RelationCoordinates(Tree):
         plain = cls(own, None, None, best.variables, errors, variables.names)
         # A ridge describes one fit, and random effects would change its least squares.
         shared = regression.shared or regression.effects
-        one_fit = len(setup.fits) == 1 or variables.parameters.knots
-        if rough.ridge and setup.formula and one_fit and not shared:
+        # A broken line's spans all of the data, and so serves for any number of fits.
+        serves = len(setup.fits) == 1 or variables.parameters.knots
+        if rough.ridge and setup.formula and serves and not shared:
             ridge = RidgeCoordinates.of(rough.ridge, setup.formula, variables)
             plain = replace(plain, ridge=ridge)
         if variables.bounded:
             ends, bounds = variables.parameters.bounds, variables.bounds.copy()
-            if variables.parameters.knots:  # which see to their own bounds
+            if variables.parameters.knots:  # their logits keep them within bounds
                 knots = KnotCoordinates.of(variables)
                 bounds[:, knots.places] = [[-np.inf], [np.inf]]
                 plain = replace(plain, knots=knots)

@@ -120,16 +120,16 @@ def _averaged(each: Mixture) -> Mixture:
 
 
 def prior_along_line(
-    record: Record, intercept: float, slope: float, lean: float
+    record: Record, intercept: float, slope: float, dx_dy: float
 ) -> InputPrior:
     """For orthogonal scatter: that of each object's nearest point on the line.
 
-    ``lean`` is as in `Slices`.
+    ``dx_dy`` is as in `Slices`.
     """
     data = record.regression.data
     _, values, cov = single_gaussians(data)
-    gradient = np.array([1, -lean]) / (1 - lean * slope)
-    nearest = gradient @ values[1:, 0] + lean * intercept / (1 - lean * slope)
+    gradient = np.array([1, -dx_dy]) / (1 - dx_dy * slope)
+    nearest = gradient @ values[1:, 0] + dx_dy * intercept / (1 - dx_dy * slope)
     errors = np.sqrt(np.einsum("i,ijn,j->n", gradient, cov[:, :, 0], gradient))
     values, errors = np.vstack([nearest] * 2), np.vstack([errors] * 2)
     own = Data(values, errors, errors, None, data.limit, weights=data.weights)

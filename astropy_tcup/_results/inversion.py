@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-from .._inference.objects.inverse import Joint, Outputs, Slices
+from .._inference.objects.inverse import Joint, MeasuredOutputs, Slices
 from .._inference.runtime.progress import Progress
 from .._inference.runtime.threads import Workers
 from .._inputs.data.arguments import Signature, bind
@@ -115,12 +115,12 @@ def _warn_if_beyond(record: Record, new: Observations) -> None:
         )
 
 
-def _outputs(record: Record, new: Observations) -> Outputs:
+def _outputs(record: Record, new: Observations) -> MeasuredOutputs:
     """They are read as an input would be, with any asymmetric errors, samples or fluxes."""
     scaling = record.template.scaling
     data = Scaling(*(a[::-1] for a in astuple(scaling))).apply(as_inputs(new.data, True))
     own = all_components(data, data.inputs, True, unknown_extent(data))
-    return Outputs(own.log_weight.T, own.values[0].T, own.cov[0, 0].T)
+    return MeasuredOutputs(own.log_weight.T, own.values[0].T, own.cov[0, 0].T)
 
 
 def _split_at_knots(prior: Components, parameters: Array, scaling: Scaling) -> Components:
@@ -143,7 +143,7 @@ class _Inversion:
     indices: Array  # of the posterior draws
     group: int | None
     given: InputPrior | None
-    outputs: Outputs  # in rising order
+    outputs: MeasuredOutputs  # in rising order
 
     def draw(self, values: Array, columns: Array, rng: np.random.Generator) -> None:
         """Fill in these columns of the result, in the data's unit."""
@@ -175,7 +175,7 @@ class _Inversion:
         objects = (2 * np.arange(_PROBES)[:, None] + 1) * size // (2 * _PROBES)
         rows = np.arange(_PROBES) * len(self.indices) // _PROBES
 
-        def change(coarse: Joint, fine: Joint, one: Outputs) -> float:
+        def change(coarse: Joint, fine: Joint, one: MeasuredOutputs) -> float:
             places = fine.draw(one, _PLACES, rng)
             return np.abs(coarse.below(one, places) - fine.below(one, places)).max()
 
@@ -191,18 +191,18 @@ class _Inversion:
     def _prior(self) -> InputPrior:
         if self.given is not None:
             return self.given
-        if self._leans:
+        if self._orthogonal:
             own = np.median(self._lines(self.indices), axis=1)
             return prior_along_line(self.record, *own)
         return sample_prior(self.record, self.indices, self.group)
 
     @property
-    def _leans(self) -> bool:
+    def _orthogonal(self) -> bool:
         """Orthogonal scatter moves the input too. A prior that is given includes that."""
         return self.given is None and self.record.settings["scatter"] == "orthogonal"
 
     def _lines(self, indices: Array) -> Array:
-        """(3, S): the scaled intercept and slope of a line, and the lean of its normal."""
+        """(3, S): a line's scaled intercept and slope, and dx / dy of its normal."""
         intercept, slope = line_coefficients(self.record, "invert()")[indices].T
         spread = self.record.template.scaling.spread
         return np.stack([intercept, slope, -slope * (spread[1] / spread[0]) ** 2])
@@ -237,7 +237,7 @@ class _Inversion:
         width = (record.widths(indices, in_units(mean)) * groups.scatter).T / unit
         if index is None:
             variance = variance + (offset_width(record, indices).T / unit) ** 2
-        lean = self._lines(indices)[2] if self._leans else 0.0
+        dx_dy = self._lines(indices)[2] if self._orthogonal else 0.0
         fields = (
             np.maximum(prior.log_weight + defined, IMPOSSIBLE),
             mean,
@@ -245,7 +245,7 @@ class _Inversion:
             intercept + slope * mean,
             slope * error,
             variance,
-            np.maximum(width / (1 - lean * slope), LEAST_WIDTH),
-            lean,
+            np.maximum(width / (1 - dx_dy * slope), LEAST_WIDTH),
+            dx_dy,
         )
         return Slices(*(field.T for field in np.broadcast_arrays(*fields)))

@@ -57,14 +57,14 @@ def _follows(jacobian: Array, index: int, inputs: Array) -> bool:
     """Whether the derivative by this parameter is the input times that by the others."""
     own, others = jacobian[:, index], np.delete(jacobian, index, axis=1)
     relative = inputs.std() / abs(inputs.mean())
-    plain, scaled = (_sine(own, a) for a in (others, others * inputs[:, None]))
+    plain, scaled = (_sine_of_angle(own, a) for a in (others, others * inputs[:, None]))
     if relative < _LEAST_ANGLE:
         return plain < 3 * _LEAST_ANGLE
     return relative / 100 < plain < 3 * relative and scaled < plain / _CLOSER
 
 
-def _sine(vector: Array, columns: Array) -> float:
-    """Of the angle between a vector and the span of some columns."""
+def _sine_of_angle(vector: Array, columns: Array) -> float:
+    """Between a vector and the span of some columns."""
     columns = columns / (np.linalg.norm(columns, axis=0) + TINY)
     rest = vector - columns @ np.linalg.lstsq(columns, vector)[0]
     return float(np.linalg.norm(rest) / np.linalg.norm(vector)) if vector.any() else 1.0

@@ -31,18 +31,18 @@ class Slices(NamedTuple):
     rise: Array  # of the relation, over one such standard deviation
     variance: Array  # added to the output by any curvature, and by a group's offset
     width: Array  # of the intrinsic scatter
-    lean: Array  # how far the scatter moves the input, as it moves the output by 1
+    dx_dy: Array  # the direction of the scatter; 0 unless it is orthogonal
 
 
-class Outputs(NamedTuple):
+class MeasuredOutputs(NamedTuple):
     """The components of n measured outputs. Every field is (n, C)."""
 
     log_weight: Array
     value: Array
     variance: Array
 
-    def take(self, rows: Array | slice) -> "Outputs":
-        return Outputs(*(field[rows] for field in self))
+    def take(self, rows: Array | slice) -> "MeasuredOutputs":
+        return MeasuredOutputs(*(field[rows] for field in self))
 
 
 class Joint(NamedTuple):
@@ -56,7 +56,7 @@ class Joint(NamedTuple):
     covariance: Array
 
     @classmethod
-    def of(cls, slices: Slices, scatter: Shape, outputs: Outputs) -> Self:
+    def of(cls, slices: Slices, scatter: Shape, outputs: MeasuredOutputs) -> Self:
         """Each slice with each normal of the scatter, out to where these outputs lie."""
         own = slices.rise**2 + slices.variance + _LEAST_VARIANCE
         ends = np.array([[outputs.value.min()], [outputs.value.max()]])
@@ -68,20 +68,20 @@ class Joint(NamedTuple):
             slices.log_weight + log_share,
             slices.mean,
             slices.height,
-            slices.error**2 + slices.lean**2 * normals,
+            slices.error**2 + slices.dx_dy**2 * normals,
             own + normals,
-            slices.error * slices.rise + slices.lean * normals,
+            slices.error * slices.rise + slices.dx_dy * normals,
         )
         return cls(*map(np.ravel, fields))
 
-    def below(self, outputs: Outputs, places: Array) -> Array:
+    def below(self, outputs: MeasuredOutputs, places: Array) -> Array:
         """For one object, the chance that its true input is below each of some places."""
         weight, residual, total = (own.ravel() for own in self._weights(outputs))
         at = np.flatnonzero(weight > _NEGLIGIBLE / len(weight))
         mean, variance = self._given(at % len(self.x), residual[at], total[at])
         return np.asarray(ndtr((places - mean) / np.sqrt(variance + TINY)) @ weight[at])
 
-    def draw(self, outputs: Outputs, count: int, rng: np.random.Generator) -> Array:
+    def draw(self, outputs: MeasuredOutputs, count: int, rng: np.random.Generator) -> Array:
         """True inputs (count, n). It is quickest if the outputs are sorted."""
         if (
             outputs.value.size * max(len(self.x), count) <= _AT_ONCE
@@ -92,7 +92,7 @@ class Joint(NamedTuple):
         halves = outputs.take(slice(middle)), outputs.take(slice(middle, None))
         return np.hstack([self._near(own).draw(own, count, rng) for own in halves])
 
-    def _near(self, outputs: Outputs) -> "Joint":
+    def _near(self, outputs: MeasuredOutputs) -> "Joint":
         """Without the Gaussians that cannot matter for any of these outputs."""
         apart = np.array([[outputs.value.min()], [outputs.value.max()]]) - self.y
         nearest, furthest = np.clip(0.0, *apart), np.abs(apart).max(axis=0)
@@ -102,7 +102,9 @@ class Joint(NamedTuple):
         kept = np.flatnonzero(most >= log_sum(least) + np.log(_NEGLIGIBLE / len(most)))
         return Joint(*(field[kept] for field in self))
 
-    def _draw(self, outputs: Outputs, count: int, rng: np.random.Generator) -> Array:
+    def _draw(
+        self, outputs: MeasuredOutputs, count: int, rng: np.random.Generator
+    ) -> Array:
         weight, residual, total = self._weights(outputs)
         # Object i has the cumulative weights from i to i + 1. Evenly spaced places there
         # are quick to look up, and are shuffled at the end.
@@ -115,7 +117,7 @@ class Joint(NamedTuple):
         inputs = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
         return rng.permuted(inputs, axis=1) if count > 1 else inputs
 
-    def _weights(self, outputs: Outputs) -> tuple[Array, Array, Array]:
+    def _weights(self, outputs: MeasuredOutputs) -> tuple[Array, Array, Array]:
         """(n, C, T): of the terms, with their residuals and total variances."""
         log_weight, value, variance = (field[..., None] for field in outputs)
         residual, total = value - self.y, variance + self.y_variance

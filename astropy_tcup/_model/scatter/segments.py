@@ -104,6 +104,7 @@ class SegmentScatter(Part):
         xp, total, least = namespace(*widths), widths[0], np.inf
         for knot, pair in zip(self._knots(values), pairwise(widths), strict=True):
             before, after = (xp.log(width**2 + error**2) / 2 for width in pair)
+            # The last term keeps it finite where the two widths are equal.
             distance = _ROUNDING * self.spacing * (1 + 1 / ((after - before) ** 2 + 1e-3))
             share = (1 + xp.tanh((self.inputs - knot) / distance)) / 2
             total, least = total + share * (pair[1] - total), xp.minimum(least, distance)
