@@ -19,6 +19,7 @@ from .._model.relation.prior import RelationPrior
 from .._model.relation.traced import TracedCurve
 from .._model.scatter.base import Scatter
 from .._model.scatter.orthogonal import SIGMA_ORTHOGONAL, secant
+from .._model.stated_prior import StatedPrior
 from .slices import enough_slices
 from .starts.fits import rough_fits
 from .starts.rough import RoughRelation
@@ -74,14 +75,26 @@ class Setup:
 
     def relation_prior(self) -> RelationPrior:
         """The model's second argument."""
-        rough, curve = self.relation, self.regression.relation
-        prior = RelationPrior.of(
-            rough.variables, rough.prior, rough.fits[0], self.noise * rough.errors
-        )
+        prior, curve = self._parameter_prior(), self.regression.relation
         if self.formula is None:
             return prior
         assert isinstance(curve, Curve)
         return replace(prior, curve=TracedCurve.of(curve, self.formula))
+
+    def _parameter_prior(self) -> RelationPrior:
+        rough = self.relation
+        return RelationPrior.of(
+            rough.variables, rough.prior, rough.fits[0], self.noise * rough.errors
+        )
+
+    def stated_priors(self) -> tuple[StatedPrior, ...]:
+        """All of the default priors, as a paper would state them."""
+        parts, stated = self.regression.parts, self._parameter_prior().stated_priors()
+        stated += [own for part in parts.all for own in part.stated_priors(parts.scaling)]
+        if self.all_wide and self.regression.data.selected:  # see `passing_power`
+            factor = "all multiplied by the geometric mean of the chances of selection"
+            stated.append(StatedPrior.words(factor))
+        return tuple(stated)
 
     @cached_property
     def observed(self) -> tuple[Regression, Objects]:

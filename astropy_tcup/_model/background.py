@@ -26,6 +26,7 @@ from .population.gaussians import Mixture, variance_floor
 from .relation.linear import Coefficients
 from .scatter.normal import Normal
 from .sites import sample
+from .stated_prior import StatedPrior
 from .trees import host_only
 
 FRACTION = Declaration("background_fraction", r"$f_\mathrm{bg}$")
@@ -33,6 +34,7 @@ FRACTION = Declaration("background_fraction", r"$f_\mathrm{bg}$")
 CENTRE_PRIOR, LOG_WIDTH_PRIOR = 2.0, 0.7
 #: Above a half, the background and the relation could swap roles.
 MAX_FRACTION = 0.5
+_FRACTION_PRIOR = 1.0, 5.0  # of a beta distribution
 # No parameter of a user's model can have a dot in its name.
 _CENTRE, _WIDTH = "background.centre", "background.width"
 _STANDARD_CENTRE, _LOG_WIDTH = "background.standard_centre", "background.log_width"
@@ -78,7 +80,7 @@ class Background(Part):
             transforms.ExpTransform(),
             transforms.AffineTransform(MAX_FRACTION, -MAX_FRACTION),  # levels it off
         ]
-        prior = dist.Beta(1.0, jnp.array(5, float))
+        prior = dist.Beta(_FRACTION_PRIOR[0], jnp.array(_FRACTION_PRIOR[1], float))
         fraction = sample(FRACTION.name, prior, coordinates, (0, MAX_FRACTION))
         with numpyro.plate("background.axes", len(self.floor)):
             centre = numpyro.sample(_STANDARD_CENTRE, dist.Normal(0.0, CENTRE_PRIOR))
@@ -88,6 +90,18 @@ class Background(Part):
             (scaling.std * jnp.exp(log_width)) ** 2 + self.floor
         )
         return {FRACTION.name: fraction, _CENTRE: centre, _WIDTH: width}
+
+    def stated_priors(self, scaling: Scaling) -> list[StatedPrior]:
+        a, b = _FRACTION_PRIOR
+        fraction = StatedPrior.of(FRACTION.name, None, "Beta", a=a, b=b)
+        stated = [fraction._replace(bounds=(-np.inf, MAX_FRACTION))]
+        for axis, (mean, std) in enumerate(scaling.moments()):
+            width = {"median": std, "sd of the log": LOG_WIDTH_PRIOR}
+            stated += [
+                StatedPrior.normal("background's mean {}", axis, mean, CENTRE_PRIOR * std),
+                StatedPrior.of("background's width in {}", axis, "LogNormal", **width),
+            ]
+        return stated
 
     def start(self, rough: RoughFit) -> Values:
         assert rough.members is not None

@@ -269,6 +269,10 @@ class Scaling(Tree):
         """A scaled residual that is well above the rounding error of the data."""
         return max(1e-10, 4 * np.finfo(float).eps * np.abs(self.centre / self.spread).max())
 
+    def moments(self) -> Array:
+        """(K + 1, 2): each axis's mean and standard deviation, in the data's units."""
+        return np.transpose([self.centre + self.spread * self.mean, self.spread * self.std])
+
     def apply(self, data: Data) -> Data:
         spread = self.spread[:, None]
         values = (data.values - self.centre[:, None]) / spread

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeAlias
 
 from .arrays import AnyArray, Array
 from .data import Data, Scaling
+from .stated_prior import StatedPrior
 from .trees import Tree
 
 if TYPE_CHECKING:
@@ -115,6 +116,10 @@ class Part(Tree):
         All that it returns is kept with the posterior.
         """
         return {}
+
+    def stated_priors(self, scaling: Scaling) -> list[StatedPrior]:
+        """The default priors of `sample`, for the methods section of a paper."""
+        return []
 
     def start(self, rough: RoughFit) -> Values:
         """Values of its sites from which to look for a mode. Any may be left out."""

@@ -34,6 +34,8 @@ from .._model.shared.base import OFFSETS
 from .._model.shared.effects import BY_GROUP
 from .._model.shared.inputs import true_input
 from .._model.shared.parameters import parameters_of_groups
+from .._model.stated_prior import StatedPrior
+from .._version import __version__
 from .central import FittedValue, central_values
 
 
@@ -50,6 +52,8 @@ class Record:
     stats: dict[str, Array]  # each (chains, draws)
     info: dict[str, Any]  # see Posterior.fit_info
     by_group: GroupPopulations | None = None  # if each group has its own population
+    priors: tuple[StatedPrior, ...] | None = None  # the defaults; older files lack them
+    version: str = __version__  # of the package that made the fit
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -333,4 +337,5 @@ def make_record(call: Call, run: Run) -> Record:
         stats,
         info,
         call.by_group,
+        run.setup.stated_priors(),
     )

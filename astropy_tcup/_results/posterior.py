@@ -15,6 +15,8 @@ from .._model.arrays import Array
 from .._record.record import Record
 from .checks import check_table
 from .correlation import correlation, pivot
+from .description.paragraph import describe
+from .display import as_html, as_text
 from .export import exported_draws, to_arviz
 from .groups import group_table, record_for
 from .inversion import invert
@@ -421,34 +423,28 @@ class Posterior:
         return to_arviz(self._checked(), thin)
 
     @shielded()
+    def describe(self, latex: bool = False) -> str:
+        """A paragraph for the methods section of a paper.
+
+        It states the model, the priors in the data's units, the sampler, its diagnostics
+        and what to cite. The default priors depend on the data, so a reader could not
+        otherwise repeat the fit. With several outputs or with groups, it describes the
+        whole fit. :doc:`/references` has each citation in full.
+
+        Parameters
+        ----------
+        latex : bool, optional
+            Typeset it for LaTeX. It needs no package.
+        """
+        return describe(self._checked(), latex)
+
+    @shielded()
     def __repr__(self) -> str:
-        info, kind = self._record.info, self._record.scatter.label
-        state = "converged" if info["converged"] else "NOT converged"
-        if changed := self._changed():
-            state += f", of an EARLIER fit ({', '.join(changed)} changed since)"
-        table = summary_table(self._record)
-        classes = [name for name in table.colnames if name.startswith("median_")]
-        table = table["name", "median", "p16", "p84", *classes, "unit"]
-        head = f"{kind}, {info['n_points']} points, {self._record.size} draws, {state}"
-        sharing = self._record.sharing()
-        if "output" in sharing:
-            head += f", output {sharing['output']} of {sharing['n_outputs']}"
-            sharing = {}
-        for name, value in sharing.items():
-            names = f" ({', '.join(value)})" if isinstance(value, tuple) else ""
-            head += f", {value} groups" if name == "n_groups" else f", {name}{names}"
-        head += ", errors from a function" * ("error_function" in self._record.dependence())
-        head += ", conditional population" * self._record.conditional
-        sampling = self._record.sampling()
-        if "samples" in sampling:
-            head += f", samples of {' and '.join(sampling['samples'])}"
-        if "effective_size" in sampling:
-            head += f", weighted (worth {sampling['effective_size']:.0f})"
-        head += ", wide priors" * (info["priors"] == "wide")
-        head += ", approximate sampler" * (info["sampler"] == "metropolis")
-        return "\n".join(
-            [f"<Posterior: {head}>", *table.pformat(max_lines=20, max_width=-1)]
-        )
+        return as_text(self._record, self._changed())
+
+    @shielded()
+    def _repr_html_(self) -> str:
+        return as_html(self._record, self._changed())
 
 
 def _check_count(name: str, value: Any) -> None:

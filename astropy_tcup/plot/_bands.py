@@ -13,6 +13,8 @@ from ._points import NAMED
 from ._style import Layer, group_colours, literal
 
 _DRAWS = 2000
+_DARK, _LIGHT = 0.35, 0.13  # the opacities of the two bands
+_INTERVAL, _SCATTER = "68 % interval of the fit", "with intrinsic scatter"
 
 
 def grid_across(data: Data) -> Array:
@@ -35,7 +37,7 @@ def draw_bands(
 ) -> None:
     """``factor`` widens the scatter, to that of one group."""
     low, median, high = np.quantile(curves, ndtr([-1, 0, 1]), axis=0)
-    ax.fill_between(across, low, high, color=layer.color, alpha=0.35, lw=0, zorder=2)
+    ax.fill_between(across, low, high, color=layer.color, alpha=_DARK, lw=0, zorder=2)
     width = np.hypot(factor * scatter_widths(layer, across[None]), (high - low) / 2)
     draw_scatter_band(ax, layer, across, median, width)
 
@@ -52,9 +54,22 @@ def draw_scatter_band(
     ax: Any, layer: Layer, across: Array, centre: Array, width: Array
 ) -> None:
     band = (across, centre - width, centre + width)
-    ax.fill_between(*band, color=layer.color, alpha=0.13, lw=0, zorder=2)
+    ax.fill_between(*band, color=layer.color, alpha=_LIGHT, lw=0, zorder=2)
     style = "-" if layer.record.scatter.heavy_tailed else "--"
     ax.plot(across, centre, style, color=layer.color, lw=1.5, label=layer.label, zorder=2.5)
+
+
+def label_bands(ax: Any, interval: bool) -> None:
+    """Give the legend one entry for each kind of band, after those of all the fits.
+
+    Without an ``interval``, the scatter's band is the only one.
+    """
+    labels = (_INTERVAL, _SCATTER) if interval else ("intrinsic scatter",)
+    for patch in [patch for patch in ax.patches if patch.get_label() in labels]:
+        patch.remove()  # from an earlier call on these axes
+    opacities = (_DARK + _LIGHT, _LIGHT) if interval else (_LIGHT,)
+    for label, alpha in zip(labels, opacities, strict=True):
+        ax.fill([np.nan], [np.nan], color="0.2", alpha=alpha, lw=0, label=label)
 
 
 def draw_group_relations(ax: Any, layer: Layer, color: str | None, named: bool) -> None:

@@ -18,6 +18,7 @@ from ._bands import (
     draw_group_relations,
     draw_scatter_band,
     grid_across,
+    label_bands,
     scatter_widths,
 )
 from ._cuts import draw_input_cuts, draw_output_cuts
@@ -98,6 +99,7 @@ def fit(
         draw_output_cuts(ax, points, points.inputs[0])
         draw_input_cuts(ax, points.cuts, points.output)
     across = with_unit(observations.labels[0], observations.units[0])
+    label_bands(ax, interval=True)
     return _finish(ax, across, fits[0].output_label(offsets_only=True))
 
 
@@ -158,6 +160,7 @@ def residuals(
     draw_output_cuts(ax, first.data, across, points.values[0])
     if len(names) == 2:
         draw_input_cuts(ax, observations.data.cuts, values[1])
+    label_bands(ax, interval=len(names) == 2)
     return _finish(ax, label, with_unit("residual", units[-1] and plain_unit(units[-1])))
 
 
@@ -192,6 +195,7 @@ def edge_on(
             ax.plot(*points.values, ".", ms=3, color=layer.color, rasterized=True)
     observations = fits[0].record.observations
     name, unit = observations.labels[-1], observations.units[-1]
+    label_bands(ax, interval=False)
     return _finish(ax, with_unit(f"fitted {name}", unit), fits[0].output_label())
 
 

@@ -17,6 +17,7 @@ import numpyro.distributions as dist
 from ..arrays import AnyArray
 from ..data import Data, Scaling
 from ..part import RoughFit, Values
+from ..stated_prior import StatedPrior
 from ..trees import host_only, per_object
 from .error_trend import MEAN_PRIOR, WIDTH_PRIOR, ErrorTrend, covariates, whitening
 from .gaussians import Mixture
@@ -60,6 +61,14 @@ class ConditionalPopulation(JointPopulation):
             slopes = (slopes[..., None] * basis).sum(axis=1)
             own[name] = numpyro.deterministic(name, unit * slopes)
         return own
+
+    def stated_priors(self, scaling: Scaling) -> list[StatedPrior]:
+        stated, step = super().stated_priors(scaling), "for one sigma of the errors"
+        for axis, (_, std) in enumerate(scaling.moments()[:-1]):
+            name = f"change in the population's mean {{}} {step}"
+            stated.append(StatedPrior.normal(name, axis, 0, MEAN_PRIOR * std))
+        name = f"change in the log of its width {step}"
+        return [*stated, StatedPrior.normal(name, None, 0, WIDTH_PRIOR)]
 
     def start(self, rough: RoughFit) -> Values:
         each = zip(_SITES, self.rough, self.bases, _units(rough.scaling.std), strict=True)

@@ -19,6 +19,7 @@ from ..arrays import AnyArray, namespace
 from ..data import Data, Scaling
 from ..measurement.components import Components
 from ..part import Part, Values
+from ..stated_prior import StatedPrior
 from ..trees import per_object
 
 #: The name of the log factors. No parameter of a user's model can have a dot in its name.
@@ -63,6 +64,10 @@ class Depths(Part):
     def sample(self, values: Values, scaling: Scaling) -> Values:
         with numpyro.plate("limits.plate", len(self.applies)):
             return {DEPTHS: numpyro.sample(DEPTHS, dist.Normal(0.0, _PRIOR))}
+
+    def stated_priors(self, scaling: Scaling) -> list[StatedPrior]:
+        name = "log of the factor on a censored input's distance from its limit"
+        return [StatedPrior.normal(name, None, 0, _PRIOR)]
 
     def fill(self, ingredients: Any, values: Values, scaling: Scaling) -> Any:
         excess = namespace(values[DEPTHS]).expm1(values[DEPTHS])

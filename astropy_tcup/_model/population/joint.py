@@ -10,6 +10,7 @@ In the paper's scaled units, each Gaussian's covariance has the Cholesky factor 
 The gamma prior has no density at a width of zero, where the slope would be undefined.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -21,6 +22,7 @@ import numpyro.distributions as dist
 from ..arrays import AnyArray
 from ..data import Scaling
 from ..part import RoughFit, Values
+from ..stated_prior import StatedPrior
 from ..trees import compiled_in
 from .fixed import Population
 from .gaussians import Mixture, variance_floor
@@ -108,6 +110,13 @@ class JointPopulation(Population):
             mixture = Mixture(*(jnp.concatenate(pair, axis=-1) for pair in pairs))
         return _recorded(mixture.restored(scaling))
 
+    def stated_priors(self, scaling: Scaling) -> list[StatedPrior]:
+        stated = gaussian_priors("population's", scaling, range(len(scaling.std) - 1))
+        if self.n_free > 1:
+            name = "weights of the population's Gaussians"
+            stated.append(StatedPrior.of(name, None, "Dirichlet", concentration=2))
+        return stated
+
     def start(self, rough: RoughFit) -> Values:
         guess = _by_weight(self._guess(rough), slice(self.n_free))
         return _as_sites(guess, rough.scaling)
@@ -151,6 +160,21 @@ class RigidPopulation(JointPopulation):
         mean, variance = self._guess(rough).moments()
         whole = Mixture(np.ones(1), mean[:, None], np.diag(variance)[..., None])
         return _as_sites(whole, rough.scaling)
+
+
+def gaussian_priors(whose: str, scaling: Scaling, axes: Iterable[int]) -> list[StatedPrior]:
+    """Those of the mean and the Cholesky factor of a Gaussian, on these inputs."""
+    stated = []
+    for row, axis in enumerate(axes):
+        mean, std = scaling.moments()[axis]
+        stated += [
+            StatedPrior.normal(whose + " mean {}", axis, mean, 2 * std),
+            StatedPrior.of(whose + " width in {}", axis, "Gamma", shape=2, scale=std),
+        ]
+        if row:
+            name = whose + " change in {} for one sigma of an earlier input"
+            stated.append(StatedPrior.normal(name, axis, 0, std))
+    return stated
 
 
 def _recorded(mixture: Mixture) -> Values:

@@ -20,6 +20,7 @@ from scipy.linalg import solve_triangular
 from ..arrays import AnyArray, Array
 from ..part import Values
 from ..sites import SoftClip, finite, sample
+from ..stated_prior import StatedPrior, rounded
 from ..trees import Tree, compiled_in
 from ..user_prior import UserPrior
 from .default_prior import DefaultPrior
@@ -31,6 +32,7 @@ from .variables import Affine, Variables
 VARIABLES = "relation.variables"
 #: The scaled coefficients of a linear relation, or all the parameters of a curve.
 COEFFICIENTS = "relation.coefficients"
+_ROUNDING = 1e-9  # a share of a prior's width that is only the error of the arithmetic
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,39 @@ class RelationPrior(Tree):
         if prior == "isotropic":  # the site itself adds nothing to the density
             return dist.Normal(self.rough[index], self.errors[index]).mask(False)
         return dist.Normal(mean, self.widths[index])
+
+    def stated_priors(self) -> list[StatedPrior]:
+        """The default priors of `sample`, for the methods section of a paper."""
+        stated, isotropic = [], []
+        for index, name in reversed(list(enumerate(self.names))):
+            if self.priors[index] == "normal":
+                stated.append(self._stated_normal(index))
+            elif self.priors[index] == "uniform":
+                stated.append(StatedPrior.uniform(name, name, self.bounds[:, index]))
+            elif self.priors[index] == "isotropic":
+                isotropic.append(name)
+        remarks = {
+            f"for {' and '.join(isotropic)}, uniform in the direction of the relation and "
+            "in its distance from the origin": isotropic,
+            "with the knots in rising order": self.rising,
+            "with a skew that follows Jeffreys' prior": np.any(self.skew),
+        }
+        return stated + [StatedPrior.words(text) for text, used in remarks.items() if used]
+
+    def _stated_normal(self, index: int) -> StatedPrior:
+        name, width = self.names[index], self.widths[index]
+        factors = self.means.matrix[index]
+        mean = self.means.base[index] - factors @ self.rough
+        # A change of this much in a factor could move the mean by one width.
+        normal = [prior == "normal" for prior in self.priors]
+        steps = width / (np.abs(self.rough) + np.where(normal, self.widths, self.errors))
+        terms = {
+            other: rounded(factor, min(step, abs(factor)))
+            for other, factor, step in zip(self.names, factors, steps, strict=True)
+            if abs(factor) > _ROUNDING * step
+        }
+        stated = StatedPrior.normal(name, name, mean, width, self.bounds[:, index])
+        return stated._replace(terms=terms)
 
     def at(self, values: Values) -> Any:
         """The likelihood's ingredient."""

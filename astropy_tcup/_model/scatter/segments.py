@@ -21,6 +21,7 @@ import numpyro
 from ..arrays import TINY, AnyArray, Array, namespace, padded
 from ..data import Scaling
 from ..part import Declaration, Part, RoughFit, Values
+from ..stated_prior import StatedPrior
 from ..trees import compiled_in, per_object
 from .sigma_68 import SIGMA_68, Sigma68
 
@@ -70,6 +71,10 @@ class SegmentScatter(Part):
         squares = self.at(values | own, self.all_inputs) ** 2
         rms = squares.mean(where=~namespace(squares).isnan(self.all_inputs)) ** 0.5
         return own | {SIGMA_68.name: numpyro.deterministic(SIGMA_68.name, rms)}
+
+    def stated_priors(self, scaling: Scaling) -> list[StatedPrior]:
+        assert self.sigma_68 is not None
+        return self.sigma_68.stated_priors(scaling, "sigma_68 of each segment")
 
     def at(self, values: Values, inputs: AnyArray) -> AnyArray:
         """The widths at true inputs (M,), for one draw. For many, they are (S, M)."""

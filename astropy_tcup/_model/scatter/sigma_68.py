@@ -6,6 +6,7 @@ on the result even if its scale is wrong.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -19,12 +20,14 @@ from ..arrays import AnyArray, namespace
 from ..data import Scaling
 from ..part import Declaration, Part, RoughFit, Values
 from ..sites import SoftClip, either, finite, log_width, sample
+from ..stated_prior import StatedPrior
 from ..trees import compiled_in
 from ..user_prior import UserPrior
 
 SIGMA_68 = Declaration("sigma_68", r"$\sigma_{68}$", output_power=1)
 #: No scatter at all would leave 0 / 0 where a curve is flat and only its input has errors.
 LEAST_WIDTH = 1e-20
+_PAPER_SHAPE, _PAPER_RATE = 1.1, 5
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,7 @@ class Sigma68(Part):
             bounds = self.floor + jnp.exp(self.log_bounds)
             return {self.site: sample(self.site, prior, coordinates, bounds)}
 
-        paper = dist.Gamma(1.1, rate=5 / (self.unit * scaling.std[-1]))
+        paper = dist.Gamma(_PAPER_SHAPE, _PAPER_RATE / (self.unit * scaling.std[-1]))
         prior = either(self.wide, dist.HalfCauchy(self.wide_scale), paper)
         width = sample(self.site, prior, coordinates, (self.floor, np.inf))
         # A compiled sampler has this factor always, so that it serves for either prior.
@@ -92,6 +95,21 @@ class Sigma68(Part):
             tightening = power * jnp.log1p((width / self.wide_scale) ** 2) / 2
             numpyro.factor(f"{self.site}.censoring", -tightening)
         return {self.site: width}
+
+    def stated_priors(self, scaling: Scaling, name: str = "") -> list[StatedPrior]:
+        """``name`` says what has the prior, if that is not one reported width."""
+        if self.fixed is not None or self.user_prior is not None:
+            return []
+        reported = "." not in self.site
+        name = name or (self.site if reported else "median sigma_68 of the groups")
+        stated = partial(StatedPrior.of, name, self.site if reported else SIGMA_68.name)
+        if not self.wide:
+            scale = self.unit * scaling.std[-1] / _PAPER_RATE
+            return [stated("Gamma", shape=_PAPER_SHAPE, scale=scale)]
+        if not self.censored:
+            return [stated("HalfCauchy", scale=self.wide_scale)]
+        df = 1 + self.censored  # the half-Cauchy, times the factor for censoring
+        return [stated("HalfStudentT", df=df, scale=self.wide_scale / np.sqrt(df))]
 
     def start(self, rough: RoughFit) -> Values:
         return {} if self.fixed is not None else {self.site: self.unit * rough.scatter}
@@ -107,6 +125,9 @@ class MeanSigma68(Sigma68):
 
     def sample(self, values: Values, scaling: Scaling) -> Values:
         return {}
+
+    def stated_priors(self, scaling: Scaling, name: str = "") -> list[StatedPrior]:
+        return []
 
     def start(self, rough: RoughFit) -> Values:
         return {SIGMA_68.name: self.unit * rough.scatter}

@@ -24,6 +24,7 @@ from ..data import Scaling
 from ..measurement.segments import Segment
 from ..part import Declaration, RoughFit, Values
 from ..sites import SoftClip, either, sample
+from ..stated_prior import StatedPrior
 from ..trees import compiled_in
 from ..user_prior import UserPrior
 from .base import Scatter, Shape
@@ -141,6 +142,14 @@ class StudentScatter(Scatter):
             transforms.ExpTransform(),
         ]
         return {"nu": sample("nu", prior, coordinates, bounds)}
+
+    def stated_priors(self, scaling: Scaling) -> list[StatedPrior]:
+        if self.fixed is not None or self.user_prior is not None:
+            return []
+        if self.wide:
+            return [StatedPrior.of("1 / nu", None, "HalfNormal", scale=WIDE_NU_SCALE)]
+        shape, scale = NU_PRIOR
+        return [StatedPrior.of("nu", None, "InverseGamma", shape=shape, scale=scale)]
 
     def start(self, rough: RoughFit) -> Values:
         return {"nu": np.float64(TYPICAL_NU if self.fixed is None else self.fixed)}

@@ -17,6 +17,7 @@ from ..data import Data, Scaling
 from ..likelihood import width_factor
 from ..part import Declaration, Part, Values
 from ..sites import sample
+from ..stated_prior import StatedPrior
 from ..trees import per_object
 
 # The most that a step may be, in robust spreads. The standard deviation of a normal sample
@@ -50,10 +51,19 @@ class Varying(Part):
     def sample(self, values: Values, scaling: Scaling) -> Values:
         slopes = {}
         for k, (name, *_) in enumerate(self.declarations()):
-            prior = dist.Normal(0.0, 2 / (self.steps[k] * scaling.spread[k]))
+            prior = dist.Normal(0.0, self._prior_width(k, scaling))
             coordinates = [AffineTransform(0.0, self.errors[k] / scaling.spread[k])]
             slopes[name] = sample(name, prior, coordinates)
         return slopes
+
+    def stated_priors(self, scaling: Scaling) -> list[StatedPrior]:
+        return [
+            StatedPrior.normal(name, name, 0, self._prior_width(k, scaling))
+            for k, (name, *_) in enumerate(self.declarations())
+        ]
+
+    def _prior_width(self, k: int, scaling: Scaling) -> AnyArray:
+        return 2 / (self.steps[k] * scaling.spread[k])
 
     def slopes(self, values: Values, scaling: Scaling) -> AnyArray:
         """Scaled: (K, 1) for one draw, and (K, S, 1) for many."""

@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import AnyArray, Array
 from ..data import Scaling
 from ..part import Declaration, Part, RoughFit, Values
+from ..stated_prior import StatedPrior
 from ..trees import host_only, per_group
 from .base import OFFSETS, Separated, Shared
 from .effects import NormalPrior
@@ -94,6 +95,9 @@ class SigmaGroup(Part):
 
     def sample(self, values: Values, scaling: Scaling) -> Values:
         return {SIGMA_GROUP.name: self.prior.sample(SIGMA_GROUP.name)}
+
+    def stated_priors(self, scaling: Scaling) -> list[StatedPrior]:
+        return [self.prior.stated(SIGMA_GROUP.name)]
 
     def start(self, rough: RoughFit) -> Values:
         return {SIGMA_GROUP.name: self.prior.guess}

@@ -25,7 +25,9 @@ from ..measurement.inputs import all_components
 from ..measurement.moments import merged
 from ..part import Part, RoughFit, Values
 from ..population.gaussians import Mixture, condition, unknown_extent
+from ..population.joint import gaussian_priors
 from ..products import gather
+from ..stated_prior import StatedPrior
 from ..trees import compiled_in, per_group
 from .effects import BY_GROUP, Information, NormalPrior, RandomEffects
 
@@ -152,3 +154,10 @@ class GroupInputPopulation(Part):
             POPULATION_FACTOR: std[:, None] * factor,
         }
         return {name: numpyro.deterministic(name, value) for name, value in own.items()}
+
+    def stated_priors(self, scaling: Scaling) -> list[StatedPrior]:
+        stated = gaussian_priors("groups'", scaling, self.axes)
+        for axis in self.axes if len(self.axes) < len(scaling.std) - 1 else ():
+            name = "change in the groups' mean {} for one sigma of another input"
+            stated.append(StatedPrior.normal(name, axis, 0, scaling.moments()[axis, 1]))
+        return stated

@@ -24,6 +24,7 @@ from ..part import Declaration, Part, RoughFit, Values
 from ..scatter.correlation import correlation_factor
 from ..scatter.sigma_68 import SIGMA_68
 from ..sites import SoftClip, finite, log_width, sample
+from ..stated_prior import StatedPrior
 from ..trees import compiled_in
 from .effects import BY_GROUP, NormalPrior
 from .parameters import GROUP_SIGMA_68, GroupParameters, with_corner
@@ -132,6 +133,22 @@ class PooledCovariance(Part):
             mean = derived[SIGMA_68.name] = values[MEDIAN_SIGMA_68] * jnp.exp(variance / 2)
             derived["sigma_68_spread"] = mean * jnp.sqrt(jnp.expm1(variance))
         return own | {k: numpyro.deterministic(k, a) for k, a in derived.items()}
+
+    def stated_priors(self, scaling: Scaling) -> list[StatedPrior]:
+        unit = scaling.spread[-1]
+        stated = [
+            prior.stated(f"rms spread of the relation due to {name}", unit)
+            for name, prior in zip(self.names, self.priors, strict=False)
+        ]
+        if self.with_scatter:
+            name = "spread of the log of sigma_68"
+            stated.append(
+                StatedPrior.of(name, None, "HalfNormal", scale=_LOG_SCATTER_PRIOR)
+            )
+        if len(stated) > 1:
+            name = "correlations of the pooled parameters"
+            stated.append(StatedPrior.of(name, None, "LKJ", concentration=1))
+        return stated
 
     def with_priors(self, rough: RoughFit) -> Self:
         groups, scale = rough.groups, GENEROSITY * rough.prior_scale

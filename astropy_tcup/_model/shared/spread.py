@@ -16,6 +16,7 @@ from numpyro.distributions.transforms import ExpTransform
 
 from ..arrays import AnyArray, Array
 from ..sites import log_width, sample
+from ..stated_prior import StatedPrior
 
 #: The scale of the half-Cauchy, over that of the wide priors. Three groups may lie close
 #: together by chance, and a prior that ended there would leave the intervals too narrow.
@@ -41,3 +42,8 @@ class SpreadPrior(NamedTuple):
         spread = sample(name, dist.HalfCauchy(self.scale), coordinates, (0, np.inf))
         numpyro.factor(f"{name}.log_flat", -jnp.log1p((spread / self.error) ** 2) / 2)
         return spread
+
+    def stated(self, name: str, unit: float = 1.0) -> StatedPrior:
+        """``unit`` takes the spread to the output's unit."""
+        remark = f"divided by the quadrature sum of this spread and {unit * self.error:.3g}"
+        return StatedPrior.of(name, -1, "HalfCauchy", remark, scale=unit * self.scale)

@@ -19,6 +19,7 @@ from ..part import RoughFit, Values
 from ..relation.prior import COEFFICIENTS
 from ..scatter.sigma_68 import Sigma68
 from ..sites import SoftClip, finite, sample, width_at
+from ..stated_prior import StatedPrior
 from ..trees import compiled_in, per_group
 from ..user_prior import UserPrior
 from .effects import BY_GROUP, Information, NormalPrior
@@ -78,6 +79,19 @@ class Varied(GroupParameters):
         if prior == "uniform":
             return dist.Uniform(*self.bounds[:, j])
         return dist.Normal(self.centres[j], self.widths[j])
+
+    def stated_priors(self, scaling: Scaling) -> list[StatedPrior]:
+        stated = []
+        for j, name in enumerate(self.names):
+            own, bounds = (f"{name} of each group", name), self.bounds[:, j]
+            if self.priors[j] == "uniform":
+                stated.append(StatedPrior.uniform(*own, bounds))
+            elif self.priors[j] == "normal":
+                moments = self.centres[j], self.widths[j]
+                stated.append(StatedPrior.normal(*own, *moments, bounds))
+        if self.sigma_68 is not None:
+            stated += self.sigma_68.stated_priors(scaling, "sigma_68 of each group")
+        return stated
 
     def _means(self, own: Values) -> Values:
         return {

@@ -28,6 +28,7 @@ from ..._model.population.by_group import GroupPopulations
 from ..._model.population.gaussians import Mixture
 from ..._model.population.joint import mixture_in, mixture_values
 from ..._model.population.tabulated import Tabulated
+from ..._model.stated_prior import StatedPrior
 from ..._record.groups import GroupRecord, group_record
 from ..._record.multivariate import MultivariateRecord, OutputRecord
 from ..._record.record import Record
@@ -41,7 +42,7 @@ from .units import (
     encode_unit,
 )
 
-FORMAT_VERSION = 10
+FORMAT_VERSION = 11
 
 
 def encode(fitted: Any, records: list[Record]) -> dict[str, Any]:
@@ -70,7 +71,8 @@ def decode(tree: dict[str, Any]) -> Any:
     if "outputs" not in tree:  # which came with version 9, as did "list"
         fitted = _as_saved(_decode(tree), tree)
         return [fitted] if tree.get("list") else fitted
-    trees = [own | {"format_version": tree["format_version"]} for own in tree["outputs"]]
+    common = {key: tree[key] for key in ("format_version", "versions")}
+    trees = [own | common for own in tree["outputs"]]
     whole = MultivariateRecord(
         tuple(map(_decode, trees)), tree["error_correlation"], tree["correlations"]
     )
@@ -125,6 +127,8 @@ def _encode(fitted: Model, record: Record) -> dict[str, Any]:
         **_encode_draws(record),
         "sample_stats": record.stats,
         "fit_info": record.info,
+        "priors": record.priors and [prior._asdict() for prior in record.priors],
+        "fitted_with": record.version,
     }
     return dict(_plain(tree))
 
@@ -186,6 +190,8 @@ def _decode(tree: dict[str, Any]) -> Record:
         stats,
         info,
         by_group and GroupPopulations(**by_group),
+        _decode_priors(tree.get("priors")),  # these two are from version 11
+        tree.get("fitted_with") or tree["versions"]["astropy-tcup"],
     )
     return record if (group := tree.get("group")) is None else group_record(record, group)
 
@@ -195,6 +201,12 @@ def _as_saved(record: Record, tree: dict[str, Any]) -> Model:
     for entry in tree["parameters"]:
         getattr(fitted, entry["name"]).value = entry["value"]
     return fitted
+
+
+def _decode_priors(entries: list[dict[str, Any]] | None) -> tuple[StatedPrior, ...] | None:
+    if entries is None:
+        return None
+    return tuple(StatedPrior(**own | {"bounds": tuple(own["bounds"])}) for own in entries)
 
 
 def _decode_shared(entry: dict[str, Any] | None) -> Groups | Covariance | None:

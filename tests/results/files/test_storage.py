@@ -20,6 +20,7 @@ from astropy_tcup import (
     plot,
     save,
 )
+from benchmarks.recipes import posterior_of
 
 from ...helpers import line
 
@@ -66,6 +67,7 @@ def test_a_loaded_fit_does_all_that_the_original_did(make):
     assert loaded.posterior.fit_info == fitted.posterior.fit_info
     for result in (
         lambda p: p.to_table().as_array(),
+        lambda p: p.describe(),
         lambda p: p.objects(draws=20).filled(0).as_array(),
         lambda p: p.predict(*inputs, 0.1, scatter=True, draws=20),
         lambda p: p.to_arviz(thin=100)["log_likelihood"]["y"].values,
@@ -82,7 +84,7 @@ def test_the_file_records_settings_seed_and_versions(unit_fit):
     save(unit_fit, "fit.asdf")
     with asdf.open("fit.asdf") as file:
         tree = file["astropy_tcup"]
-        assert tree["format_version"] == 10
+        assert tree["format_version"] == 11
         assert tree["versions"]["numpy"] == np.__version__
         assert (tree["settings"]["seed"], tree["settings"]["draws"]) == (0, 1000)
     assert b"pickle" not in Path("fit.asdf").read_bytes()
@@ -192,6 +194,21 @@ def test_version_10_still_opens():
     posterior = fitted.posterior
     assert np.median(posterior["sigma_68_1"]) > np.median(posterior["sigma_68_0"])
     assert u.isclose(np.median(posterior.invert(-1 * u.m)), 1.2 * u.s, atol=0.3 * u.s)
+
+
+def test_version_11_still_opens():
+    """A line of slope 2 m / s, whose default priors are in the file."""
+    text = load(VERSION_1.with_name("version11.asdf")).posterior.describe()
+    assert "slope ~ Normal(mean 0, sd 3.87) m / s" in text
+
+
+@pytest.mark.parametrize(
+    "path", sorted(VERSION_1.parent.glob("*.asdf")), ids=lambda p: p.stem
+)
+def test_a_file_of_any_version_can_be_described(path):
+    posterior = posterior_of(load(path))
+    assert ("too old" in posterior.describe()) == (path.stem != "version11")
+    assert "<table>" in posterior._repr_html_()
 
 
 def test_version_6_still_opens():

@@ -1,0 +1,1 @@
+"""A methods paragraph for a fit. paragraph.py puts its sentences in order."""
