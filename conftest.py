@@ -12,7 +12,9 @@ from hypothesis import settings
 
 # The test workers already fill the cores, and inherit this.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-if "PYTEST_XDIST_WORKER" not in os.environ:  # the workers share this run's folder
+if "TCUP_TEST_CACHE" in os.environ:  # so that several runs can share compiled programs
+    os.environ["ASTROPY_TCUP_CACHE"] = os.environ["TCUP_TEST_CACHE"]
+elif "PYTEST_XDIST_WORKER" not in os.environ:  # the workers share this run's folder
     os.environ["ASTROPY_TCUP_CACHE"] = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, os.environ["ASTROPY_TCUP_CACHE"], ignore_errors=True)
 # Tracing makes many short-lived objects, beside a large heap of compiled programs.

@@ -1,6 +1,7 @@
 """Real data sets, as arguments for a fit."""
 
 import os
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +13,22 @@ from astropy.uncertainty import Distribution
 
 from astropy_tcup import BrokenLine1D
 
-#: Published tables and reference results, which are not ours to distribute.
+#: Further tables and reference results, which are not ours to distribute.
 DATA = Path(os.environ.get("TCUP_REFERENCE_DATA", os.devnull)).resolve()
+
+
+def published(name: str) -> Table:
+    """A table that comes with the package, or else one of the further ones."""
+    own = files("astropy_tcup") / "data" / f"{name}.ecsv"
+    return Table.read(str(own if own.is_file() else DATA / own.name))
 
 
 def _other_line(name: str) -> dict[str, Any]:
     if name == "stars":
-        table = Table.read(DATA / "stars_cyg_ob1.ecsv")
+        table = published("stars_cyg_ob1")
         return {"x": table["log_te"], "y": table["log_light"]}
     if name == "lelli":
-        table = Table.read(DATA / "lelli2019.ecsv")
+        table = published("lelli2019")
         table = table[table["v_flat"] > 0]
         return {
             "x": np.log10(table["v_flat"]),
@@ -29,7 +36,7 @@ def _other_line(name: str) -> dict[str, Any]:
             "xerr": table["v_flat_err"] / (table["v_flat"] * np.log(10)),
             "yerr": table["log_mass_err"],
         }
-    table, data = Table.read(DATA / "mcconnell2013.ecsv"), {}
+    table, data = published("mcconnell2013"), {}
     for axis, column, unit in (("x", "sigma", 200), ("y", "mbh", 1)):
         error = (table[f"{column}_plus"] + table[f"{column}_minus"]) / 2
         data[axis] = np.log10(table[column] / unit)
@@ -39,7 +46,7 @@ def _other_line(name: str) -> dict[str, Any]:
 
 def _xray_binaries(whole: bool) -> dict[str, Any]:
     """Errors are to first order in the logs, as in the published fit."""
-    table = Table.read(DATA / "xray_binaries.ecsv")
+    table = published("xray_binaries")
     table = table[whole | (table["Lx_uplim_bool"] == 0)]
     flags = {"x": table["Lx_uplim_bool"].value, "y": table["Lr_uplim_bool"].value}
     across = (table["Lx_unc_l"] + table["Lx_unc_u"]) / 2 * (1 - flags["x"])
@@ -63,7 +70,7 @@ def hubble_diagram(z, omega_m=0.5, offset=20.0):  # noqa: ANN001, ANN201
 
 
 def _cepheids() -> dict[str, Any]:
-    table = Table.read(DATA / "riess2022.ecsv")
+    table = published("riess2022")
     return {
         "x": np.log10(table["period"].value) - 1,
         "y": table["h"].value - 0.386 * table["v_i"].value,
@@ -74,7 +81,7 @@ def _cepheids() -> dict[str, Any]:
 
 def _clusters(names: tuple[str, ...]) -> tuple[Any, dict[str, Any]]:
     """Natural logarithms, whose errors are the mean bar over the value."""
-    table = Table.read(DATA / "mulroy2019.ecsv")
+    table = published("mulroy2019")
 
     def logs(name: str) -> tuple[Any, Any]:
         value, plus, minus = (
@@ -89,7 +96,7 @@ def _clusters(names: tuple[str, ...]) -> tuple[Any, dict[str, Any]]:
 
 def _supernova_hosts() -> dict[str, Any]:
     """Samples of each local age, drawn from the three Gaussians that were published."""
-    table, rng = Table.read(DATA / "zhang2021.ecsv"), np.random.default_rng(0)
+    table, rng = published("zhang2021"), np.random.default_rng(0)
     ages = []
     for row in table:
         own = rng.choice(3, 4000, p=row["local_weight"] / row["local_weight"].sum())
@@ -98,7 +105,7 @@ def _supernova_hosts() -> dict[str, Any]:
 
 
 def _ellipticals() -> dict[str, Any]:
-    table = Table.read(DATA / "lange2015.ecsv")
+    table = published("lange2015")
     columns = {"x": "log_mass", "y": "log_re", "xerr": "log_mass_err", "yerr": "log_re_err"}
     data = {name: table[column].value for name, column in columns.items()}
     return data | {"object_weights": table["weight"].value}
@@ -106,7 +113,7 @@ def _ellipticals() -> dict[str, Any]:
 
 def _planets() -> dict[str, Any]:
     """Logarithms in the Earth's units, with errors to first order."""
-    table, data = Table.read(DATA / "chen2017.ecsv"), {}
+    table, data = published("chen2017"), {}
     for axis, column in (("x", "mass"), ("y", "radius")):
         data[axis] = np.log10(table[column].value)
         data[f"{axis}err"] = (table[f"{column}_err"] / table[column]).value / np.log(10)
@@ -120,7 +127,7 @@ def real_data(name: str) -> tuple[Any, dict[str, Any]]:
     if name in ("xray", "xray_detected"):
         return Linear1D(), _xray_binaries(name == "xray")
     if name == "mcconnell_types":
-        late = Table.read(DATA / "mcconnell2013.ecsv")["morph"] == "S"
+        late = published("mcconnell2013")["morph"] == "S"
         types = {"groups": np.where(late, "late", "early"), "vary": True}
         return Linear1D(), _other_line("mcconnell") | types
     if name in ("clusters", "clusters_four"):
@@ -136,14 +143,14 @@ def real_data(name: str) -> tuple[Any, dict[str, Any]]:
     if name == "cepheids_pooled":
         return Linear1D(), _cepheids() | {"pool": ["slope", "intercept"]}
     if name == "sleep":
-        table = Table.read(DATA / "sleepstudy.ecsv")
+        table = published("sleepstudy")
         data = {"x": table["days"].value, "y": table["reaction"].value}
         return Linear1D(), data | {
             "groups": table["subject"],
             "pool": ["slope", "intercept"],
         }
     if name == "supernovae":
-        table = Table.read(DATA / "scolnic2018.ecsv")
+        table = published("scolnic2018")
         return hubble_diagram(), {"x": table["z"], "y": table["mag"], "cov_y": table["cov"]}
     if name == "hogg":
         from astroML.datasets import fetch_hogg2010test
@@ -158,14 +165,14 @@ def real_data(name: str) -> tuple[Any, dict[str, Any]]:
         }
         return Linear1D(), {key: table[column] for key, column in columns.items()}
     if name == "kelly":
-        table = Table.read(DATA / "kelly2007.ecsv")
+        table = published("kelly2007")
         return Linear1D(), {
             "x": table["log_edd"].value,
             "y": table["gamma_x"].value,
             "xerr": table["log_edd_err"].value,
             "yerr": table["gamma_x_err"].value,
         }
-    table, width = Table.read(DATA / "park2017.ecsv"), name.removeprefix("park_")
+    table, width = published("park2017"), name.removeprefix("park_")
     return Planar2D(), {
         "x": table["log_lum"].value - 44,
         "y": np.log10(table[width].value) - 3,

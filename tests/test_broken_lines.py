@@ -27,7 +27,7 @@ from benchmarks.broken import broken_line
 from benchmarks.evidence import CASES
 from benchmarks.real_data import real_data
 
-from .helpers import assert_recovers, assert_same_posterior, needs_data
+from .helpers import assert_recovers, assert_same_posterior
 
 _, DATA, TRUTH = broken_line(np.random.default_rng(0))
 X, Y = DATA["x"], DATA["y"]
@@ -141,7 +141,6 @@ def test_a_spare_knot_warns_and_compare_chooses_the_number():
     assert abs(score["1"] - score["2"]) < 2
 
 
-@needs_data
 @pytest.mark.lengthy
 def test_chens_planets():
     model, data = real_data("planets")

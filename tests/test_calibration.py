@@ -46,28 +46,61 @@ def test_t_cup_resists_the_outlier_that_biases_n_cup():
     assert abs(bias["t-cup"]) < 0.1 < 0.25 < abs(bias["n-cup"])
 
 
-@pytest.mark.parametrize("study", ["unrelated, N = 6", "85 % limits", "wrong fixed slope"])
-@pytest.mark.lengthy
-def test_wide_priors_cover_where_the_papers_warn(study):
-    def summarise(method, count):
-        fits = [run_one(study, index, [method])["fits"][method] for index in range(count)]
-        values = [value for fit in fits for value in fit["values"].values()]
-        covered = [v["points"][0] < v["truth"] < v["points"][-1] for v in values]
-        return np.mean(covered), np.mean([bool(fit["warnings"]) for fit in fits])
-
-    coverage, warned = summarise("n-cup, wide", 25)
-    assert coverage > 0.82
-    assert warned < 0.05
-    assert summarise("n-cup, paper", 8)[1] > 0.7
+#: Studies whose intervals should be right: the method, and the number of data sets.
+SOUND = {
+    "unrelated, N = 6": ("n-cup, wide", 40),
+    "85 % limits": ("n-cup, wide", 40),
+    "wrong fixed slope": ("n-cup, wide", 40),
+    "30% in a clump": ("n-cup", 20),
+    "sigma_slope -0.6": ("n-cup", 30),
+    "slope 10": ("n-cup", 30),
+}
 
 
-@pytest.mark.parametrize("study", ["30% in a clump", "sigma_slope -0.6", "slope 10"])
-@pytest.mark.lengthy
-def test_each_option_covers(study):
-    fits = [run_one(study, index, ["n-cup"])["fits"]["n-cup"] for index in range(15)]
+def misses(fits, shrink=1.0):
+    """For each value of each fit, whether its 95 % and 68 % intervals miss the truth."""
     values = [value for fit in fits for value in fit["values"].values()]
-    assert np.mean([v["points"][0] < v["truth"] < v["points"][-1] for v in values]) > 0.82
-    assert not any(fit["warnings"] for fit in fits)
+    points = np.array([value["points"] for value in values]).T
+    points = points[2] + shrink * (points - points[2]) - [v["truth"] for v in values]
+    return points[:2] * points[:2:-1] > 0
+
+
+def chance_if_calibrated(missed):
+    """The two-sided binomial p-value of the worse of the two levels."""
+    levels = zip(missed, (0.05, 0.32), strict=True)
+    return min(stats.binomtest(own.sum(), own.size, rate).pvalue for own, rate in levels)
+
+
+@pytest.fixture(scope="module")
+def sound_fits():
+    return {
+        study: [run_one(study, index, [method])["fits"][method] for index in range(count)]
+        for study, (method, count) in SOUND.items()
+    }
+
+
+@pytest.mark.lengthy
+def test_intervals_cover_when_the_studies_are_pooled(sound_fits):
+    """About 600 intervals allow 92 to 97.5 %. Errors a fifth too small must fail."""
+    fits = [fit for own in sound_fits.values() for fit in own]
+    assert chance_if_calibrated(misses(fits)) > 0.001
+    assert chance_if_calibrated(misses(fits, shrink=0.8)) < 0.001
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize("study", SOUND)
+def test_no_one_study_is_far_out_or_warns(sound_fits, study):
+    fits = sound_fits[study]
+    assert chance_if_calibrated(misses(fits)) > 0.001
+    allowed = 0.05 if "wide" in SOUND[study][0] else 0
+    assert np.mean([bool(fit["warnings"]) for fit in fits]) <= allowed
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize("study", list(SOUND)[:3])
+def test_the_papers_priors_warn_where_they_fail(study):
+    fits = [run_one(study, i, ["n-cup, paper"])["fits"]["n-cup, paper"] for i in range(8)]
+    assert np.mean([bool(fit["warnings"]) for fit in fits]) > 0.7
 
 
 def test_a_log_that_was_cut_short_is_resumed(tmp_path):

@@ -31,14 +31,9 @@ def _double_precision():
         yield
 
 
-def sample(model, draws=3000):
-    """With longer steps, a chain can stall where a background takes in a few members."""
-    mcmc = MCMC(
-        NUTS(model, target_accept_prob=0.98),
-        num_warmup=500,
-        num_samples=draws,
-        progress_bar=False,
-    )
+def sample(model, draws=3000, accept=0.85):
+    kernel = NUTS(model, target_accept_prob=accept)
+    mcmc = MCMC(kernel, num_warmup=500, num_samples=draws, progress_bar=False)
     mcmc.run(jax.random.key(0))
     return mcmc.get_samples()
 
@@ -155,10 +150,10 @@ def test_variational_inference_finds_the_posterior(plain_fit, guide):
 def test_each_option_gives_the_fitters_posterior(option):
     settings, model, data = pairs.make_call((option,))
     fitter = NcupFitter(**settings)
-    posterior, draws = (
-        posterior_of(fitter(model, **data)),
-        sample(fitter.numpyro_model(model, **data), 6000),
-    )
+    posterior = posterior_of(fitter(model, **data))
+    # With longer steps, a chain can stall where a background takes in a few members.
+    accept = 0.98 if option == "background" else 0.85
+    draws = sample(fitter.numpyro_model(model, **data), 6000, accept)
     draws = {name.removeprefix("output0_"): values for name, values in draws.items()}
     for name in posterior:
         if np.ptp(own := np.asarray(posterior[name])):

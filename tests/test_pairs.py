@@ -2,6 +2,7 @@
 
 import csv
 import re
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,8 @@ import pytest
 
 from astropy_tcup import NcupFitter, TcupFitter
 from benchmarks.pairs import OPTIONS, PAIRS, attempt, true_relation
+
+from .results.test_description import assert_describes
 
 #: What each option cannot be used with, and why.
 INCOMPATIBLE = {
@@ -64,6 +67,12 @@ REFUSED = [
     (a, b) for a, b in PAIRS if a in INCOMPATIBLE.get(b, ()) or b in INCOMPATIBLE.get(a, ())
 ]
 ALLOWED = [pair for pair in PAIRS if pair not in REFUSED]
+#: Each of these makes a fit several times slower, so a set has at most two of them.
+COSTLY = {
+    *("a curve", "a broken line", "segments", "limits on x", "limits on y", "selection"),
+    *("fluxes", "AsymmetricError", "samples of x", "several outputs"),
+    *("groups", "vary and pool", "group_inputs", "cov_y", "background"),
+}
 
 
 def test_the_manuals_matrix_says_the_same():
@@ -84,15 +93,47 @@ def test_a_refusal_names_both(pair, fitter):
         assert re.search(OPTIONS[name], str(error)), name
 
 
+def covering_sets(most):
+    """Sets of options that work together, such that every allowed pair is in one.
+
+    Each set needs a compilation of its own, and a set of four holds six pairs.
+    """
+    allowed = set(map(frozenset, ALLOWED))
+    left, sets = dict.fromkeys(map(frozenset, ALLOWED)), []
+    while left:
+        chosen = [name for name in OPTIONS if name in next(iter(left))]
+        while len(chosen) < most:
+            gains = {
+                name: sum(frozenset((name, other)) in left for other in chosen)
+                for name in OPTIONS
+                if all(frozenset((name, other)) in allowed for other in chosen)
+                and len(COSTLY & {name, *chosen}) <= 2
+            }
+            if not any(gains.values()):
+                break
+            chosen.append(max(gains, key=gains.get))
+        for pair in combinations(chosen, 2):
+            left.pop(frozenset(pair), None)
+        sets.append(tuple(name for name in OPTIONS if name in chosen))
+    return sets
+
+
+SETS = covering_sets(4)
+
+
+def test_the_sets_hold_every_allowed_pair():
+    assert {pair for own in SETS for pair in combinations(own, 2)} == {*ALLOWED}
+
+
 @pytest.mark.lengthy
-@pytest.mark.parametrize("pair", ALLOWED, ids=" with ".join)
-def test_any_other_pair_converges_on_the_truth(pair):
-    """The fitters take turns, so every option meets both. The benchmark runs both."""
-    posterior = attempt(pair, (NcupFitter, TcupFitter)[ALLOWED.index(pair) % 2])
+@pytest.mark.parametrize("options", SETS, ids=", ".join)
+def test_any_other_pair_converges_on_the_truth(options):
+    """The fitters take turns. The benchmark fits each pair alone, with both of them."""
+    posterior = attempt(options, (NcupFitter, TcupFitter)[SETS.index(options) % 2])
+    assert not isinstance(posterior, Exception), posterior
     assert posterior.fit_info["converged"]
-    heights, truth = (
-        np.asarray(posterior.predict([0, 1])),
-        true_relation(pair, np.arange(2)),
-    )
-    assert (np.abs(np.median(heights, axis=0) - truth) < 4.5 * heights.std(axis=0)).all()
+    heights = np.asarray(posterior.predict([0, 1]))
+    miss = np.median(heights, axis=0) - true_relation(options, np.arange(2))
+    assert (np.abs(miss) < 4.5 * heights.std(axis=0)).all()
     assert posterior.check()["p_value"].min() > 1e-5
+    assert_describes(posterior, options)

@@ -59,6 +59,19 @@ def test_a_plane_is_seen_edge_on():
         plot.fit(fitted)
 
 
+def test_the_legend_names_each_band_once(hogg_fits):
+    ax = plot.fit(hogg_fits["t"], outliers=None)
+    limits = ax.axis()
+    plot.fit(hogg_fits["normal"], ax=ax, data=False)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [
+        *("t-cup", "n-cup", "68 % interval of the fit", "with intrinsic scatter")
+    ]
+    assert ax.get_xlim() == limits[:2]
+    assert plot.edge_on(hogg_fits["t"]).get_legend().get_texts()[-1].get_text() == (
+        "intrinsic scatter"
+    )
+
+
 def test_many_points_become_light_dots():
     ax = plot.fit(NcupFitter()(Linear1D(), *line(3000)))
     assert not ax.containers

@@ -22,10 +22,15 @@ from benchmarks.evidence import CASES
 from benchmarks.real_data import DATA, real_data
 from benchmarks.recipes import draws_of
 
-from .helpers import assert_agree, needs_data
+from .helpers import QUANTILES, assert_agree, needs_data
 
 NAMES = ["kelly", "park_fwhm", "park_sigma_line", "park_mad", "hogg"]
 KEYS = [*NAMES, *(f"{name}:normal" for name in NAMES), "kelly:nu4"]
+
+
+def further(*names):
+    """Cases whose tables do not come with the package."""
+    return [pytest.param(name, marks=needs_data) for name in names]
 
 
 def fit(key, **settings):
@@ -72,7 +77,20 @@ def test_emcee_matches_quadrature(key):
     assert_matches(key, fitted)
 
 
-@needs_data
+@pytest.mark.parametrize("name", NAMES[:4])
+def test_the_papers_tables_are_reproduced(name):
+    """Martin & Mortlock 2025, to a quarter of their error and the rounding of their table.
+
+    Their intervals for the scatter are not central, so only the other widths are compared.
+    """
+    posterior = fit(name).posterior
+    for key, (value, *errors) in CASES[name].theirs.items():
+        low, median, high = np.quantile(posterior[key], QUANTILES)
+        assert median == pytest.approx(value, abs=np.mean(errors) / 4 + 0.005), key
+        if key != "sigma_68":
+            assert (high - low) / 2 == pytest.approx(np.mean(errors), rel=0.2), key
+
+
 def test_joint_population_gives_kellys_own_answer():
     slope = fit("kelly", x_prior="joint").posterior["slope"]
     assert np.median(slope) == pytest.approx(1.5, abs=0.2)
@@ -107,8 +125,7 @@ def test_shared_errors_give_the_reference(data, name, value, error):
 
 
 @pytest.mark.lengthy
-@needs_data
-@pytest.mark.parametrize("name", ["mcconnell_types", "sleep", "cepheids_pooled"])
+@pytest.mark.parametrize("name", ["mcconnell_types", *further("sleep", "cepheids_pooled")])
 def test_groups_that_differ_give_the_reference(name):
     """Each lies in the 68 % interval. The references are peaks, of skewed posteriors."""
     model, data = real_data(name)
@@ -119,7 +136,6 @@ def test_groups_that_differ_give_the_reference(name):
 
 
 @pytest.mark.lengthy
-@needs_data
 @pytest.mark.parametrize("name", ["clusters", "clusters_four"])
 def test_several_outputs_give_the_reference(name):
     """Mulroy et al. 2019. The reference has flat priors, and is given to two digits."""
@@ -131,9 +147,8 @@ def test_several_outputs_give_the_reference(name):
 
 
 @pytest.mark.lengthy
-@needs_data
 @pytest.mark.filterwarnings("ignore:The errors are oblique")
-@pytest.mark.parametrize("name", ["hosts", "ellipticals"])
+@pytest.mark.parametrize("name", ["hosts", *further("ellipticals")])
 def test_samples_and_weights_give_the_reference(name):
     """Zhang et al. 2021, and Lange et al. 2015."""
     (model, data), (value, *errors) = real_data(name), CASES[name].theirs["slope"]

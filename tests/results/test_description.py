@@ -132,8 +132,8 @@ def test_the_users_own_choices_are_stated():
 #: What the paragraph must say of each option.
 WORDS = {
     "a curve": "Polynomial1D of degree 2",
-    "limits on y": r"upper limits on y\S* .*censored",
-    "limits on x": "upper limits on x",
+    "limits on y": r"upper limits? on y.*censored",
+    "limits on x": "upper limits? on x",
     "selection": "selected on the measured y",
     "fluxes": "normal in the flux",
     "AsymmetricError": "split normal",
@@ -162,7 +162,8 @@ WORDS = {
 def assert_describes(posterior, options):
     """test_pairs.py calls this for every option."""
     text, typeset = posterior.describe(), posterior.describe(latex=True)
-    for name in options:
+    # A correlated error on a flux is converted to a normal one.
+    for name in {*options} - ({"fluxes"} if "corr" in options else set()):
         assert re.search(WORDS[name], text), name
     assert not re.search(r"(?<!\\)[%&_#]", re.sub(r"\$.*?\$", "", typeset))
 

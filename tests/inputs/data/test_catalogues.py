@@ -12,7 +12,7 @@ from astropy.time import Time, TimeDelta
 
 from astropy_tcup import AsymmetricError, DataWarning, NcupFitter, TcupFitter
 from astropy_tcup._inputs.data.screening import suspicions
-from benchmarks.real_data import DATA
+from benchmarks.real_data import published
 
 from ...helpers import line
 from .test_observations import assert_same, read
@@ -145,9 +145,8 @@ def test_zero_with_no_error_is_a_placeholder(axis):
     assert not doubts(**{**data, f"{axis}err": None})
 
 
-@pytest.mark.skipif(not DATA.is_dir(), reason="needs TCUP_REFERENCE_DATA")
 def test_the_missing_velocities_of_lelli_2019():
-    table = Table.read(DATA / "lelli2019.ecsv")
+    table = published("lelli2019")
     (message,) = doubts(table["v_flat"], table["log_mass"], table["v_flat_err"])
     assert f"rows {', '.join(map(str, np.flatnonzero(table['v_flat'] == 0)))}," in message
 

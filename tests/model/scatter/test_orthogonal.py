@@ -9,7 +9,7 @@ from astropy_tcup import DataWarning, NcupFitter, TcupFitter
 from benchmarks.real_data import real_data
 from benchmarks.recipes import perpendicular
 
-from ...helpers import assert_agree, assert_recovers, grid_quantiles, needs_data
+from ...helpers import assert_agree, assert_recovers, grid_quantiles
 
 NORMAL = NcupFitter(scatter="orthogonal")
 
@@ -47,7 +47,6 @@ def test_it_matches_a_grid_in_angle_and_distance(slope):
     )
 
 
-@needs_data
 def test_lelli_gives_the_reference():
     model, data = real_data("lelli")
     with pytest.warns(DataWarning, match="oblique.* about 1.[123] sigma"):
