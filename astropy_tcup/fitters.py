@@ -262,7 +262,7 @@ class TcupFitter(_CupFitter):
     sampler : {"auto", "nuts", "emcee"}, optional
         ``"auto"`` is NUTS wherever it can run, and emcee elsewhere. From 5,000 points
         it first tries a quicker Metropolis sampler, which is approximate; see
-        :doc:`/method`. ``fit_info`` says which ran, and why.
+        :doc:`/sampling`. ``fit_info`` says which ran, and why.
     chains : int, optional
         The number of chains, or for emcee of independent ensembles.
     draws : int, optional

@@ -1,5 +1,7 @@
 """Fit each published data set, and put the result beside the published one.
 
+Values from our own independent NumPy fits go in a second table.
+
 python -m benchmarks.evidence [--publish]
 """
 
@@ -11,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from astropy_tcup import NcupFitter, TcupFitter, TcupWarning
+from astropy_tcup import NcupFitter, TcupFitter
 
 from .nist import MODELS, read_nist
 from .real_data import DATA, real_data
@@ -24,32 +26,44 @@ Result = tuple[float | None, ...]
 
 
 class Case(NamedTuple):
-    """One fit, and what others found."""
+    """One fit, and what to compare it with."""
 
     label: str
-    source: str  # of their values
     fitter: type
     settings: dict[str, Any]
-    theirs: dict[str, Result]
+    source: str  # who published the next values
+    published: dict[str, Result]
+    reference: dict[str, Result]  # from an independent fit that nobody has published
 
 
-_PAPER, _REFERENCE = "Martin & Mortlock 2025", "an independent NumPy fit"
+_PAPER = "Martin & Mortlock 2025"
+_XRAY = (
+    "Crook-Mansour et al. 2026, linmix",
+    {"slope": (0.582, 0.026), "sigma_68": (0.483, None)},
+)
+_AGES = "Zhang et al. 2021, with no population", {"slope": (-0.035, 0.007)}
 
 
 def _park(width: str, *values: Result) -> Case:
     names = "intercept", "slope_x", "slope_y", "sigma_68"
-    theirs = dict(zip(names, values, strict=True))
-    return Case(f"Park's AGN, {width}", _PAPER, TcupFitter, {}, theirs)
+    published = dict(zip(names, values, strict=True))
+    return Case(f"Park's AGN, {width}", TcupFitter, {}, _PAPER, published, {})
+
+
+def _bare(**values: float) -> dict[str, Result]:
+    """Values that come without errors."""
+    return {name: (value, None) for name, value in values.items()}
 
 
 #: By the name that `real_data` takes.
 CASES = {
     "kelly": Case(
         "Kelly's quasars",
-        _PAPER,
         TcupFitter,
         {},
+        _PAPER,
         {"intercept": (3.62, 0.26), "slope": (2.00, 0.33), "sigma_68": (0.08, 0.07)},
+        {},
     ),
     "park_fwhm": _park(
         "FWHM", (7.51, 0.22), (0.43, 0.06), (0.58, 0.45, 0.44), (0.10, 0.10, 0.03)
@@ -66,16 +80,18 @@ CASES = {
     ),
     "mcconnell": Case(
         "Black holes",
-        "McConnell & Ma 2013, linmix",
         NcupFitter,
         {},
+        "McConnell & Ma 2013, linmix",
         {"intercept": (8.31, 0.06), "slope": (5.67, 0.33), "sigma_68": (0.40, 0.04)},
+        {},
     ),
     "mcconnell_types": Case(
         "Black holes by type",
-        f"{_REFERENCE} (the published slopes are 5.20 and 5.06)",
         NcupFitter,
         {},
+        "McConnell & Ma 2013",
+        {"slope[early]": (5.20, None), "slope[late]": (5.06, None)},
         {
             "intercept[early]": (8.384, 0.055),
             "slope[early]": (5.20, 0.37),
@@ -87,22 +103,24 @@ CASES = {
     ),
     "sleep": Case(
         "The sleep study",
-        "lme4's maximum likelihood",
         NcupFitter,
         {},
-        {
-            "intercept": (251.4, None),
-            "slope": (10.47, None),
-            "intercept_spread": (23.8, None),
-            "slope_spread": (5.72, None),
-            "sigma_68": (25.6, None),
-        },
+        "lme4's maximum likelihood",
+        _bare(
+            intercept=251.4,
+            slope=10.47,
+            intercept_spread=23.8,
+            slope_spread=5.72,
+            sigma_68=25.6,
+        ),
+        {},
     ),
     "clusters": Case(
-        "Mulroy's clusters: gas mass and K-band light",
-        f"{_REFERENCE} (the published gas scatter, with selection, is 0.16 ± 0.03)",
+        "Clusters' gas mass and K-band light",
         NcupFitter,
         {},
+        "Mulroy et al. 2019, who model the selection",
+        {"sigma_68": (0.16, 0.03)},
         {
             "slope": (0.95, 0.13),
             "sigma_68": (0.168, 0.042),
@@ -113,37 +131,36 @@ CASES = {
     ),
     "clusters_four": Case(
         "The same, with temperature and X-ray luminosity",
-        _REFERENCE,
         NcupFitter,
+        {},
+        "",
         {},
         {"correlation_0_3": (0.90, 0.08, 0.05)},
     ),
     "hosts": Case(
-        "Zhang's supernova hosts, from samples of their ages",
-        f"{_REFERENCE} (the published slope, with no population, is -0.035 ± 0.007)",
+        "Supernova hosts, from samples of their ages",
         NcupFitter,
         {"x_prior": "joint", "n_components": 1, "priors": "wide"},
+        *_AGES,
         {"slope": (-0.041, 0.011, 0.014)},
     ),
     "hosts_default": Case(
-        "The same, with the default population, which warns",
-        "the same",
-        NcupFitter,
-        {},
-        {"slope": (-0.041, 0.011, 0.014)},
+        "The same, with the default population", NcupFitter, {}, *_AGES, {}
     ),
     "ellipticals": Case(
-        "Lange's ellipticals, with 1 / Vmax",
-        f"hyper.fit's slope, with the sandwich error of {_REFERENCE}",
+        "Ellipticals, with 1 / Vmax",
         NcupFitter,
         {"scatter": "orthogonal"},
+        "hyper.fit, whose error is not a sandwich estimate",
+        {"slope": (0.382, 0.006)},
         {"slope": (0.382, 0.026)},
     ),
     "planets": Case(
-        "Chen's planets and stars",
-        f"{_REFERENCE} (the published slopes are 0.279, 0.589, -0.044 and 0.881)",
+        "Planets and stars",
         NcupFitter,
         {"scatter": "segments"},
+        "Chen & Kipping 2017, as others quote them",
+        _bare(slope_0=0.279, slope_1=0.589, slope_2=-0.044, slope_3=0.881),
         {
             "slope_0": (0.280, 0.010),
             "slope_1": (0.586, 0.035),
@@ -152,61 +169,43 @@ CASES = {
             "knot_0": (0.32, 0.14),
             "knot_1": (2.12, 0.06),
             "knot_2": (4.425, 0.042),
-            "sigma_68_0": (0.040, None),
-            "sigma_68_1": (0.146, None),
-            "sigma_68_2": (0.073, None),
-            "sigma_68_3": (0.044, None),
+            **_bare(sigma_68_0=0.040, sigma_68_1=0.146, sigma_68_2=0.073, sigma_68_3=0.044),
         },
     ),
     "stars": Case(
         "Stars of Cygnus OB1",
-        f"{_REFERENCE} (trimmed squares give a slope of 3.05)",
         NcupFitter,
         {"background": True},
-        {
-            "slope": (2.9, 0.6),
-            "sigma_68": (0.37, None),
-            "background_fraction": (0.12, None),
-        },
+        "Rousseeuw & Leroy 1987, trimmed squares",
+        _bare(slope=3.05),
+        {"slope": (2.9, 0.6), **_bare(sigma_68=0.37, background_fraction=0.12)},
     ),
     "lelli": Case(
         "Disc galaxies",
-        f"Lelli et al. 2019; the scatter is from {_REFERENCE}",
         NcupFitter,
         {"scatter": "orthogonal"},
-        {"slope": (3.85, 0.09), "sigma_orthogonal": (0.026, 0.007)},
+        "Lelli et al. 2019",
+        {"slope": (3.85, 0.09)},
+        {"slope": (3.843, 0.087), "sigma_orthogonal": (0.026, 0.007)},
     ),
     "cepheids": Case(
-        "Riess's Cepheids", _REFERENCE, NcupFitter, {}, {"slope": (-3.297, 0.025)}
+        "Riess's Cepheids", NcupFitter, {}, "", {}, {"slope": (-3.297, 0.025)}
     ),
     "cepheids_pooled": Case(
-        "The same, with pooled slopes",
-        _REFERENCE,
-        NcupFitter,
-        {},
-        {"slope": (-3.296, 0.025)},
+        "The same, with pooled slopes", NcupFitter, {}, "", {}, {"slope": (-3.296, 0.025)}
     ),
     "supernovae": Case(
         "Scolnic's supernovae",
-        _REFERENCE,
         NcupFitter,
         {"sigma_68": 0},
+        "",
+        {},
         {"omega_m": (0.297, 0.022)},
     ),
     "xray_detected": Case(
-        "X-ray binaries, with no X-ray limits",
-        "Crook-Mansour et al. 2026, linmix",
-        NcupFitter,
-        {},
-        {"slope": (0.582, 0.026), "sigma_68": (0.483, None)},
+        "X-ray binaries, with no X-ray limits", NcupFitter, {}, *_XRAY, {}
     ),
-    "xray": Case(
-        "X-ray binaries, all",
-        "the same",
-        NcupFitter,
-        {},
-        {"slope": (0.582, 0.026), "sigma_68": (0.483, None)},
-    ),
+    "xray": Case("X-ray binaries, all", NcupFitter, {}, *_XRAY, {}),
 }
 
 
@@ -214,14 +213,15 @@ def _fits() -> Iterator[tuple[Case, Any, dict[str, Any]]]:
     for name, case in CASES.items():
         yield case, *real_data(name)
     points = json.loads((DATA / "expected.json").read_text())["hogg"]
-    theirs = {k: (mid, mid - low, high - mid) for k, (low, mid, high) in points.items()}
-    yield Case("Hogg's 20 points", "quadrature", TcupFitter, {}, theirs), *real_data("hogg")
+    exact = {k: (mid, mid - low, high - mid) for k, (low, mid, high) in points.items()}
+    label = "Hogg's 20 points, by quadrature with the paper's model"
+    yield Case(label, TcupFitter, {}, "", {}, exact), *real_data("hogg")
     for name in MODELS:
         x, y, (model, _), *certified = read_nist(name)
         theirs = dict(zip(model.param_names, zip(*certified, strict=True), strict=True))
         # On Rat43, NUTS diverges and advises emcee.
         settings = {"sampler": "emcee"} if name == "Rat43" else {}
-        case = Case(name, "NIST, least squares", NcupFitter, settings, theirs)
+        case = Case(name, NcupFitter, settings, "NIST, least squares", theirs, {})
         yield case, model, {"x": x, "y": y}
 
 
@@ -238,48 +238,49 @@ def _text(result: Result, digits: int) -> str:
     return f"{value} +{errors[1]} -{errors[0]}"
 
 
-def _call(case: Case, model: Any, data: dict[str, Any]) -> str:
+def _fitter(case: Case) -> str:
     settings = ", ".join(f"{k}={v!r}".replace("'", '"') for k, v in case.settings.items())
-    keywords = "corr", "groups", "vary", "pool", "cov_y", "upper_limit", "object_weights"
-    plain = [name for name in ("x", "y", "z", "xerr", "yerr", "zerr") if name in data]
-    named = [k for k in data if k in keywords or (k == "yerr" and "xerr" not in data)]
-    arguments = [*(k for k in plain if k not in named), *(f"{k}=..." for k in named)]
-    fitter = f"{case.fitter.__name__}({settings})"
-    name = f"{type(model).__name__}({getattr(model, 'n_knots', '')})"
-    name = "[Linear1D(), ...]" if isinstance(model, list) else name
-    return f"``{fitter}({name}, {', '.join(arguments)})``"
+    return f"``{case.fitter.__name__}({settings})``"
 
 
-def rows() -> Iterator[dict[str, str]]:
+def _rows(head: str, posterior: Any, values: dict[str, Result]) -> Iterator[dict[str, str]]:
     """The difference is in their error on our side of their value, or else in ours."""
-    for case, model, data in _fits():
-        with warnings.catch_warnings(action="ignore", category=TcupWarning):
-            fitted = case.fitter(progress=False, **case.settings)(model, **data)
-        posterior = posterior_of(fitted)
-        checks = posterior.check()
-        failed = " and ".join(checks["check"][~checks["passed"]])
-        head = f"**{case.label}**, beside {case.source}: {_call(case, model, data)}"
-        head += f". ``check()`` fails {failed}." * bool(failed)
-        for name, theirs in case.theirs.items():
-            low, median, high = np.quantile(draws_of(posterior, name), [0.16, 0.5, 0.84])
-            ours, gap = (median, median - low, high - median), median - theirs[0]
-            error = (theirs[-1] if gap > 0 else theirs[1]) or (high - low) / 2
-            digits = _digits(theirs, (high - low) / 2)
-            yield {
-                "data, source and call": head,
-                "value": name,
-                "theirs": _text(theirs, digits),
-                "ours": _text(ours, digits),
-                "difference": f"{gap / error:z.1f}",
-            }
-            head = ""
+    for name, theirs in values.items():
+        low, median, high = np.quantile(draws_of(posterior, name), [0.16, 0.5, 0.84])
+        ours, gap = (median, median - low, high - median), median - theirs[0]
+        error = (theirs[-1] if gap > 0 else theirs[1]) or (high - low) / 2
+        digits = _digits(theirs, min(error, (high - low) / 2))
+        yield {
+            "data and fit": head,
+            "value": name,
+            "theirs": _text(theirs, digits),
+            "ours": _text(ours, digits),
+            "difference": f"{gap / error:z.1f}",
+        }
+        head = ""
 
 
 def main() -> None:
     folder = chosen_folder(__doc__)
     if not DATA.is_dir():
-        sys.exit("Set TCUP_REFERENCE_DATA to the folder of the published tables.")
-    publish(list(rows()), "real_data", folder)
+        sys.exit("Set TCUP_REFERENCE_DATA to the folder of the further tables.")
+    published, reference = [], []
+    for case, model, data in _fits():
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fitted = case.fitter(progress=False, **case.settings)(model, **data)
+        posterior = posterior_of(fitted)
+        checks, notes = posterior.check(), f": {_fitter(case)}."
+        if kinds := sorted({warning.category.__name__ for warning in caught}):
+            notes += f" It gives a {' and a '.join(kinds)}."
+        if failed := " and ".join(checks["check"][~checks["passed"]]):
+            notes += f" ``check()`` fails {failed}."
+        head = f"**{case.label}**"
+        published += _rows(
+            f"{head}, beside {case.source}{notes}", posterior, case.published
+        )
+        reference += _rows(head + notes, posterior, case.reference)
+    publish(published, "real_data", folder)
+    publish(reference, "cross_checks", folder)
 
 
 if __name__ == "__main__":

@@ -1,23 +1,25 @@
-"""Draw the manual's figures, but for the tutorial's.
+"""Draw the manual's figures.
 
-python -m benchmarks.figures
+python -m benchmarks.figures [name ...]
 """
 
+import contextlib
 import doctest
+import sys
+import tempfile
 import warnings
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from astropy.modeling.models import Linear1D
+from scipy import stats
 
-from astropy_tcup import DataWarning, NcupFitter, TcupFitter, plot
+from astropy_tcup import DataWarning, NcupFitter, TcupFitter, TcupWarning, plot
 
-from . import dependent, groups, recipes, samples
-
-FOLDER = Path(__file__).parents[1] / "docs/measured"
+from . import dependent, diagrams, groups, recipes, samples
+from .diagrams import BLUE, FOLDER, GREEN, RED, save
 
 
 def limit_or_selection() -> None:
@@ -41,10 +43,8 @@ def limit_or_selection() -> None:
     for ax, (title, fits) in zip(axes, panels.items(), strict=True):
         ax.axline((0, 1), slope=1, color="k", ls=":", lw=1, label="truth")
         plot.fit(fits, ax=ax, outliers=None).set_title(title, fontsize="medium")
-    plot.fit(
-        {"cut ignored": fit(x[seen], y[seen])}, ax=axes[1], color="#D55E00", data=False
-    )
-    figure.savefig(FOLDER / "selection.png", dpi=100)
+    plot.fit({"cut ignored": fit(x[seen], y[seen])}, ax=axes[1], color=RED, data=False)
+    save(figure, "selection")
 
 
 def settings_beside_default() -> None:
@@ -71,7 +71,7 @@ def settings_beside_default() -> None:
         plot.fit(fits, ax=ax, outliers=None)
         if name == "orthogonal":
             ax.set_aspect("equal", "datalim")
-        figure.savefig(FOLDER / f"{name}.png", dpi=100)
+        save(figure, name)
 
 
 def dependent_errors() -> None:
@@ -87,7 +87,7 @@ def dependent_errors() -> None:
 
         model, data, _ = dependent.noisier(rng, size=10_000)
         x = np.linspace(-3, 3, 50)
-        for x_prior, color in (("conditional", "#D55E00"), ("xd", "#009E73")):
+        for x_prior, color in (("conditional", RED), ("xd", GREEN)):
             lines = TcupFitter(x_prior=x_prior)(model, **data).posterior.predict(x) - x
             low, median, high = np.quantile(lines, [0.16, 0.5, 0.84], axis=0)
             right.fill_between(x, low, high, color=color, alpha=0.3, lw=0)
@@ -97,7 +97,7 @@ def dependent_errors() -> None:
         xlabel="x (noisier to the left)", ylabel="fitted line \N{MINUS SIGN} true line"
     )
     right.legend(frameon=False)
-    figure.savefig(FOLDER / "dependent.png", dpi=100)
+    save(figure, "dependent")
 
 
 def groups_that_differ() -> None:
@@ -111,13 +111,15 @@ def groups_that_differ() -> None:
     plot.fit(fitted, ax=axes[1], outliers=None)
     for ax, title in zip(axes, ("vary=True", 'pool=["slope", "intercept"]'), strict=True):
         ax.set_title(title, fontsize="medium")
-    figure.savefig(FOLDER / "groups.png", dpi=100)
+    save(figure, "groups")
 
 
 def _examples_of(name: str) -> dict[str, Any]:
     """Run those on a page of the manual, and give what they define."""
     page: dict[str, Any] = {}
-    exec(doctest.script_from_examples((FOLDER.parent / f"{name}.rst").read_text()), page)
+    script = doctest.script_from_examples((FOLDER.parent / f"{name}.rst").read_text())
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        exec(script, page)
     return page
 
 
@@ -130,7 +132,7 @@ def posterior_samples() -> None:
         plot.fit(NcupFitter(x_prior="joint")(model, **data), ax=ax, outliers=None)
     for ax, title in zip(axes, ("skewed samples of x", "joint samples"), strict=True):
         ax.set_title(title, fontsize="medium")
-    figure.savefig(FOLDER / "samples.png", dpi=100)
+    save(figure, "samples")
 
 
 def sampling_weights() -> None:
@@ -140,7 +142,7 @@ def sampling_weights() -> None:
     ax.axline((0, 1), slope=1, color="k", ls=":", label="truth")
     ax.legend(fontsize="small")
     ax.figure.set_size_inches(5.5, 4)
-    ax.figure.savefig(FOLDER / "weights.png", dpi=100)
+    save(ax.figure, "weights")
 
 
 def several_outputs() -> None:
@@ -149,7 +151,7 @@ def several_outputs() -> None:
     figure, axes = plt.subplots(1, 3, figsize=(10.5, 3.4), layout="constrained")
     plot.fit(page["fitted"], ax=axes[:2])
     plot.residuals(page["fitted"], ax=axes[2:])
-    figure.savefig(FOLDER / "multivariate.png", dpi=100)
+    save(figure, "multivariate")
 
 
 def checks() -> None:
@@ -161,7 +163,7 @@ def checks() -> None:
     fitters = {"default": NcupFitter(), "scatter='varying'": NcupFitter(scatter="varying")}
     for row, (label, fitter) in zip(axes, fitters.items(), strict=True):
         plot.check({label: fitter(Linear1D(), x, y)}, ax=row)
-    figure.savefig(FOLDER / "checks.png", dpi=100)
+    save(figure, "checks")
 
 
 def broken_and_inverse() -> None:
@@ -169,21 +171,19 @@ def broken_and_inverse() -> None:
     page = _examples_of("broken")
     figure, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
     plot.fit(page["fitted"], ax=ax).set(xlabel="log Rossby number", ylabel="log activity")
-    figure.savefig(FOLDER / "broken.png", dpi=100)
+    save(figure, "broken")
 
     page = _examples_of("inverse")
     figure, axes = plt.subplots(
         2, figsize=(6, 4.8), layout="constrained", sharex=True, height_ratios=(2, 1)
     )
     plot.fit(page["fitted"], ax=axes[0], outliers=None).set_xlabel("")
-    for y, draws, color in zip(
-        page["new"], page["draws"].T, ("#D55E00", "#009E73"), strict=True
-    ):
+    for y, draws, color in zip(page["new"], page["draws"].T, (RED, GREEN), strict=True):
         axes[0].axhline(y, color=color, lw=1)
         axes[1].hist(draws, 70, density=True, color=color, alpha=0.6, label=f"y = {y}")
     axes[1].set(xlabel="x", ylabel="probability density")
     axes[1].legend(frameon=False)
-    figure.savefig(FOLDER / "inverse.png", dpi=100)
+    save(figure, "inverse")
 
 
 def light_curve() -> None:
@@ -195,10 +195,10 @@ def light_curve() -> None:
     for ax, across in zip(axes, (mjd, (mjd - mjd.min()) / period % 1), strict=True):
         ax.errorbar(across, mag, 0.3, fmt="o", ms=3, lw=0.7, color="0.3")
     cycle = np.linspace(0, 1, 100)
-    axes[1].plot(cycle, fitted(mjd.min() + period * cycle), color="#D55E00")
+    axes[1].plot(cycle, fitted(mjd.min() + period * cycle), color=RED)
     axes[0].set(xlabel="MJD", ylabel="magnitude")
     axes[1].set(xlabel="phase")
-    figure.savefig(FOLDER / "periodic.png", dpi=100)
+    save(figure, "periodic")
 
 
 def evolution() -> None:
@@ -218,18 +218,101 @@ def evolution() -> None:
         ax.plot(z, truth, "k:", label="truth")
         ax.set(xlabel="redshift", ylabel=label, xlim=z[[0, -1]])
     axes[0].legend(frameon=False)
-    figure.savefig(FOLDER / "numpyro.png", dpi=100)
+    save(figure, "numpyro")
 
+
+def front_and_tutorial() -> None:
+    page = _examples_of("index")
+    data = page["x"], page["y"], 0.1, 10
+    normal = NcupFitter(priors="wide")(Linear1D(), *data)
+    figure, ax = plt.subplots(figsize=(7, 3.8), layout="constrained")
+    plot.fit({"t-cup": page["fitted"], "normal scatter": normal}, ax=ax)
+    ax.set(xlabel="distance [Mpc]", ylabel="velocity [km / s]")
+    save(figure, "front")
+    save(_examples_of("tutorial")["ax"].figure, "tutorial")
+
+
+def _density(ax: Any, draws: Any, grid: Any, **style: Any) -> None:
+    counts, _ = np.histogram(draws, grid)
+    ax.stairs(counts / (len(draws) * np.diff(grid)), grid, lw=1.5, **style)
+
+
+def priors() -> None:
+    """The example on that page, under both sets."""
+    page = _examples_of("priors")
+    x, y, grid = page["x"], page["y"], np.linspace(0, 1.8, 41)
+    with warnings.catch_warnings(action="ignore", category=TcupWarning):
+        paper = TcupFitter()(Linear1D(), x, y)
+    figure, ax = plt.subplots(figsize=(6.4, 3.4), layout="constrained")
+    for name, fitted, prior, color in (
+        ("paper's", paper, stats.gamma(1.1, scale=y.std() / 5), BLUE),
+        ("wide", page["wide"], stats.halfcauchy(scale=1.5 * y.std()), RED),
+    ):
+        ax.plot(grid[1:], prior.pdf(grid[1:]), "--", color=color, label=f"{name} prior")
+        _density(ax, fitted.posterior["sigma_68"], grid, color=color, label="its posterior")
+    ax.axvline(1, color="k", ls=":", lw=1, label="truth")
+    ax.set(xlabel=r"$\sigma_{68}$", ylabel="probability density", xlim=grid[[0, -1]])
+    ax.legend(frameon=False)
+    save(figure, "priors")
+
+
+def population() -> None:
+    """The example on that page, beside the default and a fit with no errors in x."""
+    page = _examples_of("population")
+    x, y, joint = page["x"], page["y"], page["joint"]
+    with warnings.catch_warnings(action="ignore", category=TcupWarning):
+        default = TcupFitter()(Linear1D(), x, y, 0.47, 0.15)
+        blind = TcupFitter(priors="wide")(Linear1D(), x, y, yerr=0.15)
+    figure, (left, right) = plt.subplots(1, 2, figsize=(8.5, 3.8), layout="constrained")
+    left.axline((0, 0), slope=1.4, color="k", ls=":", lw=1, label="truth")
+    plot.fit({'"joint"': joint, "errors in x ignored": blind}, ax=left, outliers=None)
+    for label, fitted, color in (
+        ('"joint"', joint, RED),
+        ("default", default, BLUE),
+        ("errors in x ignored", blind, GREEN),
+    ):
+        grid = np.linspace(0.2, 3, 57)
+        _density(right, fitted.posterior["slope"], grid, color=color, label=label)
+    right.axvline(1.4, color="k", ls=":", lw=1, label="truth")
+    right.set(xlabel="slope", ylabel="posterior density")
+    right.legend(frameon=False, fontsize="small")
+    save(figure, "population")
+
+
+def limits() -> None:
+    """The example on that page, beside a fit of its detections alone."""
+    page = _examples_of("limits")
+    seen = ~page["undetected"]
+    data = page["x"][seen], page["flux"][seen]
+    dropped = TcupFitter(priors="wide")(Linear1D(), *data, yerr=page["noise"])
+    figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
+    ax.axline((0, 0), slope=1, color="k", ls=":", lw=1, label="truth")
+    plot.fit({"with the limits": page["fitted"], "without them": dropped}, ax=ax)
+    save(figure, "limits")
+
+
+def shared() -> None:
+    """The first example on that page, before and after the offsets are taken off."""
+    page = _examples_of("shared")
+    x, y, host = page["x"], page["y"], page["host"]
+    figure, (left, right) = plt.subplots(1, 2, figsize=(8.5, 3.8), layout="constrained")
+    for name, color in zip(np.unique(host), (RED, BLUE, GREEN), strict=True):
+        left.plot(x[host == name], y[host == name], "o", ms=3.5, color=color, label=name)
+    left.set(xlabel="x", ylabel="y")
+    left.legend(fontsize="small")
+    fitted = NcupFitter()(Linear1D(), x, y, yerr=0.1, groups=host)
+    plot.fit(fitted, ax=right, color="k", by_group=True, outliers=None)
+    save(figure, "shared")
+
+
+FIGURES = (
+    *(front_and_tutorial, priors, population, dependent_errors, limits, limit_or_selection),
+    *(sampling_weights, posterior_samples, shared, groups_that_differ, several_outputs),
+    *(settings_beside_default, broken_and_inverse, light_curve, checks, evolution),
+    *(diagrams.graphical_model, diagrams.tails, diagrams.fluxes, diagrams.asymmetric),
+)
 
 if __name__ == "__main__":
-    settings_beside_default()
-    limit_or_selection()
-    dependent_errors()
-    groups_that_differ()
-    several_outputs()
-    posterior_samples()
-    sampling_weights()
-    broken_and_inverse()
-    light_curve()
-    checks()
-    evolution()
+    for draw in FIGURES:
+        if draw.__name__ in (sys.argv[1:] or [draw.__name__]):
+            draw()

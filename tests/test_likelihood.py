@@ -179,6 +179,33 @@ def test_single_precision_is_refused():
             attempt()
 
 
+def test_the_manuals_equations_give_the_likelihood():
+    """The three steps of docs/method.rst, for a plane with correlated errors."""
+    rng, beta, nu, sigma_68 = np.random.default_rng(0), np.array([1.5, -0.7]), 3, 0.4
+    roots, measured = rng.normal(0, 0.3, (6, 3, 3)), rng.normal(size=(6, 3))
+    covs, shares = roots @ roots.swapaxes(1, 2), np.array([0.3, 0.7])
+    means, widths = rng.normal(size=(2, 2)), np.array([np.eye(2), [[2, 0.5], [0.5, 1]]])
+    expected = []
+    for (*x, y), cov in zip(measured, covs, strict=True):
+        c, weights, terms = cov[:2, 2] - cov[:2, :2] @ beta, [], []
+        for share, mean, width in zip(shares, means, widths, strict=True):
+            total = width + cov[:2, :2]
+            weights.append(share * stats.multivariate_normal.pdf(x, mean, total))
+            r = y - 0.5 - beta @ x - c @ np.linalg.solve(total, x - mean)
+            v = cov[2, 2] - 2 * beta @ cov[:2, 2] + beta @ cov[:2, :2] @ beta
+            v -= c @ np.linalg.solve(total, c)
+            terms.append(np.exp(quad_log_likelihood(r, np.sqrt(v), sigma_68, nu)))
+        expected.append(np.log(np.average(terms, weights=weights)))
+    population = dist.MixtureSameFamily(
+        dist.Categorical(shares), dist.MultivariateNormal(means, widths)
+    )
+    likelihood = Likelihood(
+        tuple(measured.T[:2]), measured[:, 2], cov=covs, x_prior=population
+    )
+    found = likelihood(lambda a, b: 0.5 + beta[0] * a + beta[1] * b, sigma_68, nu)
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
 @needs_data
 @pytest.mark.lengthy
 def test_the_evolution_of_hiltons_clusters():

@@ -84,7 +84,7 @@ def test_the_papers_tables_are_reproduced(name):
     Their intervals for the scatter are not central, so only the other widths are compared.
     """
     posterior = fit(name).posterior
-    for key, (value, *errors) in CASES[name].theirs.items():
+    for key, (value, *errors) in CASES[name].published.items():
         low, median, high = np.quantile(posterior[key], QUANTILES)
         assert median == pytest.approx(value, abs=np.mean(errors) / 4 + 0.005), key
         if key != "sigma_68":
@@ -130,7 +130,7 @@ def test_groups_that_differ_give_the_reference(name):
     """Each lies in the 68 % interval. The references are peaks, of skewed posteriors."""
     model, data = real_data(name)
     posterior = NcupFitter()(model, **data).posterior
-    for key, (value, _) in CASES[name].theirs.items():
+    for key, (value, _) in (CASES[name].reference or CASES[name].published).items():
         low, high = np.quantile(draws_of(posterior, key), [0.16, 0.84])
         assert low < value < high, key
 
@@ -142,7 +142,7 @@ def test_several_outputs_give_the_reference(name):
     models, data = real_data(name)
     with pytest.warns(DataWarning, match="follow its values"):
         posterior = NcupFitter()(models, **data)[0].posterior
-    for key, (value, *errors) in CASES[name].theirs.items():
+    for key, (value, *errors) in CASES[name].reference.items():
         assert_agree(posterior[key], [value - errors[0], value, value + errors[-1]], 0.5)
 
 
@@ -151,7 +151,7 @@ def test_several_outputs_give_the_reference(name):
 @pytest.mark.parametrize("name", ["hosts", *further("ellipticals")])
 def test_samples_and_weights_give_the_reference(name):
     """Zhang et al. 2021, and Lange et al. 2015."""
-    (model, data), (value, *errors) = real_data(name), CASES[name].theirs["slope"]
+    (model, data), (value, *errors) = real_data(name), CASES[name].reference["slope"]
     slopes = NcupFitter(**CASES[name].settings)(model, **data).posterior["slope"]
     assert_agree(slopes, [value - errors[0], value, value + errors[-1]])
 

@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 from .._model.arrays import Array
 
 #: The floor of `p_above` for a statistic that is far from linear in the scores. With it and
-#: the default, the false alarms are as in docs/checks.rst.
+#: the default, the false alarms are as in docs/calibration.rst.
 NON_LINEAR = 0.7
 # Some 25 replicas lie beyond each outermost knot. Larger samples are scaled to this size.
 _REPLICAS, _REPLICA_SIZE = 8000, 150

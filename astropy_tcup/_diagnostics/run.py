@@ -98,7 +98,7 @@ CHECKS = {
     "leverage": leverage.check,
 }
 
-# These give the rates of false alarms and of right advice in docs/checks.rst.
+# These give the rates of false alarms and of right advice in docs/calibration.rst.
 _SPARE = 5  # objects beyond the free parameters, with fewer of which nothing can show
 _SMALL, _VERY_SMALL = 0.7, 0.4  # sizes of the scores, as a share of what they should be
 _STRAIGHT = 0.05  # the p-value above which a bend has gone along with a few objects

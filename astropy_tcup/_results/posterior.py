@@ -113,7 +113,7 @@ class Posterior:
             ``"paper"`` or ``"wide"``: the default priors that ran.
         ``sampler``, ``sampler_reason``
             ``"nuts"``, ``"emcee"`` or ``"metropolis"``, and why it was the one to run. The
-            last is approximate, and runs only from 5,000 points; see :doc:`/method`.
+            last is approximate, and runs only from 5,000 points; see :doc:`/sampling`.
         ``thinning``, ``seed``
             The sampler's steps for each draw kept, and its seed.
         ``n_points``, ``n_dropped``, ``n_limits``

@@ -1,7 +1,6 @@
-"""Fit the 20 points of Hogg, Bovy & Lang 2010 with t-cup and with n-cup."""
+"""Fit the 20 points of Hogg, Bovy & Lang 2010, some of which are outliers."""
 
 import sys
-import warnings
 
 from astropy.modeling.models import Linear1D
 
@@ -15,14 +14,15 @@ except ImportError:
 table = fetch_hogg2010test()
 data = table["x"], table["y"], table["sigma_x"], table["sigma_y"]
 
+fitters = {
+    "t-cup with a background": TcupFitter(background=True),
+    "normal scatter": NcupFitter(priors="wide"),
+}
 fits = {}
-for name, fitter in {"t-cup": TcupFitter(), "n-cup": NcupFitter()}.items():
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        fits[name] = fitter(Linear1D(), *data, corr=table["rho_xy"])
+for name, fitter in fitters.items():
+    fits[name] = fitter(Linear1D(), *data, corr=table["rho_xy"])
     print(f"\n{name}")
     fits[name].posterior.summary().pprint_all()
-    for warning in caught:
-        print(f"{warning.category.__name__}: {warning.message}")
 
 plot.fit(fits).figure.savefig("quickstart.png", dpi=120)
 print("\nSaved quickstart.png")

@@ -12,7 +12,7 @@ from ..._model.scatter.student import NU_PRIOR, TYPICAL_NU, WIDE_NU_SCALE
 from ...exceptions import PriorWarning
 from ..finding import Finding, Fit
 
-# Sigmas, to first order. The whole shift is about twice that; see docs/priors.rst.
+# Sigmas, to first order. The whole shift is about twice that; see docs/calibration.rst.
 _MAX_SHIFT = 0.25
 
 

@@ -15,7 +15,7 @@ from ..._model.scatter.sigma_68 import SIGMA_68
 from ..._model.scatter.student import TYPICAL_NU, StudentT
 from ..finding import Finding, Fit, rows_text, use_background
 
-# These give the rates of warnings in docs/background.rst.
+# These give the rates of warnings in docs/calibration.rst.
 _FEW = 30  # objects. More than that hold sigma_68 down.
 _LEVEL = 0.02  # the p-value of the farthest object, with the tails that the prior expects
 _BELOW = 0.025  # the chance of a scatter under half of the fit's lower 2-sigma bound

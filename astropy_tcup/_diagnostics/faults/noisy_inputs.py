@@ -18,7 +18,7 @@ from ..._model.relation import Linear
 from ...exceptions import NoisyInputWarning
 from ..finding import Finding, Fit
 
-_MAX_UNKNOWN = 0.1  # beyond which coverage fell in docs/population.rst
+_MAX_UNKNOWN = 0.1  # beyond which coverage fell in docs/calibration.rst
 _MAX_EXPLAINED = 0.2  # at which a 95 % interval would hold the truth 92 % of the time
 
 

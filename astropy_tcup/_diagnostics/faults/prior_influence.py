@@ -16,7 +16,7 @@ from ..._record.digits import digits_format
 from ...exceptions import PriorWarning
 from ..finding import Finding, Fit
 
-# In sigmas of the posterior; docs/priors.rst has how often they warn. A prior that
+# In sigmas of the posterior; docs/calibration.rst has how often they warn. A prior that
 # agrees with the data is meant to move the result a little. One that they contradict is
 # not.
 _MAX_SHIFT, _MAX_SHIFT_IN_CONFLICT = 1.1, 0.3

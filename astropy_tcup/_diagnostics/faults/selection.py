@@ -1,6 +1,6 @@
 """The correction for a cut on the output is no longer safe.
 
-docs/selection.rst sets how often these tests warn beside the coverage.
+docs/calibration.rst sets how often these tests warn beside the coverage.
 """
 
 import numpy as np

@@ -14,7 +14,7 @@ from ..p_values import bonferroni, p_beyond, signed_ranks
 from ..trends import normal_ranks
 
 # The change in ln width across an error bar, beyond which coverage fell in
-# docs/varying.rst.
+# docs/calibration.rst.
 _MAX_CHANGE = 0.25
 
 

@@ -33,7 +33,7 @@ _MAX_GAUSSIANS = 4  # each number of them needs its own compilation
 
 # The price of each of the members' Gaussians, in units of the BIC's. An empty background
 # would stand in for one that was left out, so it is cheap then. If the background is in
-# use, doubtful members must not be able to buy one. docs/background.rst has the coverage
+# use, doubtful members must not be able to buy one. docs/calibration.rst has the coverage
 # that they give.
 _IF_EMPTY, _IF_IN_USE = 0.7, 2
 _MAX_SORTINGS, _HOPELESS = 3, 15  # the second is in log evidence, below the best

@@ -24,7 +24,7 @@ from .gaussians import Mixture, floored, unknown_extent, whiten
 MAX_COMPONENTS = 9  # each one adds a term to every object's likelihood
 
 _PATIENCE = 2  # sizes to try past the best so far
-_SUBSAMPLE = 10_000  # objects; see "A large sample" in docs/population.rst
+_SUBSAMPLE = 10_000  # objects, from which the number of Gaussians is chosen
 _MAX_OUTLIERS = 30  # added to the subsample; few, so that they do not distort it
 # See `_widened`. At three, an object that is alone in its Gaussian keeps 90 % of the
 # variance of its error. Five gave the same coverage, but more bias for real clumps.

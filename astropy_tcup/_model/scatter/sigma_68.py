@@ -61,7 +61,7 @@ class Sigma68(Part):
         guess = np.clip(unit * rough.scatter, low, high)
         # With many limits, a low line with a large scatter fits almost as well as the true
         # one. So the wide prior tightens as the censored fraction grows, here and in
-        # `sample`. docs/priors.rst has the coverage that these amounts give.
+        # `sample`. docs/calibration.rst has the coverage that these amounts give.
         return replace(
             self,
             unit=unit,
