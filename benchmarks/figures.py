@@ -44,6 +44,7 @@ def limit_or_selection() -> None:
         ax.axline((0, 1), slope=1, color="k", ls=":", lw=1, label="truth")
         plot.fit(fits, ax=ax, outliers=None).set_title(title, fontsize="medium")
     plot.fit({"cut ignored": fit(x[seen], y[seen])}, ax=axes[1], color=RED, data=False)
+    axes[1].set_ylim(bottom=-5.5)
     save(figure, "selection")
 
 
@@ -84,6 +85,7 @@ def dependent_errors() -> None:
         fits = {"yerr=np.sqrt": function, "yerr=np.sqrt(counts)": fit(model, **data)}
         left.axhline(10, color="k", ls=":", lw=1, label="true continuum", zorder=5)
         plot.fit(fits, ax=left, outliers=None).set(ylim=(4, 18), ylabel="counts")
+        left.legend(loc="lower center", ncols=2, fontsize="x-small", framealpha=1)
 
         model, data, _ = dependent.noisier(rng, size=10_000)
         x = np.linspace(-3, 3, 50)
@@ -117,6 +119,7 @@ def groups_that_differ() -> None:
 def _examples_of(name: str) -> dict[str, Any]:
     """Run those on a page of the manual, and give what they define."""
     page: dict[str, Any] = {}
+    doctest.register_optionflag("IGNORE_OUTPUT")  # as pytest-doctestplus does
     script = doctest.script_from_examples((FOLDER.parent / f"{name}.rst").read_text())
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         exec(script, page)
@@ -226,7 +229,8 @@ def front_and_tutorial() -> None:
     data = page["x"], page["y"], 0.1, 10
     normal = NcupFitter(priors="wide")(Linear1D(), *data)
     figure, ax = plt.subplots(figsize=(7, 3.8), layout="constrained")
-    plot.fit({"t-cup": page["fitted"], "normal scatter": normal}, ax=ax)
+    plot.fit({"normal scatter": normal}, ax=ax, data=False)
+    plot.fit(page["fitted"], ax=ax)
     ax.set(xlabel="distance [Mpc]", ylabel="velocity [km / s]")
     save(figure, "front")
     save(_examples_of("tutorial")["ax"].figure, "tutorial")

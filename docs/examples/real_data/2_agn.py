@@ -57,7 +57,7 @@ for name, park, paper in (
 ):
     low, median, high = np.percentile(fitted.posterior[name], [16, 50, 84])
     ours = f"{median:.2f} +{high - median:.2f} -{median - low:.2f}"
-    print(f"{name:9} {ours} | Park {park} | Martin & Mortlock {paper}")
+    print(f"{name:9} {ours} | Park {park} | t-cup paper {paper}")
 
 # %%
 # Weigh a new black hole

@@ -3,8 +3,9 @@ Tully-Fisher: scatter in which direction?
 =========================================
 
 How steeply does a disc galaxy's baryonic mass rise with its rotation speed? Neither
-quantity causes the other, so Lelli et al. (2019) put the intrinsic scatter at right angles
-to the line. We repeat that fit, and see how much the choice matters.
+quantity is clearly the input, so it is natural to put the intrinsic scatter at right angles
+to the line. We repeat such a fit by Lelli et al. (2019), and see how much the choice
+matters.
 """
 
 import numpy as np

@@ -21,7 +21,8 @@ mass, radius = table["mass"].value, table["radius"].value  # in the Earth's unit
 # %%
 # Fit
 # ---
-# The three knots need no guess.
+# The three knots need no guess. We assume normal scatter, although ``check()`` finds that
+# the real scatter is skewed and has heavier tails.
 
 fitted = NcupFitter(scatter="segments")(
     BrokenLine1D(3),
