@@ -81,7 +81,7 @@ def measurements(outputs: Sequence[Observations]) -> Iterator[str]:
             data, label = own.without_missing().data, own.labels[axis]
             kinds.setdefault(_kind_of_error(own, axis), []).append(label)
             for side, name in ((1, "upper limit"), (-1, "lower limit")):
-                if count := np.count_nonzero(data.limits[axis] == side):
+                if count := int(np.sum(data.limits[axis] == side)):
                     limits.append(f"{counted(count, name)} on {label}")
             if data.cuts is not None and data.cuts.made[axis].any():
                 cuts.append(label)

@@ -206,7 +206,7 @@ def _as_saved(record: Record, tree: dict[str, Any]) -> Model:
 def _decode_priors(entries: list[dict[str, Any]] | None) -> tuple[StatedPrior, ...] | None:
     if entries is None:
         return None
-    return tuple(StatedPrior(**own | {"bounds": tuple(own["bounds"])}) for own in entries)
+    return tuple(StatedPrior(**own) for own in entries)
 
 
 def _decode_shared(entry: dict[str, Any] | None) -> Groups | Covariance | None:
