@@ -127,7 +127,7 @@ def _encode(fitted: Model, record: Record) -> dict[str, Any]:
         **_encode_draws(record),
         "sample_stats": record.stats,
         "fit_info": record.info,
-        "priors": record.priors and [prior._asdict() for prior in record.priors],
+        "priors": record.priors and list(map(_encode_stated, record.priors)),
         "fitted_with": record.version,
     }
     return dict(_plain(tree))
@@ -180,6 +180,7 @@ def _decode(tree: dict[str, Any]) -> Record:
     if tree["format_version"] < 6 and info["sampler"] == "metropolis":
         stats[APPROXIMATE_LP] = stats.pop("lp")
     by_group = tree.get("group_populations")  # from version 8
+    priors = tree.get("priors")  # from version 11, as is "fitted_with"
     record = Record(
         Template(model, observations),
         settings,
@@ -190,7 +191,7 @@ def _decode(tree: dict[str, Any]) -> Record:
         stats,
         info,
         by_group and GroupPopulations(**by_group),
-        _decode_priors(tree.get("priors")),  # these two are from version 11
+        None if priors is None else tuple(map(_decode_stated, priors)),
         tree.get("fitted_with") or tree["versions"]["astropy-tcup"],
     )
     return record if (group := tree.get("group")) is None else group_record(record, group)
@@ -203,10 +204,18 @@ def _as_saved(record: Record, tree: dict[str, Any]) -> Model:
     return fitted
 
 
-def _decode_priors(entries: list[dict[str, Any]] | None) -> tuple[StatedPrior, ...] | None:
-    if entries is None:
-        return None
-    return tuple(StatedPrior(**own) for own in entries)
+def _encode_stated(prior: StatedPrior) -> dict[str, Any]:
+    """YAML would sort the keys of a dict, so those go as pairs."""
+    pairs = {
+        "arguments": [*prior.arguments.items()],
+        "terms": [*(prior.terms or {}).items()],
+    }
+    return prior._asdict() | pairs
+
+
+def _decode_stated(entry: dict[str, Any]) -> StatedPrior:
+    own: dict[str, Any] = {key: dict(entry[key]) for key in ("arguments", "terms")}
+    return StatedPrior(**entry | own)
 
 
 def _decode_shared(entry: dict[str, Any] | None) -> Groups | Covariance | None:
