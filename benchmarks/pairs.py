@@ -114,6 +114,8 @@ def make_call(pair: tuple[str, ...]) -> tuple[dict[str, Any], Any, dict[str, Any
     data: dict[str, Any] = {"x": x, "y": y, "xerr": xerr}
     for axis, level in (("x", -0.8), ("y", 0.4)):
         if f"limits on {axis}" in pair:
+            if data[axis].min() > level:  # as it may be for a few groups
+                level = np.median(data[axis])
             data.setdefault("upper_limit", {})[axis] = data[axis] < level
             data[axis] = np.maximum(data[axis], level)
     own = {

@@ -49,7 +49,7 @@ class StatedPrior(NamedTuple):
 
 
 def rounded(value: Any, size: Any) -> float:
-    """To the decimal place that gives ``size`` three digits."""
-    if not isfinite(value):
+    """To the decimal place that gives ``size`` three digits, if it has any."""
+    if not (isfinite(value) and 0 < size < inf):
         return float(value)
     return round(float(value), 2 - floor(log10(size))) + 0.0  # which clears a sign from 0
