@@ -140,7 +140,10 @@ def groups(observations: Observations) -> Iterator[str]:
         )
     if own.inputs:
         inputs = listed(observations.labels[axis] for axis in own.inputs)
-        yield f"Each has one true {inputs}, which we sampled from a Gaussian population."
+        yield (
+            f"Each has one true {inputs}, from a Gaussian population that we sampled along "
+            "with the relation."
+        )
 
 
 def population(record: Record, markup: Plain) -> Iterator[str]:
