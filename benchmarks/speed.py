@@ -123,12 +123,12 @@ class Bench:
 
 def race(bench: Bench, peer: str, quick: bool) -> Rows:
     """The lowest bulk ESS for each second of a whole process."""
-    cases = {}
-    if DATA.is_dir():
-        cases["Kelly, N = 39"] = bench.store(real_data("kelly")[1])
-        cases["Park, N = 31"] = bench.store(real_data("park_fwhm")[1])
-    cases["N = 200"] = bench.lines(200)[0]
-    cases["N = 1,000"] = bench.lines(1000)[0]
+    cases = {
+        "Kelly, N = 39": bench.store(real_data("kelly")[1]),
+        "Park, N = 31": bench.store(real_data("park_fwhm")[1]),
+        "N = 200": bench.lines(200)[0],
+        "N = 1,000": bench.lines(1000)[0],
+    }
 
     def describe(run: dict[str, Any]) -> str:
         return "{wall:.1f} s, ESS {ess:.0f}, {divergences:.0f} divergences".format(**run)

@@ -92,8 +92,8 @@ def test_intervals_cover_when_the_studies_are_pooled(sound_fits):
 def test_no_one_study_is_far_out_or_warns(sound_fits, study):
     fits = sound_fits[study]
     assert chance_if_calibrated(misses(fits)) > 0.001
-    allowed = 0.05 if "wide" in SOUND[study][0] else 0
-    assert np.mean([bool(fit["warnings"]) for fit in fits]) <= allowed
+    warned = np.mean([bool(fit["warnings"]) for fit in fits])
+    assert warned < 0.05 if "wide" in SOUND[study][0] else warned == 0
 
 
 @pytest.mark.lengthy

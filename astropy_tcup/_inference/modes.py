@@ -35,7 +35,7 @@ def find_modes(gradient: _Gradient, starts: list[Mode], n_leading: int) -> list[
         distinct = all(_distance(kept, mode.centre[:n_leading]) > _APART for kept in modes)
         if distinct and mode.log_mass > ranked[0].log_mass + np.log(_MIN_SHARE):
             modes.append(mode)
-    if not modes:  # the log density is so large that adding to it changes nothing
+    if not modes:  # the log density is so far below 0 that rounding hides any change
         raise ValueError(
             "Even the best fit is too improbable to sample. Check that any priors, fixed "
             "values and errors are in the same units as the data."

@@ -80,7 +80,8 @@ class Background(Part):
             transforms.ExpTransform(),
             transforms.AffineTransform(MAX_FRACTION, -MAX_FRACTION),  # levels it off
         ]
-        prior = dist.Beta(_FRACTION_PRIOR[0], jnp.array(_FRACTION_PRIOR[1], float))
+        a, b = _FRACTION_PRIOR
+        prior = dist.Beta(a, jnp.array(b, float))
         fraction = sample(FRACTION.name, prior, coordinates, (0, MAX_FRACTION))
         with numpyro.plate("background.axes", len(self.floor)):
             centre = numpyro.sample(_STANDARD_CENTRE, dist.Normal(0.0, CENTRE_PRIOR))

@@ -5,15 +5,13 @@ from html import escape
 from .._record.record import Record
 from .summary import summary_table
 
-_MOST_LINES = 20
-
 
 def as_text(record: Record, changed: list[str]) -> str:
     """``changed`` names the parameters that no longer hold what the fit gave them."""
     table = summary_table(record)
     classes = [name for name in table.colnames if name.startswith("median_")]
     table = table["name", "median", "p16", "p84", *classes, "unit"]
-    lines = table.pformat(max_lines=_MOST_LINES, max_width=-1)
+    lines = table.pformat(max_lines=20, max_width=-1)
     return "\n".join([f"<Posterior: {_heading(record, changed)}>", *lines])
 
 

@@ -32,6 +32,8 @@ _NAMES = tuple(f"population.{field}" for field in Mixture._fields)
 _SHARES, _CENTRES, _WIDTHS, _TILTS = (
     f"population.standard_{name}" for name in ("weights", "means", "widths", "tilts")
 )
+#: The numbers in the priors above, which `sample` and `gaussian_priors` must share.
+CENTRE_SD, WIDTH_SHAPE, _CONCENTRATION = 2.0, 2.0, 2.0
 _MARGIN = 0.01  # added to a starting weight or variance, so that none starts collapsed
 
 
@@ -84,14 +86,16 @@ class JointPopulation(Population):
         """Scaled, each (K, n_free)."""
         mean, std = scaling.mean[:-1, None], scaling.std[:-1, None]
         shape = len(mean), self.n_free
-        centres = numpyro.sample(_CENTRES, dist.Normal(0.0, 2.0).expand(shape).to_event())
-        widths = numpyro.sample(_WIDTHS, dist.Gamma(2.0, 1.0).expand(shape).to_event())
+        centre, width = dist.Normal(0.0, CENTRE_SD), dist.Gamma(WIDTH_SHAPE, 1.0)
+        centres = numpyro.sample(_CENTRES, centre.expand(shape).to_event())
+        widths = numpyro.sample(_WIDTHS, width.expand(shape).to_event())
         return mean + std * centres, std * widths
 
     def sample(self, values: Values, scaling: Scaling) -> Values:
         weights = np.ones(1)
         if self.n_free > 1:
-            weights = numpyro.sample(_SHARES, dist.Dirichlet(np.full(self.n_free, 2.0)))
+            shares = dist.Dirichlet(np.full(self.n_free, _CONCENTRATION))
+            weights = numpyro.sample(_SHARES, shares)
         means, widths = self._centres_and_widths(scaling)
         identity = np.eye(len(means))
         factor = identity[..., None] * widths
@@ -114,7 +118,9 @@ class JointPopulation(Population):
         stated = gaussian_priors("population's", scaling, range(len(scaling.std) - 1))
         if self.n_free > 1:
             name = "weights of the population's Gaussians"
-            stated.append(StatedPrior.of(name, None, "Dirichlet", concentration=2))
+            stated.append(
+                StatedPrior.of(name, None, "Dirichlet", concentration=_CONCENTRATION)
+            )
         return stated
 
     def start(self, rough: RoughFit) -> Values:
@@ -168,8 +174,10 @@ def gaussian_priors(whose: str, scaling: Scaling, axes: Iterable[int]) -> list[S
     for row, axis in enumerate(axes):
         mean, std = scaling.moments()[axis]
         stated += [
-            StatedPrior.normal(whose + " mean {}", axis, mean, 2 * std),
-            StatedPrior.of(whose + " width in {}", axis, "Gamma", shape=2, scale=std),
+            StatedPrior.normal(whose + " mean {}", axis, mean, CENTRE_SD * std),
+            StatedPrior.of(
+                whose + " width in {}", axis, "Gamma", shape=WIDTH_SHAPE, scale=std
+            ),
         ]
         if row:
             name = whose + " change in {} for one sigma of an earlier input"

@@ -25,7 +25,7 @@ from ..measurement.inputs import all_components
 from ..measurement.moments import merged
 from ..part import Part, RoughFit, Values
 from ..population.gaussians import Mixture, condition, unknown_extent
-from ..population.joint import gaussian_priors
+from ..population.joint import CENTRE_SD, WIDTH_SHAPE, gaussian_priors
 from ..products import gather
 from ..stated_prior import StatedPrior
 from ..trees import compiled_in, per_group
@@ -141,9 +141,9 @@ class GroupInputPopulation(Part):
             (identity[list(self.axes)] * a).sum(1) for a in (scaling.mean, scaling.std)
         )
         others = (np.delete(identity[:-1], self.axes, axis=0) * scaling.std).sum(axis=1)
-        centres = standard("centres", dist.Normal(0.0, 2.0), size)
+        centres = standard("centres", dist.Normal(0.0, CENTRE_SD), size)
         slopes = standard("trends", dist.Normal(), size, len(others)) / others
-        factor = np.eye(size) * standard("widths", dist.Gamma(2.0, 1.0), size)
+        factor = np.eye(size) * standard("widths", dist.Gamma(WIDTH_SHAPE, 1.0), size)
         below = np.eye(size**2)[np.tri(size, k=-1).ravel() > 0].reshape(-1, size, size)
         factor += (below * standard("tilts", dist.Normal(), len(below))[:, None, None]).sum(
             0
