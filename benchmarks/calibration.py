@@ -18,7 +18,7 @@ def main() -> None:
     )
     options = parser.parse_args()
     counts = {
-        name: study.size
+        name: study.sets
         for name, study in STUDIES.items()
         if not options.only or study.kind in options.only
     }

@@ -21,7 +21,7 @@ _SURVEYS = ("selection", "input_limits", "fluxes")
 _OPTIONS = ("background", "varying", "orthogonal", *_SURVEYS, "shared")
 _OPTIONS += ("light_tails", "lone_outlier")
 _DEPENDENT = ("conditional", "function", "counts")
-_GROUPS = ("group_faults", "pooling")
+_COUNTED = ("ranks", "recipes", "price", "population", "limits", "asymmetric")
 _COLOURS = {"t-cup": "#D55E00", "n-cup": "#0072B2"}
 
 
@@ -86,6 +86,10 @@ def _covered(group: Rows, name: str) -> Any:
     return miss[0] * miss[4] < 0
 
 
+def _warned(group: Rows, kind: str) -> Any:
+    return np.array([kind in fit["warnings"] for fit in group])
+
+
 def _ranks(fits: Fits) -> Rows:
     rows = []
     for (study, method), group in fits.items():
@@ -122,10 +126,7 @@ def _accuracy(fits: Fits, names: Any, warned: bool = False) -> Rows:
                     "in 95 %": f"{100 * np.mean(_covered(group, name)):.1f}",
                 }
                 if warned:
-                    share = np.mean(
-                        ["NoisyInputWarning" in fit["warnings"] for fit in group]
-                    )
-                    row["warned %"] = f"{100 * share:.0f}"
+                    row["NoisyInputWarning"] = _percent(_warned(group, "NoisyInputWarning"))
                 rows.append(row)
     return rows
 
@@ -140,8 +141,7 @@ def _decades(fits: Fits) -> Rows:
         height = "intercept" if "intercept" in covered else "amplitude"
         row["intercept or amplitude"] = covered.pop(height)
         row["slopes or index"] = ", ".join(covered.values())
-        share = np.mean(["NoisyInputWarning" in fit["warnings"] for fit in group])
-        row["warned"] = f"{100 * share:.0f}"
+        row["NoisyInputWarning"] = _percent(_warned(group, "NoisyInputWarning"))
         rows.append(row)
     return rows
 
@@ -153,7 +153,7 @@ def _priors(fits: Fits) -> Rows:
     rows = []
     for (study, method), group in fits.items():
         covered = {name: _covered(group, name) for name in _names(group)}
-        warned = np.array(["PriorWarning" in fit["warnings"] for fit in group])
+        warned = _warned(group, "PriorWarning")
         slopes = [percent(flags) for name, flags in covered.items() if "slope" in name]
         ratio = _column(group, "sigma_68", "points")[:, 2] / _column(
             group, "sigma_68", "truth"
@@ -209,11 +209,10 @@ def _dependent(fits: Fits) -> Rows:
             miss = _column(group, name, "points").T - _column(group, name, "truth")
             bias = miss[2].mean() / np.mean(miss[3] - miss[1]) * 2
             cells[name] = f"{100 * np.mean(_covered(group, name)):.1f} ({bias:+.1f})"
-        warned = np.mean([bool({*fit["warnings"]} - {"PriorWarning"}) for fit in group])
+        others = [bool({*fit["warnings"]} - {"PriorWarning"}) for fit in group]
         rows.append(
             {
                 "data": study,
-                "sets": len(group),
                 "fit": method,
                 **dict(
                     zip(
@@ -222,7 +221,8 @@ def _dependent(fits: Fits) -> Rows:
                         strict=True,
                     )
                 ),
-                "warned": f"{100 * warned:.1f}",
+                "PriorWarning": _percent(_warned(group, "PriorWarning")),
+                "other warnings": _percent(others),
             }
         )
     return rows
@@ -237,7 +237,7 @@ def _group_faults(fits: Fits) -> Rows:
     for (study, method), group in fits.items():
         row = {"data": study, "fit": method, "slope": _percent(_covered(group, "slope"))}
         for kind in ("DataWarning", "NoisyInputWarning"):
-            row[kind] = _percent([kind in fit["warnings"] for fit in group])
+            row[kind] = _percent(_warned(group, kind))
         others = ({*fit["warnings"]} - {*row} for fit in group)
         rows.append(row | {"other warnings": _percent(list(map(bool, others)))})
     return rows
@@ -298,8 +298,8 @@ def _inverse(fits: Fits) -> Rows:
 def _leverage(fits: Fits) -> Rows:
     rows: dict[str, dict[str, str]] = {}
     for (study, method), group in fits.items():
-        share = np.mean(["DataWarning" in fit["warnings"] for fit in group])
-        rows.setdefault(study, {"data": study})[method] = f"{100 * share:.1f}"
+        row = rows.setdefault(study, {"data": study})
+        row[method] = _percent(_warned(group, "DataWarning"))
     return list(rows.values())
 
 
@@ -322,33 +322,20 @@ def _price(fits: Fits) -> Rows:
 
 
 def _troubles(fits: Fits) -> Rows:
-    groups: dict[str, Rows] = {"well specified": [], "all others": []}
+    """The number of fits that diverged or warned, where their own table does not say."""
+    groups: dict[str, Rows] = defaultdict(list)
     for (study, method), group in fits.items():
-        if method != "clipped" and STUDIES[study].kind not in (
-            "priors",
-            "curves",
-            "decades",
-            "leverage",
-            *("broken", "periodic", "inverse"),
-            *_OPTIONS,
-            *_DEPENDENT,
-            *_GROUPS,
-        ):
+        if method != "clipped" and STUDIES[study].kind in _COUNTED:
             sound = method in STUDIES[study].well_specified
             groups["well specified" if sound else "all others"] += group
-    rows = []
-    for label, group in groups.items():
-        row = {"data": label, "fits": len(group)}
-        row["diverged"] = sum(fit["divergences"] > 0 for fit in group)
-        for kind in ("Convergence", "Data", "NoisyInput"):
-            row[f"{kind}Warning"] = sum(
-                f"{kind}Warning" in fit["warnings"] for fit in group
-            )
-        row["any warning"] = sum(
-            bool({*fit["warnings"]} - {"PriorWarning"}) for fit in group
-        )
-        rows.append(row)
-    return rows
+    kinds = sorted({k for own in groups.values() for fit in own for k in fit["warnings"]})
+    return [
+        {"data": label, "fits": len(group)}
+        | {"diverged": sum(fit["divergences"] > 0 for fit in group)}
+        | {kind: sum(_warned(group, kind)) for kind in kinds}
+        | {"any warning": sum(bool(fit["warnings"]) for fit in group)}
+        for label, group in groups.items()
+    ]
 
 
 def _rank_plot(fits: Fits, path: Path) -> None:

@@ -24,34 +24,26 @@ from .tables import publish
 
 Rows = list[dict[str, Any]]
 _FITTERS = {"t-cup": TcupFitter, "n-cup": NcupFitter}
-_SIZES = 15, 150, 5000
+_SETS = {15: 50, 150: 50, 5000: 10}  # for each number of objects
 _HEAVY = {"fitter": "t-cup"}
-#: Samples that the fit describes: a recipe, the fitter's settings, and sets for each size.
-SOUND: dict[str, tuple[Callable[..., Simulation], dict[str, Any], tuple[int, ...]]] = {
-    "n-cup": (faults.plain, {}, (400, 400, 100)),
-    "t-cup, nu = 4": (partial(faults.plain, nu=4), _HEAVY, (400, 400, 100)),
-    "t-cup, normal scatter": (faults.plain, _HEAVY, (100, 100, 30)),
-    "errors 3 times too large": (partial(faults.overstated, factor=3), {}, (100, 100, 30)),
-    "a plane": (faults.plane, {}, (100, 100, 30)),
-    "a curve": (curves.decay, {}, (100, 100, 30)),
-    "a parabola, sigma_68=0": (faults.errors_alone, {"sigma_68": 0}, (100, 100, 30)),
-    "limits": (faults.censored, {}, (100, 100, 30)),
-    "limits on both axes": (surveys.limits_on_both, {}, (100, 100, 20)),
-    "selection": (surveys.selected, {}, (100, 100, 20)),
-    "fluxes at S/N 5": (partial(surveys.noisy_fluxes, ratio=5), {}, (100, 100, 20)),
-    "groups": (faults.grouped, {}, (100, 100, 20)),
-    "cov_y": (shared.correlated, {}, (100, 100, 24)),
-    "background": (
-        partial(recipes.interlopers, share=0.1),
-        {"background": True},
-        (100, 100, 20),
-    ),
-    "varying": (partial(recipes.fan, rate=0.6), {"scatter": "varying"}, (100, 100, 30)),
-    "orthogonal": (
-        partial(recipes.perpendicular, slope=1),
-        {"scatter": "orthogonal"},
-        (100, 100, 30),
-    ),
+#: Samples that the fit describes: a recipe, and the fitter's settings.
+SOUND: dict[str, tuple[Callable[..., Simulation], dict[str, Any]]] = {
+    "n-cup": (faults.plain, {}),
+    "t-cup, nu = 4": (partial(faults.plain, nu=4), _HEAVY),
+    "t-cup, normal scatter": (faults.plain, _HEAVY),
+    "errors 3 times too large": (partial(faults.overstated, factor=3), {}),
+    "a plane": (faults.plane, {}),
+    "a curve": (curves.decay, {}),
+    "a parabola, sigma_68=0": (faults.errors_alone, {"sigma_68": 0}),
+    "limits": (faults.censored, {}),
+    "limits on both axes": (surveys.limits_on_both, {}),
+    "selection": (surveys.selected, {}),
+    "fluxes at S/N 5": (partial(surveys.noisy_fluxes, ratio=5), {}),
+    "groups": (faults.grouped, {}),
+    "cov_y": (shared.correlated, {}),
+    "background": (partial(recipes.interlopers, share=0.1), {"background": True}),
+    "varying": (partial(recipes.fan, rate=0.6), {"scatter": "varying"}),
+    "orthogonal": (partial(recipes.perpendicular, slope=1), {"scatter": "orthogonal"}),
 }
 #: Samples with a fault, and the fitters that it can mislead.
 FLAWED = {
@@ -83,7 +75,7 @@ def fit(simulation: Simulation, seed: int, fitter: str = "n-cup", **settings: An
 
 
 def false_alarms(rng: Rng, seed: int, name: str, size: str) -> dict[str, Any]:
-    recipe, settings, _ = SOUND[name]
+    recipe, settings = SOUND[name]
     table = fit(recipe(rng, size=int(size)), seed, **settings).check()
     return {"failed": table["check"][~table["passed"]].tolist()}
 
@@ -150,14 +142,12 @@ def run_one(study: str, index: int) -> dict[str, Any]:
 
 def _counts() -> dict[str, int]:
     counts = {
-        f"power|{name}|{f}": 100 for name, (_, fitters) in FLAWED.items() for f in fitters
+        f"power|{name}|{f}": 50 for name, (_, fitters) in FLAWED.items() for f in fitters
     }
-    counts |= {f"correlation|{name}|": 200 for name in CORRELATED}
-    for column, size in enumerate(_SIZES):
-        counts |= {
-            f"false_alarms|{name}|{size}": own[2][column] for name, own in SOUND.items()
-        }
-    return counts
+    counts |= {f"correlation|{name}|": 100 for name in CORRELATED}
+    for size, sets in _SETS.items():
+        counts |= {f"false_alarms|{name}|{size}": sets for name in SOUND}
+    return counts | {"false_alarms|cov_y|5000": 5}  # each takes most of a minute
 
 
 def _percent(flags: Any) -> str:

@@ -14,12 +14,11 @@ from astropy import units as u
 from astropy.modeling.fitting import ModelsError
 from astropy.modeling.models import Linear1D, Polynomial1D
 from astropy.uncertainty import Distribution
-from tqdm import tqdm
 
 from astropy_tcup import AsymmetricError, BrokenLine1D, NcupFitter, TcupFitter, TcupWarning
 
 from .recipes import posterior_of
-from .runner import chosen_folder
+from .runner import make_parser, run_all
 from .tables import publish
 
 #: Each option, and a pattern for how a refusal may name it.
@@ -162,18 +161,32 @@ def attempt(pair: tuple[str, ...], fitter: type) -> Any:
         return error
 
 
-def _mark(pair: tuple[str, ...]) -> str:
-    outcomes = [attempt(pair, fitter) for fitter in (NcupFitter, TcupFitter)]
-    if all(isinstance(outcome, Exception) for outcome in outcomes):
-        return "no"
-    if all(outcome.fit_info["converged"] for outcome in outcomes):
-        return "\N{CHECK MARK}"
-    raise RuntimeError(f"The fit with {' and '.join(pair)} did not converge.")
+def _outcome(pair: tuple[str, ...], fitter: type) -> str:
+    posterior = attempt(pair, fitter)
+    if isinstance(posterior, Exception):
+        return "refused"
+    return "converged" if posterior.fit_info["converged"] else "not converged"
+
+
+def run_one(study: str, index: int) -> dict[str, Any]:
+    pair = tuple(study.split("|"))
+    outcomes = [_outcome(pair, fitter) for fitter in (NcupFitter, TcupFitter)]
+    return {"study": study, "index": index, "outcomes": outcomes}
+
+
+def _mark(result: dict[str, Any]) -> str:
+    match result["outcomes"]:
+        case ["refused", "refused"]:
+            return "no"
+        case ["converged", "converged"]:
+            return "\N{CHECK MARK}"
+    raise RuntimeError(f"A pair of options neither works nor is refused: {result}")
 
 
 def main() -> None:
-    folder = chosen_folder(__doc__)
-    marks, names = {pair: _mark(pair) for pair in tqdm(PAIRS)}, list(OPTIONS)
+    counts = {"|".join(pair): 1 for pair in PAIRS}
+    results, folder = run_all(run_one, counts, make_parser(__doc__).parse_args(), "pairs")
+    marks, names = dict(zip(PAIRS, map(_mark, results), strict=True)), list(OPTIONS)
     rows = [
         {"option": f"{number} {name}"}
         | {str(k): marks.get((other, name), "") for k, other in enumerate(names[:-1], 1)}

@@ -6,6 +6,8 @@ import multiprocessing
 import os
 from collections.abc import Callable
 from functools import partial
+from itertools import cycle, islice
+from multiprocessing.pool import Pool
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +50,22 @@ def read_log(path: Path) -> dict[tuple[str, int], Any]:
     return results
 
 
+def _take_a_core(cores: Any) -> None:
+    os.sched_setaffinity(0, {cores.get()})
+
+
+def make_pool(jobs: int) -> Pool:
+    """Processes that keep to a core each, since their threads would slow each other."""
+    context = multiprocessing.get_context("spawn")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    if not hasattr(os, "sched_setaffinity"):  # as on macOS and Windows
+        return context.Pool(jobs)
+    cores = context.SimpleQueue()
+    for core in islice(cycle(os.sched_getaffinity(0)), jobs):
+        cores.put(core)
+    return context.Pool(jobs, _take_a_core, (cores,))
+
+
 def _run(run_one: RunOne, task: tuple[str, int]) -> dict[str, Any]:
     return run_one(*task)
 
@@ -65,10 +83,7 @@ def run_all(
     ]
     results = read_log(log)
     if todo := [task for task in tasks if task not in results]:
-        with (
-            multiprocessing.get_context("spawn").Pool(options.jobs) as pool,
-            log.open("a") as file,
-        ):
+        with make_pool(options.jobs) as pool, log.open("a") as file:
             finished = pool.imap_unordered(partial(_run, run_one), todo)
             for result in tqdm(finished, total=len(tasks), initial=len(tasks) - len(todo)):
                 print(f"\n{json.dumps(result)}", end="", file=file, flush=True)

@@ -37,6 +37,11 @@ RANKED_DRAWS = 99
 #: Ends the name of a method that leaves out the option under study.
 WITHOUT = ", no option"
 _LEVELS = [0.025, 0.16, 0.5, 0.84, 0.975]
+#: The data sets in each study, by its table. The slow ones have fewer.
+_USUAL_SETS = 100
+_SETS = dict.fromkeys(("ranks", "recipes", "price"), 400) | dict.fromkeys(
+    ("background", "input_limits", "fluxes", "conditional", "light_tails", "periodic"), 50
+)
 Method = Callable[[Simulation, int], dict[str, Any]]
 
 
@@ -46,8 +51,11 @@ class Study(NamedTuple):
     kind: str  # the table that it goes in
     simulate: Callable[[Rng], Simulation]
     methods: dict[str, Method]
-    size: int = 400
     well_specified: tuple[str, ...] = ()  # the methods whose model made the data
+
+    @property
+    def sets(self) -> int:
+        return _SETS.get(self.kind, _USUAL_SETS)
 
 
 def from_prior(rng: Rng, n_inputs: int, normal: bool, flaw: str = "") -> Simulation:
@@ -159,7 +167,7 @@ def _studies() -> dict[str, Study]:
         for name, method in scaled.items():
             simulate = partial(from_prior, n_inputs=n_inputs, normal=name == "n-cup")
             studies[f"{name} prior, {label}"] = Study(
-                "ranks", simulate, {name: method}, 400, (name,)
+                "ranks", simulate, {name: method}, (name,)
             )
     for flaw in ("halved errors", "outlier", "heavy errors"):
         control = flaw == "halved errors"
@@ -169,26 +177,26 @@ def _studies() -> dict[str, Study]:
         )
 
     three = {**both, "clipped": clipped}
-    studies["t scatter"] = Study("recipes", recipes.t_scatter, three, 400, ("t-cup",))
+    studies["t scatter"] = Study("recipes", recipes.t_scatter, three, ("t-cup",))
     studies["one outlier"] = Study("recipes", recipes.one_outlier, three)
     studies["two-input mixture"] = Study("recipes", recipes.mixture_plane, three)
     studies["Laplace scatter"] = Study("recipes", recipes.laplace_scatter, three)
-    studies["clean normal"] = Study("price", recipes.clean_normal, both, 400, ("n-cup",))
+    studies["clean normal"] = Study("price", recipes.clean_normal, both, ("n-cup",))
 
     default = {"xd": both["t-cup"]}
     populations = {**default, "joint": partial(bayes, TcupFitter, x_prior="joint")}
     for spread in (0.25, 0.47, 1.0, 1.4, 2.0):
         simulate = partial(recipes.noisy_input, spread=spread)
         methods = populations if spread <= 1 else default
-        studies[f"spread {spread}"] = Study("population", simulate, methods, 300)
+        studies[f"spread {spread}"] = Study("population", simulate, methods)
     simulate = partial(recipes.noisy_input, spread=0.25, gap=2.0)
-    studies["two clumps"] = Study("population", simulate, populations, 300)
+    studies["two clumps"] = Study("population", simulate, populations)
 
     for share in (0.3, 0.6):
         methods = {"as limits": both["t-cup"], "dropped": _without_limits}
         simulate = partial(recipes.censored, share=share)
         studies[f"{share:.0%} censored"] = Study(
-            "limits", simulate, methods, 200, ("as limits",)
+            "limits", simulate, methods, ("as limits",)
         )
     sides: dict[str, Method] = {
         "averaged": partial(_with_sides, lambda minus, plus: (minus + plus) / 2),
@@ -196,9 +204,9 @@ def _studies() -> dict[str, Study]:
     }
     for scatter in (0.0, 0.1, 0.2):
         simulate = partial(recipes.log_fluxes, scatter=scatter)
-        studies[f"scatter {scatter} dex"] = Study("asymmetric", simulate, sides, 100)
+        studies[f"scatter {scatter} dex"] = Study("asymmetric", simulate, sides)
     for recipe in (curves.profile, curves.decay):
-        studies[recipe.__name__] = Study("curves", recipe, {"t-cup": both["t-cup"]}, 200)
+        studies[recipe.__name__] = Study("curves", recipe, {"t-cup": both["t-cup"]})
     return (
         studies
         | _decade_studies()
@@ -215,18 +223,18 @@ def _decade_studies() -> dict[str, Study]:
     """With few draws, which are enough to place the ends of an interval."""
     studies = {}
 
-    def add(label: str, recipe: Any, cases: Any, count: int, **settings: Any) -> None:
+    def add(label: str, recipe: Any, cases: Any, **settings: Any) -> None:
         fit = partial(bayes, TcupFitter, chains=2, draws=250, **settings)
         for parent, size, error in cases:
             name = f"{label}; {parent}; {size}; {100 * error:g} %"
             simulate = partial(recipe, parent=parent, size=size, error=error)
-            studies[name] = Study("decades", simulate, {label: fit}, count)
+            studies[name] = Study("decades", simulate, {label: fit})
 
-    add("line", decades.line, product(decades.PARENTS, (8, 30, 200), (0.005, 0.1)), 300)
+    add("line", decades.line, product(decades.PARENTS, (8, 30, 200), (0.005, 0.1)))
     cases = ("log-uniform", 30, 0.01), ("log-normal", 30, 0.08)
-    add("plane", decades.plane, cases, 200)
-    add("curve", decades.curve, cases, 200)
-    add("background", decades.line, cases, 200, background=True)
+    add("plane", decades.plane, cases)
+    add("curve", decades.curve, cases)
+    add("background", decades.line, cases, background=True)
     return studies
 
 
@@ -252,7 +260,7 @@ def _prior_studies() -> dict[str, Study]:
     lines["recipe: two-input mixture"] = recipes.mixture_plane
     lines["recipe: Laplace scatter"] = recipes.laplace_scatter
     return {
-        name: Study("priors", simulate, methods("paper", "wide"), 200)
+        name: Study("priors", simulate, methods("paper", "wide"))
         for name, simulate in lines.items()
     }
 
@@ -270,7 +278,7 @@ def _option_studies() -> dict[str, Study]:
     def add(
         kind: str, name: str, fits: dict[str, Method], recipe: Any, /, **how: Any
     ) -> None:
-        studies[name] = Study(kind, partial(recipe, **how), fits, 200)
+        studies[name] = Study(kind, partial(recipe, **how), fits)
 
     mixed, plain = _both(background=True), _both(WITHOUT, priors="wide")
     add("background", "no interlopers", mixed | plain, recipes.interlopers, share=0)
@@ -320,8 +328,7 @@ def _survey_studies() -> dict[str, Study]:
     joint = {"n-cup, joint": partial(bayes, NcupFitter, x_prior="joint")}
 
     def add(kind: str, name: str, fits: dict[str, Method], recipe: Any, **how: Any) -> None:
-        size = 200 if kind == "selection" else 120  # the others cost several times more
-        studies[name] = Study(kind, partial(recipe, **how), fits, size)
+        studies[name] = Study(kind, partial(recipe, **how), fits)
 
     for parent, side, width in (
         ("normal", "above", 0),
@@ -370,7 +377,7 @@ def _shared_studies() -> dict[str, Study]:
     normal = {"n-cup": both["n-cup"]}
 
     def add(name: str, fits: dict[str, Method], recipe: Any, **how: Any) -> None:
-        studies[name] = Study("shared", partial(recipe, **how), fits, 200)
+        studies[name] = Study("shared", partial(recipe, **how), fits)
 
     blind = {f"n-cup{WITHOUT}": partial(_ignoring, "groups")}
     add("3 groups", both, shared.grouped, count=3, size=60)
@@ -398,43 +405,43 @@ def _dependent_studies() -> dict[str, Study]:
     studies, fit = {}, partial(bayes, TcupFitter, draws=500)
     default, conditional = {"default": fit}, partial(fit, x_prior="conditional")
 
-    def add(kind: str, name: str, fits: Any, count: int, recipe: Any, **how: Any) -> None:
-        studies[name] = Study(kind, partial(recipe, **how), fits, count)
+    def add(kind: str, name: str, fits: Any, recipe: Any, **how: Any) -> None:
+        studies[name] = Study(kind, partial(recipe, **how), fits)
 
     fits = default | {"conditional": conditional}
-    add("conditional", "faint objects are noisier", fits, 200, dependent.noisier)
+    add("conditional", "faint objects are noisier", fits, dependent.noisier)
     for name, how in {
         "the same, N = 100": {"size": 100},
         "errors a fifth as large": {"typical": 0.03},
         "errors from the measured x": {"measured": True},
         "errors from the measured x, N = 300": {"measured": True, "size": 300},
     }.items():
-        add("conditional", name, fits, 100, dependent.noisier, **how)
-    add("conditional", "10 % errors", fits, 100, dependent.fractional_input)
+        add("conditional", name, fits, dependent.noisier, **how)
+    add("conditional", "10 % errors", fits, dependent.fractional_input)
 
-    for name, function, count, recipe, how in (
-        ("counts", np.sqrt, 200, dependent.counts, {}),
-        ("an emission line", np.sqrt, 200, dependent.emission_line, {}),
-        ("20 % errors", lambda y: 0.2 * y, 200, dependent.fractional, {"share": 0.2}),
-        ("2 % errors", lambda y: 0.02 * y, 100, dependent.fractional, {"share": 0.02}),
+    for name, function, recipe, how in (
+        ("counts", np.sqrt, dependent.counts, {}),
+        ("an emission line", np.sqrt, dependent.emission_line, {}),
+        ("20 % errors", lambda y: 0.2 * y, dependent.fractional, {"share": 0.2}),
+        ("2 % errors", lambda y: 0.02 * y, dependent.fractional, {"share": 0.02}),
     ):
         fits = default | {"function": partial(_with_function, function, TcupFitter)}
-        add("function", name, fits, count, recipe, **how)
+        add("function", name, fits, recipe, **how)
 
     fits = {"t-cup": partial(_with_function, np.sqrt, TcupFitter)}
     for least in (0.1, 0.3, 1, 3):
         name = f"{least:g} to {3 * least:g} counts"
-        add("counts", name, fits, 200, dependent.counts, least=least)
-    add("counts", "a histogram", fits, 200, dependent.histogram)
+        add("counts", name, fits, dependent.counts, least=least)
+    add("counts", "a histogram", fits, dependent.histogram)
 
     fits = {priors: partial(fit, priors=priors) for priors in ("paper", "wide")}
-    for size, count in ((500, 100), (2000, 100)):
-        add("light_tails", f"N = {size:,}", fits, count, recipes.large_normal, size=size)
+    for size in (500, 2000):
+        add("light_tails", f"N = {size:,}", fits, recipes.large_normal, size=size)
     for drop, size in ((10, 12), (10, 30), (5, 12)):
         name = f"{drop} below the line, N = {size}"
-        add("lone_outlier", name, default, 200, recipes.one_outlier, drop=drop, size=size)
-    add("lone_outlier", "no outlier, N = 12", default, 200, recipes.one_outlier, drop=0)
-    add("lone_outlier", "t(3) scatter, N = 20", default, 200, recipes.t_scatter)
+        add("lone_outlier", name, default, recipes.one_outlier, drop=drop, size=size)
+    add("lone_outlier", "no outlier, N = 12", default, recipes.one_outlier, drop=0)
+    add("lone_outlier", "t(3) scatter, N = 20", default, recipes.t_scatter)
     return studies
 
 
@@ -456,8 +463,7 @@ def _group_studies() -> dict[str, Study]:
         return partial(_with_keywords, fitter, keywords, x_prior=x_prior)
 
     def add(kind: str, name: str, fits: Any, recipe: Any, **how: Any) -> None:
-        size = 100 if how.get("count") == 200 else 200  # those take ten times as long
-        studies[name] = Study(kind, partial(recipe, **how), fits, size)
+        studies[name] = Study(kind, partial(recipe, **how), fits)
 
     line, plain = ["slope", "intercept"], {"groups alone": fit()}
     for name, recipe, remedy, method in (
@@ -529,7 +535,7 @@ def _multivariate_studies() -> dict[str, Study]:
         "a line and a parabola": (normal, {"curved": True, "count": 2}),
     }
     return {
-        name: Study("multivariate", partial(multivariate.several, **how), fits, 200)
+        name: Study("multivariate", partial(multivariate.several, **how), fits)
         for name, (fits, how) in rows.items()
     }
 
@@ -568,7 +574,7 @@ def _sample_studies() -> dict[str, Study]:
         },
     }
     return {
-        f"{name} ({kind})": Study(kind, partial(recipe, **how), fits, 200)
+        f"{name} ({kind})": Study(kind, partial(recipe, **how), fits)
         for kind, rows in tables.items()
         for name, (fits, recipe, how) in rows.items()
     }
@@ -591,7 +597,7 @@ def _broken_studies() -> dict[str, Study]:
         "a straight line": (constant, {"slopes": (1, 1), "widths": (0.3, 0.3)}),
     }
     studies = {
-        name: Study("broken", partial(broken.broken_line, **how), fits, 200)
+        name: Study("broken", partial(broken.broken_line, **how), fits)
         for name, (fits, how) in lines.items()
     }
     for name, how in {
@@ -600,7 +606,7 @@ def _broken_studies() -> dict[str, Study]:
         "the same, noise of 1": {"noise": 1.0},
     }.items():
         simulate = partial(broken.light_curve, **how)
-        studies[name] = Study("periodic", simulate, {"t-cup": fit(TcupFitter)}, 100)
+        studies[name] = Study("periodic", simulate, {"t-cup": fit(TcupFitter)})
     return studies
 
 
@@ -632,7 +638,6 @@ def _inverse_studies() -> dict[str, Study]:
             "inverse",
             partial(broken.with_new_objects, **how),
             {f"{fitter.__name__}, {form}": partial(_inverted, fitter, scatter=form)},
-            100,
         )
         for name, (fitter, form, how) in rows.items()
     }
