@@ -161,7 +161,7 @@ def small(bench: Bench) -> Iterator[tuple[str, str]]:
     )
     yield (
         "another fit, N = 35 to 50",
-        f"{_in_f(run, 'repeat')}, {run['compilations']:.0f} compilations",
+        f"{_in_f(run, 'repeat')}, compilations: {run['compilations']:.0f}",
     )
     run = bench.typical("ours", *bench.lines(1000, 990, 1030), most=1)
     yield "another fit, N = 1,000", _in_f(run, "repeat")
