@@ -37,7 +37,7 @@ def fit(
     if inplace and len(set(map(id, models))) < len(models):
         raise ValueError("inplace=True needs a separate model for each output.")
     with Progress(settings.progress) as progress:
-        progress.stage("Reading the data, and fitting their population")
+        progress.stage("Reading the data, and choosing the model")
         call = _read(model, data, keywords, settings, parallel)
         progress.stage("Finding starting points")
         run = _sample(models, call, progress)
@@ -91,21 +91,25 @@ def _read(
     parallel: Any,
 ) -> Call | MultivariateCall:
     if not isinstance(model, list | tuple):
-        return read_call(model, data, keywords, settings, parallel)
+        return _with_additions(read_call(model, data, keywords, settings, parallel))
     if len(model) == 1:  # which is the plain call
-        return read_call(
-            model[0], (), read_lists(model, data, keywords)[1][0], settings, None
-        )
-    return read_multivariate_call(model, data, keywords, settings)
+        return _read(model[0], (), read_lists(model, data, keywords)[1][0], settings, None)
+    return read_multivariate_call(model, data, keywords, settings, _with_additions)
+
+
+def _with_additions(call: Call, like: Call | None = None) -> Call:
+    from ._additions.run import with_additions
+
+    with float64():
+        return with_additions(call, like)
 
 
 def _set_up(call: Call | MultivariateCall) -> Any:
     from ._inference.multivariate import set_up_outputs
-    from ._inference.setup import set_up
 
     if isinstance(call, Call):
-        return set_up(call.regression, call.parameters, call.wide)
-    return set_up_outputs(call.regression, [own.parameters for own in call.outputs])
+        return call.setup
+    return set_up_outputs(call.regression, tuple(own.setup for own in call.outputs))
 
 
 def _sample(

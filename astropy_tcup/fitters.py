@@ -151,10 +151,12 @@ class _CupFitter(Fitter):
         pool : str, list of str or True, optional
             The same, but the groups' values come from one distribution, whose mean and
             spread are fitted. With ``vary`` or ``pool``, the groups have no separate offset
-            unless ``group_err`` is given.
+            unless ``group_err`` is given. Without either, the parameters are pooled if the
+            groups' slopes differ, which ``pool=False`` forbids.
         group_inputs : str or list of str, optional
             The names of inputs that were measured once for each group, such as ``"x"``. A
-            group's objects then share that error.
+            group's objects then share that error. The default is any input whose value
+            and error are the same throughout each group, and False is none.
         cov_y : array-like, optional
             The whole covariance of the output's errors between the objects, shape (N, N),
             for N up to 5,000.
@@ -226,16 +228,18 @@ class _CupFitter(Fitter):
 class TcupFitter(_CupFitter):
     """Bayesian regression with Student-t scatter (t-cup; Martin & Mortlock 2025).
 
-    It allows for errors on every axis, intrinsic scatter and outliers. The arguments
-    are kept as attributes of the same names.
+    It allows for errors on every axis, intrinsic scatter and outliers, and adds to the
+    model whatever else the data call for; see :doc:`/default`. The arguments are kept as
+    attributes of the same names.
 
     Parameters
     ----------
     priors : {"auto", "paper", "wide"}, optional
-        The default priors; see :doc:`/priors`. The paper's expect a tight relation,
-        and the wide ones do not. ``"auto"`` is the paper's for a free line or plane with
-        no limits, selection, background or shared errors, and a free, constant scatter. It
-        is wide for any other fit.
+        The default priors; see :doc:`/priors`. ``"auto"`` is ``"wide"``. ``"paper"`` is
+        exactly the paper's model: its priors, its fixed population, and nothing added.
+    adapt : bool, optional
+        Whether to add what the data call for, such as a varying scatter or a background.
+        ``fit_info["added"]`` lists what was. An explicit argument is always obeyed.
     nu : float or NumPyro distribution, optional
         The shape of the scatter: a number fixes it, and a distribution is its prior.
         The default depends on ``priors``.
@@ -244,19 +248,21 @@ class TcupFitter(_CupFitter):
         outputs, this and ``sigma_prior`` may be lists.
     sigma_prior : NumPyro distribution, optional
         The prior on ``sigma_68``, in the output's unit, in place of the default.
-    scatter : {"constant", "varying", "segments", "orthogonal"}, optional
+    scatter : {"auto", "constant", "varying", "segments", "orthogonal"}, optional
+        ``"auto"`` is constant, unless the data show that it varies.
         ``"varying"`` makes ln ``sigma_68`` linear in the inputs; see :doc:`/varying`.
         ``"segments"`` gives each segment of a `BrokenLine1D` its own; see :doc:`/broken`.
         ``"orthogonal"`` takes the scatter at right angles to a line or plane; see
         :doc:`/orthogonal`.
-    background : bool, optional
+    background : bool or "auto", optional
         Allow that some objects do not belong to the relation, but to a broad background
-        in all axes; see :doc:`/background`.
+        in all axes; see :doc:`/background`. ``"auto"`` does so if the data show one.
     x_prior : str, NumPyro distribution or astroML ``XDGMM``, optional
-        The population of true inputs. ``"xd"``, the paper's choice, deconvolves it
-        first and treats it as known. ``"joint"`` samples it along with the relation.
-        ``"conditional"`` also lets it depend on the size of each object's error bars; see
-        :doc:`/dependent`. A distribution is a known population, in the inputs' units.
+        The population of true inputs; see :doc:`/population`. ``"auto"`` samples it along
+        with the relation, and lets it depend on the size of each object's error bars as
+        far as the data show. ``"joint"`` allows no such dependence, and ``"conditional"``
+        allows any. ``"xd"``, the paper's choice, deconvolves it first and treats it as
+        known. A distribution is a known population, in the inputs' units.
     n_components : int, optional
         The number of Gaussians in a population that is fitted. By default BIC chooses.
     sampler : {"auto", "nuts", "emcee"}, optional
@@ -303,12 +309,13 @@ class TcupFitter(_CupFitter):
         self,
         *,
         priors: str = "auto",
+        adapt: bool = True,
         nu: Any = None,
         sigma_68: Any = None,
         sigma_prior: Any = None,
-        scatter: str = "constant",
-        background: bool = False,
-        x_prior: Any = "xd",
+        scatter: str = "auto",
+        background: bool | str = "auto",
+        x_prior: Any = "auto",
         n_components: int | None = None,
         sampler: str = "auto",
         chains: int = 4,
@@ -325,8 +332,8 @@ class NcupFitter(_CupFitter):
     """The twin of `TcupFitter` with normal scatter (n-cup), and so without ``nu``.
 
     Its other arguments, its call and its result are the same. It has no defence
-    against outliers; `compare` says whether the data need one. Its ``sigma_68`` may be
-    0, which gives the ordinary chi-square fit.
+    against outliers, and never adds a background; `compare` says whether the data need
+    one. Its ``sigma_68`` may be 0, which gives the ordinary chi-square fit.
     """
 
     _family = "normal"
@@ -335,11 +342,12 @@ class NcupFitter(_CupFitter):
         self,
         *,
         priors: str = "auto",
+        adapt: bool = True,
         sigma_68: Any = None,
         sigma_prior: Any = None,
-        scatter: str = "constant",
-        background: bool = False,
-        x_prior: Any = "xd",
+        scatter: str = "auto",
+        background: bool | str = "auto",
+        x_prior: Any = "auto",
         n_components: int | None = None,
         sampler: str = "auto",
         chains: int = 4,

@@ -93,11 +93,13 @@ class Likelihood:
             name: value for name, value in locals().items() if name not in (*own, "own")
         }
         require_x64("Likelihood")
-        settings = Settings("normal", x_prior=x_prior, n_components=n_components)
-        if isinstance(x_prior, str) and x_prior == "joint":
+        settings = Settings(
+            "normal", background=False, x_prior=x_prior, n_components=n_components
+        )
+        if isinstance(x_prior, str) and x_prior in ("auto", "joint"):
             raise ValueError(
-                "Likelihood has no parameters of its own, so x_prior cannot be 'joint'. "
-                "Give a known population, or use fitter.numpyro_model."
+                "Likelihood has no parameters of its own, so x_prior cannot be "
+                f"{x_prior!r}. Give a known population, or use fitter.numpyro_model."
             )
         if not (
             isinstance(slices, int | np.integer)
@@ -231,7 +233,7 @@ def _regression(observations: Observations, settings: Settings) -> Regression:
         population = read_population(settings, observations, scaling).scaled(scaling)
     extent = Population(population).extent(data)
     if isinstance(population, Mixture) and is_conditional(settings.x_prior):
-        population = ErrorTrend.of(data).apply(population, covariates(data))
+        population = ErrorTrend.of(data, np.ones(2)).apply(population, covariates(data))
         extent = Population().extent(data)
     level = plane(
         lambda _, inputs: np.zeros((1, inputs.shape[1])), 0, observations.data, scaling

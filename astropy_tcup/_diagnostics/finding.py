@@ -106,7 +106,7 @@ def use_background(record: Record) -> str:
         "cov_y": "cov_y" in record.sharing(),
         "selection": record.observations.data.cuts is not None,
         "limits on inputs": record.observations.data.input_limit is not None,
-        "a conditional population": record.conditional,
+        "a conditional population": "x_prior" in record.dependence(),
         "orthogonal scatter": record.settings["scatter"] == "orthogonal",
     }
     rival = next((name for name, used in rivals.items() if used), None)

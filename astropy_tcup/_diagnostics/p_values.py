@@ -41,6 +41,12 @@ def bonferroni(p_values: Array, weights: Array | float = 1.0) -> float:
     return float(np.min(p_values * shares.sum() / shares, initial=1.0))
 
 
+def normal_ranks(values: Array) -> Array:
+    """The values of a unit normal sample in the same order. Ties stay tied."""
+    _, index, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray(ndtri((counts.cumsum() - counts / 2) / len(values))[index])
+
+
 def signed_ranks(scores: Array) -> Array:
     """Each row keeps its signs and its order, but has a normal's sizes.
 

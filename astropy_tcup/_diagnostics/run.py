@@ -17,17 +17,12 @@ from .faults import (
     curvature,
     epoch,
     error_bars,
-    group_inputs,
-    group_relations,
     groups,
-    input_errors,
     knots,
     leverage,
     light_tails,
-    lone_outlier,
     noisy_inputs,
     orthogonal,
-    output_errors,
     prior_influence,
     selection,
     skew,
@@ -54,22 +49,13 @@ WARNINGS = {
     groups.too_few: (),
     groups.all_alone: (groups.too_few,),
     selection.changed_population: (),
-    group_inputs.warning: (),
-    input_errors.warning: (group_inputs.warning,),
-    noisy_inputs.warning: (
-        selection.changed_population,
-        group_inputs.warning,
-        input_errors.warning,
-    ),
-    output_errors.warning: (),
+    noisy_inputs.warning: (selection.changed_population,),
     leverage.warning: (),
     groups.too_different: (),
-    group_relations.warning: (groups.too_different, group_inputs.warning),
     background.warning: (),
     varying_scatter.warning: (),
     orthogonal.warning: (),
     error_bars.exact_points: (),
-    lone_outlier.warning: (leverage.warning, error_bars.exact_points),
     prior_influence.warning: (error_bars.overstated, knots.warning, unconstrained.warning),
     light_tails.warning: (prior_influence.warning,),
     slices.warning: (),
@@ -81,14 +67,9 @@ SAMPLING = {
     convergence.poor_mixing: (convergence.rival_modes,),
 }
 # All the outputs of a fit share what these test.
-_SHARED = input_errors.warning, noisy_inputs.warning, weights.warning
+_SHARED = noisy_inputs.warning, weights.warning
 # These read the pattern of the residuals, which in a weighted sample is not the parent's.
-_UNWEIGHTED = (
-    error_bars.overstated,
-    output_errors.warning,
-    leverage.warning,
-    lone_outlier.warning,
-)
+_UNWEIGHTED = error_bars.overstated, leverage.warning
 #: The rows of ``check()``.
 CHECKS = {
     "curvature": curvature.check,

@@ -25,7 +25,6 @@ from .._model.multivariate.residuals import by_relation
 from .._model.part import Values
 from .._model.regression import Regression
 from .._model.relation import Curve
-from .._model.relation.parameters import Parameters
 from .._model.relation.prior import VARIABLES, RelationPrior
 from .._model.relation.variables import Variables
 from .._model.scatter.correlation import ScatterCorrelation
@@ -34,7 +33,7 @@ from .density import BaseDensity, batches_of, diagnosed_names, is_untraced, star
 from .objects.vectors import VectorPrediction, marginal
 from .reparameterisation import RelationCoordinates
 from .sampler import Mode
-from .setup import Setup, set_up
+from .setup import Setup
 from .slices import OBJECTS, fewest_slices, narrow_scatter
 
 
@@ -73,11 +72,9 @@ class MultivariateSetup:
 
 
 def set_up_outputs(
-    regression: MultivariateRegression, parameters: Sequence[Parameters]
+    regression: MultivariateRegression, setups: tuple[Setup, ...]
 ) -> MultivariateSetup:
-    """As `set_up`, with the wide priors."""
-    each = zip(regression.outputs, regression.measured, parameters, strict=True)
-    setups = tuple(set_up(own.take(rows), free, wide=True) for own, rows, free in each)
+    """From the setup of each output alone."""
     outputs = tuple(map(_with_priors, regression.outputs, setups))
     regression = replace(regression, outputs=outputs)
     if not (regression.noisy.size and any(own.curved for own in setups)):

@@ -59,7 +59,6 @@ class Run:
     diagnosed: tuple[str, ...]
     diagnosed_by_group: tuple[tuple[str, int], ...]
     rivals: list[Values]  # the parameters at each mode, if the chains stayed apart in them
-    unstretched: Values  # the values before sandwich.py, which only a weighted fit needs
 
     @property
     def draws(self) -> Values:
@@ -170,12 +169,12 @@ def _sample(
     assert chains is not None
     # A sampler's last act is to diagnose the positions that it returns.
     rivals = _rivals(setup, density, modes, chains)
-    unstretched = values
     if setup.regression.data.weights is not None:
-        chains = chains._replace(positions=widened(setup, density, chains.positions))
+        rng = np.random.default_rng([options.seed, 1])
+        chains = chains._replace(positions=widened(setup, density, chains.positions, rng))
         values = density.values_at(setup, np.concatenate(chains.positions))
     outcome = modes, chains, values, diagnosed, by_group
-    return Run(setup, density, options, kind, reason, *outcome, rivals, unstretched)
+    return Run(setup, density, options, kind, reason, *outcome, rivals)
 
 
 def _has_spare_knot(setup: Setup, values: Values) -> bool:

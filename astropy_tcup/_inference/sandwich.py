@@ -12,6 +12,9 @@ In coordinates in which the draws have unit covariance, the new covariance is::
 H is the curvature of the weighted log likelihood, and d is how far the fit would move
 without one object. So the terms are the prior's share, the error that as many unweighted
 objects would leave, and the excess from unequal weights. Equal weights change nothing.
+
+If a few objects make most of that sum, it is itself uncertain. So the draws also get the tails
+of Student's t, with the degrees of freedom of Satterthwaite (1946, Biometrics Bull. 2, 110).
 """
 
 from typing import Any
@@ -24,9 +27,12 @@ from .objects.evaluation import pointwise
 
 _MAX_LEVERAGE = 0.5  # beyond which a linear estimate of d means little
 _MAX_FALL = 5.0  # in one object's log likelihood, when that of them all falls by about 1
+_LEAST_FREEDOM = 3  # with fewer, a t has no variance
 
 
-def widened(setup: Any, density: BaseDensity, positions: Array) -> Array:
+def widened(
+    setup: Any, density: BaseDensity, positions: Array, rng: np.random.Generator
+) -> Array:
     """The positions (chains, draws, D), stretched."""
     flat, weights = np.concatenate(positions), setup.regression.data.weights
     mean, size = flat.mean(axis=0), flat.shape[1]
@@ -39,14 +45,16 @@ def widened(setup: Any, density: BaseDensity, positions: Array) -> Array:
     draws = [
         dict(zip(values, own, strict=True)) for own in zip(*values.values(), strict=True)
     ]
-    bends, excess = np.zeros(len(steps)), np.zeros((size, size))
+    bends, excess, doubt = np.zeros(len(steps)), np.zeros((size, size)), 0.0
     for chunk in setup.observed[0].guarded().chunks():
         terms = pointwise(chunk, draws, with_inputs=True)
         # A step may take a curve to where it is undefined.
         up, down = np.split(np.maximum(terms[1:] - terms[0], -_MAX_FALL), 2)
         leverage = np.clip(-(up + down)[:size].sum(axis=0), 0, _MAX_LEVERAGE)
         moves = (up - down)[:size] / 2 / (1 - leverage)
-        excess += moves * (1 - weights.mean() / (chunk.data.weights + TINY)) @ moves.T
+        unequal = 1 - weights.mean() / (chunk.data.weights + TINY)
+        excess += moves * unequal @ moves.T
+        doubt += np.sum((unequal * (moves**2).sum(axis=0)) ** 2)
         bends -= (up + down).sum(axis=1)
 
     curvature = np.diag(bends[:size])
@@ -56,7 +64,10 @@ def widened(setup: Any, density: BaseDensity, positions: Array) -> Array:
     cov = np.eye(size) - (1 - weights.mean()) * curvature + excess
     # The excess is noisy, and must not shrink the errors far below the unweighted ones.
     stretch = np.linalg.pinv(root) @ _power(cov, 1 / 2, weights.mean() / 2) @ root
-    return np.asarray(mean + (positions - mean) @ stretch)
+    # A variance that is itself uncertain turns a normal into Student's t.
+    freedom = max(1 / (doubt / np.sum(cov**2) + 1e-9), _LEAST_FREEDOM)
+    noise = rng.chisquare(freedom, positions.shape[:2]) / freedom
+    return np.asarray(mean + (positions - mean) @ stretch / np.sqrt(noise)[..., None])
 
 
 def _power(matrix: Array, power: float, low: float = 0.0, high: float = np.inf) -> Array:

@@ -1,7 +1,7 @@
 """A call to a fitter, checked and put in the terms of the core."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from astropy.modeling import Model
@@ -11,9 +11,9 @@ from astropy.nddata import NDData
 from .._extras import require
 from .._inference.sampler import SamplerOptions
 from .._model.arrays import Array
-from .._model.relation import Linear, Relation
+from .._model.relation import Linear
 from .._model.relation.parameters import Parameters
-from .._warn import warn
+from ..exceptions import DataWarning
 from .data.arguments import Signature
 from .data.observations import Observations, read_observations
 from .data.screening import check_amount, check_inputs, check_range, suspicions
@@ -31,22 +31,34 @@ from .scatter import (
     check_segments,
     fixed_scatter,
 )
-from .settings import Settings, is_fitted_here
+from .settings import Settings, is_auto, is_fitted_here
 from .shared import settle_shared
 from .survey import check_survey
-from .x_prior import read_group_populations, read_population
+from .x_prior import default_population, read_group_populations, settle_population
 
 if TYPE_CHECKING:
     from .._model.regression import Regression
+
+
+class Request(NamedTuple):
+    """What was asked for. To add something to a fit, we change this and prepare it anew."""
+
+    model: Model
+    signature: Signature
+    observations: Observations
+    keywords: dict[str, Any]
+    settings: Settings
+    added: tuple[str, ...] = ()  # see `Posterior.fit_info`
 
 
 @dataclass(frozen=True)
 class Call:
     """All that a fit needs."""
 
+    request: Request
     template: Template
     observations: Observations  # with the inputs as they were given
-    settings: dict[str, Any]  # the fitter's arguments, with the seed filled in
+    settings: dict[str, Any]  # the fitter's arguments, with the seed and "auto" filled in
     kinds: tuple[str, ...]  # see `make_regression`
     population: Any  # of the true inputs, in the data's units; None for exact inputs
     by_group: Any  # the `GroupPopulations`, if each group has its own
@@ -54,9 +66,10 @@ class Call:
     parameters: Parameters
     wide: bool  # the wide priors, and not the paper's
     options: SamplerOptions
-    suspect: bool  # whether the data have drawn a warning already
+    doubts: list[DataWarning]  # about data that are probably not what the user meant
     # Whether the result has units that its caller had taken away.
     units_restored: bool = False
+    setup: Any = None  # its `Setup`, once any additions have been made
 
     @property
     def outputs(self) -> tuple["Call", ...]:
@@ -84,22 +97,17 @@ def read_call(
     if stripped and not stripped.needed:
         settings = replace(settings, sigma_68=fixed_scatter(settings, observations))
         observations = observations.without_units()
-    call = prepare_call(copy, signature, observations, keywords, settings)
+    call = prepare_call(Request(copy, signature, observations, keywords, settings.seeded()))
     return replace(call, units_restored=bool(stripped and stripped.needed))
 
 
-def prepare_call(
-    model: Model,
-    signature: Signature,
-    observations: Observations,
-    keywords: dict[str, Any],
-    settings: Settings,
-    like: Call | None = None,
-) -> Call:
-    """The rest of `read_call`, which changes this copy of the model.
+def prepare_call(request: Request, like: Call | None = None) -> Call:
+    """The rest of `read_call`.
 
     The population is not fitted again if the call is ``like`` one of the same inputs.
     """
+    model, signature, observations, keywords, settings, _ = request
+    model, settings = model.copy(), settings.without_additions()
     listed = observations.without_missing()
     free = [not (model.fixed[name] or model.tied[name]) for name in model.param_names]
     check_amount(listed, sum(free), settings.sigma_68 is None)
@@ -111,6 +119,8 @@ def prepare_call(
     template = Template(adapt(model, observations), observations.kept(), orthogonal)
     parameters = with_knots(read_parameters(model), model, observations)
     parameters = with_waves(parameters, template)
+    if is_auto(settings.x_prior):
+        settings = replace(settings, x_prior=default_population(template, settings))
     check_survey(template, settings)
     if (option := differences_in_use(observations)) and not template.function.pointwise:
         raise ModelsError(
@@ -126,12 +136,7 @@ def prepare_call(
         check_inputs(listed, _measured_slopes(relation, parameters))
 
     precise = {name: in_double_precision(value) for name, value in vars(settings).items()}
-    settings = replace(settings, **precise).seeded()
-    priors = settings.priors
-    if priors == "auto":
-        whole = not (observations.data.limits.any() or observations.data.selected)
-        own_kind = whole and observations.shared is None and _is_free_plane(model, relation)
-        priors = "paper" if own_kind and not settings.extended else "wide"
+    settings = replace(settings, **precise)
     options, fixed = _sampler_options(settings), fixed_scatter(settings, observations)
     check_fixed_scatter(fixed, listed, relation, parameters, settings)
     population = by_group = None
@@ -139,11 +144,12 @@ def prepare_call(
         population = like.population.scaled(like.template.scaling).restored(
             template.scaling
         )
+        settings = replace(settings, x_prior=like.settings["x_prior"])
     elif settings.background or (
         observations.own_data.noisy_inputs.size and not orthogonal
     ):
         by_group = read_group_populations(settings, observations, template.scaling)
-        population = read_population(settings, observations, template.scaling, by_group)
+        settings, population = settle_population(settings, template, by_group)
 
     # Bad input has been refused by now, without the second that it takes to import JAX.
     from .parts import make_regression, with_settings
@@ -159,10 +165,8 @@ def prepare_call(
         own = (*groups.differing, *(f"{observations.names[k]}_true" for k in groups.inputs))
         reserved = "group", "group_offset", *(f"group_{name}" for name in own)
         refuse_reserved(reserved, regression.names)
-    doubts = suspicions(listed)
-    for warning in doubts:
-        warn(warning)
     return Call(
+        request,
         template,
         observations,
         arguments,
@@ -171,9 +175,9 @@ def prepare_call(
         by_group,
         regression,
         parameters,
-        priors == "wide",
+        settings.priors != "paper",
         options,
-        bool(doubts),
+        suspicions(listed),
     )
 
 
@@ -192,15 +196,6 @@ def _measured_slopes(relation: Linear, parameters: Parameters) -> Array:
     moves = relation.matrix[:, parameters.free] != 0
     has_intercept = (moves[0] & ~moves[1:].any(axis=0)).any()
     return moves[1:].any(axis=1) & has_intercept
-
-
-def _is_free_plane(model: Model, relation: Relation) -> bool:
-    """Whether the model can be any line or plane, and nothing else."""
-    if not (isinstance(relation, Linear) and relation.flat):
-        return False
-    free = [name for name in model.param_names if not model.fixed[name]]
-    ends = [end for name in free for end in model.bounds[name] if end is not None]
-    return len(free) == len(relation.matrix) and not np.isfinite(ends).any()
 
 
 def _sampler_options(settings: Settings) -> SamplerOptions:

@@ -13,7 +13,7 @@ from .data.arguments import Signature, by_axis
 from .data.columns import refuse_rows
 from .data.groups import listed_labels
 from .data.observations import Observations
-from .settings import Settings, is_conditional, is_fitted_here
+from .settings import Settings, is_fitted_here
 
 _SCATTER = "sigma_68"
 _FEWEST_TO_POOL = 3  # a variance needs two degrees of freedom to have an upper bound
@@ -136,17 +136,16 @@ def _check_settings(observations: Observations, groups: Groups, settings: Settin
             f"{option} cannot have priors='paper', which are for a single relation. Leave "
             "priors as 'auto'."
         )
-    if groups.has_offsets and "offset" in groups.differing:
+    if groups.reports_offsets and "offset" in groups.differing:
         raise ValueError(
             f"{option} names a parameter called offset, which the offsets of group_err "
             "would hide in the results. Rename it, or leave out group_err."
         )
-    if groups.inputs and (
-        is_conditional(settings.x_prior) or not is_fitted_here(settings.x_prior)
-    ):
+    x_prior = settings.x_prior
+    if groups.inputs and (x_prior == "conditional" or not is_fitted_here(x_prior)):
         raise ValueError(
             "group_inputs infers the population of the groups' inputs, so x_prior must be "
-            "'xd' or 'joint'."
+            "'auto', 'xd' or 'joint'."
         )
 
 

@@ -1,7 +1,7 @@
 """A call with a list of models, one for each of several outputs."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
@@ -12,14 +12,15 @@ from astropy.modeling import Model
 from astropy.modeling.fitting import ModelsError
 
 from .._model.arrays import Array
+from .._model.data import Data
 from .._warn import for_each_output, warn
 from ..exceptions import UnconstrainedWarning
-from .call import Call, prepare_call
+from .call import Call, Request, prepare_call
 from .data.arguments import Signature
 from .data.lists import error_correlation, share_out
 from .data.observations import Observations, read_axes
 from .model.signature import read_signature, refuse_reserved
-from .settings import Settings, is_sampled
+from .settings import Settings, is_auto, is_sampled
 
 if TYPE_CHECKING:
     from .._model.multivariate.regression import MultivariateRegression
@@ -63,26 +64,31 @@ def read_multivariate_call(
     positional: tuple[Any, ...],
     keywords: dict[str, Any],
     settings: Settings,
+    with_additions: Callable[[Call, Call | None], Call],
 ) -> MultivariateCall:
-    """As `read_call`, for two or more outputs."""
+    """As `read_call`, for two or more outputs. Each gets the additions that it needs."""
     signatures, arguments, cov = read_lists(models, positional, keywords)
     _check_settings(settings)
-    each_settings = replace(settings, priors="wide").seeded().for_outputs(len(models))
+    settings = replace(settings, priors="wide", background=False).seeded()
+    each_settings = settings.for_outputs(len(models))
     outputs = for_each_output(_read_output, signatures, arguments)
     # A masked threshold drops its row, though it is given for only one output.
     used = np.all([own.used for own in outputs], axis=0)
     outputs = [_labelled(own.only(used[own.used]), j) for j, own in enumerate(outputs)]
     correlation = error_correlation(outputs, cov)
-    _check_outputs(outputs, settings)
+    if is_auto(settings.x_prior) and not _can_share_population(outputs):
+        each_settings = [replace(own, x_prior="xd") for own in each_settings]
+    _check_outputs(outputs, each_settings[0])
 
     calls: list[Call] = []
 
     def prepare(number: int) -> None:
-        data = signatures[number], outputs[number], arguments[number]
-        like = calls[0] if calls else None
-        calls.append(
-            prepare_call(models[number].copy(), *data, each_settings[number], like)
-        )
+        like, own = calls[0] if calls else None, outputs[number]
+        if like:  # the first output has settled the errors of the inputs
+            own = replace(own, data=_with_input_errors(own, like.observations))
+        data = signatures[number], own, arguments[number]
+        request = Request(models[number], *data, each_settings[number])
+        calls.append(with_additions(prepare_call(request, like), like))
 
     for_each_output(prepare, range(len(models)))
     from .parts import make_multivariate
@@ -94,6 +100,25 @@ def read_multivariate_call(
         refuse_reserved(filter(_RESERVED.match, names), names)
     _warn_of_priors_alone(calls, regression.measured)
     return MultivariateCall(tuple(calls), regression)
+
+
+def _can_share_population(outputs: Sequence[Observations]) -> bool:
+    """Whether one sampled population could serve them all, whatever their relations."""
+    first = outputs[0]
+    same_units = all(own.units[:-1] == first.units[:-1] for own in outputs)
+    cut = any(own.data.cuts is not None for own in outputs)
+    return same_units and not (cut and len(first.data.inputs) > 1)
+
+
+def _with_input_errors(own: Observations, first: Observations) -> Data:
+    """One output's data, with any changes that were made to the first's input errors."""
+    data, settled = own.data, first.data
+    if own.units[:-1] == first.units[:-1]:
+        for axis in np.flatnonzero(
+            (data.log_scales != settled.log_scales)[:-1].any(axis=1)
+        ):
+            data = data.as_fluxes(axis, settled.plus[axis], settled.log_scales[axis])
+    return replace(data, error_slopes=settled.error_slopes)
 
 
 def _read_output(signature: Signature, given: dict[str, Any]) -> Observations:
@@ -113,7 +138,7 @@ def _labelled(observations: Observations, number: int) -> Observations:
 
 def _check_settings(settings: Settings) -> None:
     refused = {
-        "background=True": settings.background,
+        "background=True": settings.has_background,
         "scatter='orthogonal'": settings.scatter == "orthogonal",
         "scatter='segments'": settings.scatter == "segments",
         "priors='paper'": settings.priors == "paper",

@@ -32,6 +32,7 @@ from .._model.scatter.varying import Varying
 from .._model.shared.covariance import Correlated, Diagonalised
 from .._model.shared.groups import Grouped, SigmaGroup
 from .._model.shared.inputs import GroupInputPopulation, GroupInputs
+from .._model.shared.means import GroupMeans
 from .._model.shared.parameters import GROUP_SIGMA_68
 from .._model.shared.pooled import MEDIAN_SIGMA_68, Pooled, PooledCovariance
 from .._model.shared.population import SampledGroupPopulations
@@ -40,7 +41,8 @@ from .data.observations import Observations
 from .model.knots import knot_names
 from .model.priors import read_prior
 from .model.template import Template
-from .settings import Settings, is_conditional, is_distribution, is_sampled
+from .settings import Settings, is_auto, is_conditional, is_distribution, is_sampled
+from .x_prior import trend_strengths
 
 
 def make_regression(
@@ -64,7 +66,12 @@ def make_regression(
     joint, true_inputs = is_sampled(x_prior), Population()
     if scaled := population and population.scaled(scaling):
         if is_conditional(x_prior):
-            true_inputs = replace(ConditionalPopulation.of(data), distribution=scaled)
+            trend = ConditionalPopulation.with_strengths(
+                data, trend_strengths(x_prior, data)
+            )
+            true_inputs = replace(
+                trend, distribution=scaled, free_weights=not is_auto(x_prior)
+            )
         elif joint or settings["background"]:
             true_inputs = (JointPopulation if joint else RigidPopulation)(scaled)
         else:
@@ -78,10 +85,10 @@ def make_regression(
         model, listed = template.model, template.observations.data
         knots = {name: getattr(model, name).value for name in knot_names(model)}
         extensions.append(SegmentScatter.between(knots, listed.inputs[0], listed.errors[0]))
-    elif settings["scatter"] != "constant":
-        extensions.append(
-            Varying.of(whole) if settings["scatter"] == "varying" else Orthogonal()
-        )
+    elif settings["scatter"] == "varying":
+        extensions.append(Varying.of(whole))
+    elif settings["scatter"] == "orthogonal":
+        extensions.append(Orthogonal.along(data, scaling) if joint else Orthogonal())
     if settings["background"]:
         extensions.append(Background())
     # The chance of passing a cut is for a sampled parent that is not stretched.
@@ -125,7 +132,8 @@ def _shared(shared: Groups | Covariance | None, scaling: Scaling) -> Iterator[Pa
     if isinstance(shared, Groups):
         widths = None if shared.errors is None else shared.errors / unit
         if shared.has_offsets:
-            yield Grouped(np.int64(len(shared.labels)), shared.codes, widths=widths)
+            count = np.int64(len(shared.labels))
+            yield Grouped(count, shared.codes, widths=widths, trend=shared.trend)
     elif shared is not None:
         size = np.int64(len(shared.matrix))
         own = size, np.arange(size), shared.matrix / unit**2
@@ -142,7 +150,7 @@ def _by_group(
     """A typical group's population, and any part that samples the others."""
     shifts, factors = by_group.of_objects(groups.codes)
     if isinstance(population, ConditionalPopulation):
-        trend = ErrorTrend.of(data.standardised(shifts, factors))
+        trend = ErrorTrend.of(data.standardised(shifts, factors), population.strengths)
         population = replace(population, rough=trend)
     if isinstance(population, JointPopulation):
         sampled = SampledGroupPopulations.of_groups(population, by_group, groups.codes)
@@ -160,6 +168,8 @@ def _differences(
     hyperpriors: list[Part] = []
     if groups.has_offsets and groups.errors is None:
         hyperpriors.append(SigmaGroup(np.bincount(groups.codes)))
+    if groups.trend is not None:
+        hyperpriors.append(GroupMeans(groups.trend))
     relation, known = template.relation, template.model.param_names
     matrix = relation.matrix if isinstance(relation, Linear) else np.eye(len(known))
     for kind, given in ((Varied, groups.vary), (Pooled, groups.pool)):
@@ -168,10 +178,13 @@ def _differences(
         names = tuple(name for name in given if name != SIGMA_68.name)
         own: Any = {"names": names, "with_scatter": SIGMA_68.name in given}
         columns = matrix[:, [known.index(name) for name in names]]
-        parts.append(
-            kind(np.int64(len(groups.labels)), groups.codes, matrix=columns, **own)
-        )
-        hyperpriors += [PooledCovariance(**own)] * (kind is Pooled)
+        part = kind(np.int64(len(groups.labels)), groups.codes, matrix=columns, **own)
+        if isinstance(part, Pooled):
+            as_offsets = groups.offsets == "pooled"
+            trend = None if groups.has_offsets else groups.trend
+            part = replace(part, trend=trend, as_offsets=as_offsets)
+            hyperpriors.append(PooledCovariance(**own, as_offsets=as_offsets))
+        parts.append(part)
     if groups.inputs:
         parts.append(GroupInputs.of_groups(data, groups.codes, groups.inputs))
         hyperpriors.append(GroupInputPopulation(groups.inputs))

@@ -10,7 +10,7 @@ from astropy import units as u
 
 _MAX_DRAWS = 10_000_000
 _MAX_COMPONENTS = 30
-_FORMS = ("constant", "varying", "segments", "orthogonal")
+_FORMS = ("auto", "constant", "varying", "segments", "orthogonal")
 
 
 def _is_instance(value: Any, module: str, name: str) -> bool:
@@ -28,14 +28,19 @@ def is_xdgmm(value: Any) -> bool:
     return _is_instance(value, "astroML.density_estimation", "XDGMM")
 
 
+def is_auto(setting: Any) -> bool:
+    """Whether the user has left this choice to the fit."""
+    return isinstance(setting, str) and setting == "auto"
+
+
 def is_sampled(x_prior: Any) -> bool:
     """Whether the population is sampled along with the relation."""
     return isinstance(x_prior, str) and x_prior != "xd"
 
 
 def is_conditional(x_prior: Any) -> bool:
-    """Whether the population depends on each object's error bars."""
-    return isinstance(x_prior, str) and x_prior == "conditional"
+    """Whether the population may depend on each object's error bars."""
+    return isinstance(x_prior, str) and x_prior in ("auto", "conditional")
 
 
 def is_fitted_here(x_prior: Any) -> bool:
@@ -50,12 +55,13 @@ class Settings:
     family: str  # of the scatter
     extensions: tuple[str, ...] = ()  # the kinds of any further parts of the model
     priors: str = "auto"
+    adapt: bool = True
     nu: Any = None
     sigma_68: Any = None
     sigma_prior: Any = None
-    scatter: str = "constant"
-    background: bool = False
-    x_prior: Any = "xd"
+    scatter: str = "auto"
+    background: Any = "auto"
+    x_prior: Any = "auto"
     n_components: int | None = None
     sampler: str = "auto"
     chains: int = 4
@@ -80,6 +86,8 @@ class Settings:
                 f"priors must be 'auto', 'paper' or 'wide', not {self.priors!r}. For a "
                 "prior of your own, set Parameter.prior or sigma_prior."
             )
+        if not isinstance(self.adapt, bool | np.bool_):
+            raise TypeError(f"adapt must be True or False, not {self.adapt!r}.")
         if not isinstance(self.progress, bool | np.bool_ | None):
             raise TypeError(f"progress must be True, False or None, not {self.progress!r}.")
         if lists := self._lists():  # each output's settings check themselves
@@ -96,10 +104,13 @@ class Settings:
         self._check_background()
 
     @property
-    def extended(self) -> bool:
-        """Whether they ask for more than the paper's model."""
-        options = self.background, self.extensions, self.scatter != "constant"
-        return any(options) or self.sigma_68 is not None
+    def may_add(self) -> bool:
+        """Whether the fit may add what the data call for."""
+        return bool(self.adapt) and self.priors != "paper"
+
+    @property
+    def has_background(self) -> bool:
+        return not is_auto(self.background) and bool(self.background)
 
     @property
     def n_gaussians(self) -> int | None:
@@ -112,6 +123,11 @@ class Settings:
         if self.seed is None or isinstance(self.seed, np.random.Generator):
             return replace(self, seed=int(np.random.default_rng(self.seed).integers(2**63)))
         return self
+
+    def without_additions(self) -> "Settings":
+        """With a constant scatter and no background, wherever those were "auto"."""
+        scatter = "constant" if is_auto(self.scatter) else self.scatter
+        return replace(self, scatter=scatter, background=self.has_background)
 
     def for_outputs(self, count: int) -> list["Settings"]:
         """Those of each output. ``sigma_68`` and ``sigma_prior`` may be lists for them."""
@@ -169,8 +185,8 @@ class Settings:
                 self.scatter, Real | u.Quantity
             )
             raise ValueError(
-                "scatter must be 'constant', 'varying', 'segments' or 'orthogonal', not "
-                f"{self.scatter!r}.{hint}"
+                "scatter must be 'auto', 'constant', 'varying', 'segments' or "
+                f"'orthogonal', not {self.scatter!r}.{hint}"
             )
         if (
             self.scatter == "varying"
@@ -189,7 +205,9 @@ class Settings:
                 "scatter='orthogonal' cannot have priors='paper', which do not treat the "
                 "axes alike. Leave priors as 'auto'."
             )
-        own_population = not isinstance(self.x_prior, str) or self.x_prior != "xd"
+        own_population = not (
+            isinstance(self.x_prior, str) and self.x_prior in ("auto", "xd")
+        )
         for name, given in (
             ("background=True", self.background is True or self.background is np.True_),
             ("x_prior", own_population),
@@ -202,14 +220,16 @@ class Settings:
                 )
 
     def _check_background(self) -> None:
-        if not isinstance(self.background, bool | np.bool_):
-            raise TypeError(f"background must be True or False, not {self.background!r}.")
-        if self.background and is_conditional(self.x_prior):
+        if not (is_auto(self.background) or isinstance(self.background, bool | np.bool_)):
+            raise TypeError(
+                f"background must be True or False, or 'auto', not {self.background!r}."
+            )
+        if self.has_background and self.x_prior == "conditional":
             raise ValueError(
                 "background=True cannot be used with x_prior='conditional': the "
                 "background's own population does not follow the error bars."
             )
-        if self.background and not is_fitted_here(self.x_prior):
+        if self.has_background and not is_fitted_here(self.x_prior):
             raise ValueError(
                 "background=True infers the members' population along with the "
                 "background, so x_prior cannot be a known one. Leave x_prior out."
@@ -233,13 +253,14 @@ class Settings:
             )
 
     def _check_population(self) -> None:
-        choices = "'xd', 'joint', 'conditional', a NumPyro distribution or an astroML XDGMM"
+        choices = "'auto', 'xd', 'joint', 'conditional', a NumPyro distribution or an XDGMM"
         if isinstance(self.x_prior, str):
-            if self.x_prior not in ("xd", "joint", "conditional"):
+            if self.x_prior not in ("auto", "xd", "joint", "conditional"):
                 raise ValueError(f"x_prior must be {choices}, not {self.x_prior!r}.")
         elif not (is_distribution(self.x_prior) or is_xdgmm(self.x_prior)):
             raise TypeError(f"x_prior must be {choices}, not {self.x_prior!r}.")
         elif self.n_components is not None:
             raise ValueError(
-                "n_components applies only to x_prior='xd', 'joint' or 'conditional'."
+                "n_components applies only to x_prior='auto', 'xd', 'joint' or "
+                "'conditional'."
             )

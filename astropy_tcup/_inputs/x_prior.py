@@ -1,26 +1,95 @@
 """From ``x_prior`` to a population of true inputs, in the data's units."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from astropy import units as u
 
 from .._inference.runtime.shield import float64
-from .._model.arrays import IMPOSSIBLE, Array
+from .._model.arrays import IMPOSSIBLE, TINY, Array
 from .._model.data import Data, Scaling
+from .._model.measurement.components import single_gaussians
+from .._model.measurement.moments import merged
 from .._model.population.by_group import GroupPopulations, fit_group_populations
 from .._model.population.deconvolution import fit_population, fit_scaled_population
 from .._model.population.edges import HardEdges
-from .._model.population.error_trend import at_typical_errors
-from .._model.population.gaussians import Mixture
+from .._model.population.error_trend import at_typical_errors, evident_strengths
+from .._model.population.gaussians import Mixture, condition
 from .._model.population.tabulated import Tabulated
 from .data.columns import refuse_rows
 from .data.observations import Observations
 from .model.priors import support
-from .settings import Settings, is_conditional, is_fitted_here, is_xdgmm
+from .model.template import Template
+from .settings import Settings, is_auto, is_conditional, is_fitted_here, is_xdgmm
+from .survey import can_infer_parent
 
 _GRID = 3000
 _SAMPLE = 20_000
+_SLIGHT = (
+    0.15  # a `_reliance` with which a fixed population narrows an interval by under 10 %
+)
+
+
+def default_population(template: Template, settings: Settings) -> str:
+    """``"auto"``, or ``"xd"`` for a fit that cannot sample its population in that way."""
+    data = template.observations.own_data
+    if settings.scatter == "orthogonal":  # its population lies along the relation
+        return "auto" if data.plus.any() else "xd"
+    if settings.priors == "paper" or not data.noisy_inputs.size:
+        return "xd"
+    return (
+        "xd" if data.cuts and not can_infer_parent(template, settings.scatter) else "auto"
+    )
+
+
+def settle_population(
+    settings: Settings, template: Template, by_group: GroupPopulations | None
+) -> tuple[Settings, Mixture | Tabulated]:
+    """As `read_population`, with ``"xd"`` for ``"auto"`` where the two would agree.
+
+    Several Gaussians, or one for each group, take up to ten times as long if they are sampled.
+    That is wasted if the errors are so small that the population hardly matters. With a
+    background, ``"xd"`` itself samples the mean and the width, and lacks only the trend.
+    """
+    observations, scaling = template.observations, template.scaling
+    data = observations.own_data
+    if not is_auto(settings.x_prior) or data.cuts is not None:
+        return settings, read_population(settings, observations, scaling, by_group)
+    held, data = replace(settings, x_prior="xd"), scaling.apply(data)
+    population = read_population(held, observations, scaling, by_group)
+    assert isinstance(population, Mixture)
+    each, strength = (
+        population.scaled(scaling).for_all_objects(),
+        evident_strengths(data).max(),
+    )
+    if by_group and observations.groups:
+        each = each.moved(*by_group.scaled(scaling).of_objects(observations.groups.codes))
+    costly = settings.background or by_group or len(population.weights) > 1
+    # The bias from a trend, in sigmas, grows as the square root of the sample's size.
+    importance = (not settings.background) + strength * np.sqrt(data.size)
+    if costly and importance * _reliance(data, each) < _SLIGHT:
+        return held, population
+    if strength:
+        population = read_population(settings, observations, scaling, by_group)
+    return settings, population
+
+
+def _reliance(data: Data, population: Mixture) -> float:
+    """The share of an input's error variance that the population takes away, at most.
+
+    Objects count by their leverage. All is scaled.
+    """
+    measured, noisy = single_gaussians(data), data.noisy_inputs
+    before, after = (
+        own.cov[noisy, noisy, 0]
+        for own in (measured, merged(condition(measured, population)))
+    )
+    shares = np.abs(before - after) / (np.maximum(before, after) + TINY)
+    leverage = (
+        1 + (data.inputs[noisy] - data.inputs[noisy].mean(axis=1, keepdims=True)) ** 2
+    )
+    return float(np.average(shares, axis=1, weights=leverage).max())
 
 
 def read_group_populations(
@@ -55,8 +124,8 @@ def read_population(
         if by_group is not None and observations.groups:
             own = by_group.scaled(scaling).of_objects(observations.groups.codes)
             data, edges = data.standardised(*own), None
-        if is_conditional(prior):
-            data, edges = at_typical_errors(data), None
+        if is_conditional(prior) and (strengths := trend_strengths(prior, data)).any():
+            data, edges = at_typical_errors(data, strengths), None
         # The members of a fit with a background are not yet known.
         typical = fit_scaled_population(data, 1 if settings.background else size, edges)
         if by_group is not None:  # objects lie closer to a fitted mean than to the true one
@@ -66,6 +135,11 @@ def read_population(
     if isinstance(known, Tabulated):
         _check_range(prior, observations)
     return known
+
+
+def trend_strengths(x_prior: Any, data: Data) -> Array:
+    """The factors on the priors of a population's trend with the errors."""
+    return evident_strengths(data) if is_auto(x_prior) else np.ones(2)
 
 
 def known_population(prior: Any, observations: Observations) -> Mixture | Tabulated:

@@ -33,6 +33,12 @@ class Groups(NamedTuple):
     vary: tuple[str, ...] = ()  # the parameters of which each has an independent value
     pool: tuple[str, ...] = ()  # those whose values come from one distribution
     inputs: tuple[int, ...] = ()  # the inputs that were measured once for each group
+    # Where the offsets are, if the fit itself has pooled the parameters: "pooled" along with
+    # them as the model's constant term, or else "apart".
+    offsets: str = ""
+    trend: Array | None = (
+        None  # (J, G), of the offsets with the inputs; see shared/means.py
+    )
 
     @property
     def differing(self) -> tuple[str, ...]:
@@ -42,7 +48,12 @@ class Groups(NamedTuple):
     @property
     def has_offsets(self) -> bool:
         """Whether each group has an offset in the output, apart from its parameters."""
-        return self.errors is not None or not self.differing
+        return self.errors is not None or not self.differing or self.offsets == "apart"
+
+    @property
+    def reports_offsets(self) -> bool:
+        """Whether the results list an offset for each group."""
+        return self.has_offsets or self.offsets == "pooled"
 
 
 class Covariance(NamedTuple):
@@ -104,6 +115,9 @@ class Data:
     samples: SampleShapes | None = None
     # (N,), of each log likelihood. They sum to the effective sample size. None if equal.
     weights: Array | None = None
+    # (K, N). Where an input's error bar was worked out from its measured value, this is
+    # d error / d value. Else it is 0.
+    error_slopes: Array | None = None
 
     @property
     def size(self) -> int:
@@ -148,6 +162,12 @@ class Data:
         return np.flatnonzero(unsure)
 
     @property
+    def follows_measured(self) -> Array:
+        """(K,), which inputs have error bars that follow their measured values."""
+        slopes = self.error_slopes
+        return np.zeros(len(self.inputs), bool) if slopes is None else slopes.any(axis=1)
+
+    @property
     def sampled(self) -> Array:
         """(K + 1,), which axes came as posterior samples."""
         return (
@@ -163,6 +183,12 @@ class Data:
         minus, plus = self.minus.copy(), self.plus.copy()
         minus[-1] = plus[-1] = errors
         return replace(self, minus=minus, plus=plus)
+
+    def as_fluxes(self, axis: int, errors: Array, log_scale: Array) -> "Data":
+        """With one axis as the logarithms of fluxes; see ``log_scale``."""
+        minus, plus, scales = self.minus.copy(), self.plus.copy(), self.log_scales.copy()
+        minus[axis], plus[axis], scales[axis] = errors, errors, log_scale
+        return replace(self, minus=minus, plus=plus, log_scale=scales)
 
     def with_output(self, output: Array) -> "Data":
         return replace(self, values=np.vstack([self.inputs, output]))

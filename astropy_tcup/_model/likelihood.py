@@ -53,7 +53,7 @@ class Ingredients(NamedTuple):
     error_function: Any = None  # the output's error, if it follows the relation's value
     intercept: AnyArray = None  # (N,), added to the true output
     bias: AnyArray = None  # (N,), added to the measured output alone
-    log_factor: AnyArray = None  # (N,), added to the log likelihood
+    log_factor: AnyArray = None  # (N,), added to the log likelihood, for the inputs
     outlier_fraction: AnyArray = None  # (N,), the chance of coming from a background
     outliers: Any = None  # the Ingredients of an object that does
     outputs: Any = None  # the `Outputs`, if there are several

@@ -68,6 +68,7 @@ class RoughGroups(NamedTuple):
     effect_errors: Array  # (P, G)
     prior_widths: Array  # (P,), of a wide prior on any one group's values
     scatter: Array  # (2, G): as `RoughFit.scatter` and `RoughFit.error`
+    level: Array  # (P,), the effects that come nearest to raising the whole relation by 1
 
 
 class RoughFit(NamedTuple):

@@ -222,7 +222,7 @@ class Regression:
             self.passing and Measurement.of(self.components, self.passing),
             self.passing and np.ones(data.size),
             Measurement.of(*self.all_axes) if background else None,
-            constant - background * np.log(spread[:-1]).sum(),
+            constant,
             data.weights,
         )
 

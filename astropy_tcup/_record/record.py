@@ -15,7 +15,7 @@ from .._inputs.data.observations import Observations
 from .._inputs.model.adapter import attach_unit, parameter_units
 from .._inputs.model.template import Template
 from .._inputs.parts import make_regression
-from .._inputs.settings import is_conditional
+from .._inputs.settings import is_auto, is_conditional
 from .._model.arrays import Array
 from .._model.data import Data
 from .._model.likelihood import width_factor
@@ -34,6 +34,7 @@ from .._model.shared.base import OFFSETS
 from .._model.shared.effects import BY_GROUP
 from .._model.shared.inputs import true_input
 from .._model.shared.parameters import parameters_of_groups
+from .._model.shared.pooled import POOLED_OFFSETS
 from .._model.stated_prior import StatedPrior
 from .._version import __version__
 from .central import FittedValue, central_values
@@ -253,7 +254,8 @@ class Record:
     def dependence(self) -> dict[str, Any]:
         """``error_function`` and ``x_prior``, if the fit lets errors follow the values."""
         own = {} if self.observations.error_function is None else {"error_function": True}
-        return own | ({"x_prior": "conditional"} if self.conditional else {})
+        asked = not is_auto(self.settings["x_prior"])
+        return own | ({"x_prior": "conditional"} if asked and self.conditional else {})
 
     def sampling(self) -> dict[str, Any]:
         """Any axes that were ``samples``, and the ``effective_size`` of any weights."""
@@ -282,6 +284,7 @@ def group_titles(observations: Observations) -> dict[str, str]:
     if (groups := observations.groups) is None:
         return {}
     titles = {OFFSETS: "offset"} if groups.has_offsets else {}
+    titles |= {POOLED_OFFSETS: "offset"} if groups.offsets == "pooled" else {}
     titles |= {BY_GROUP + name: name for name in groups.differing}
     return titles | {true_input(k): f"{observations.names[k]}_true" for k in groups.inputs}
 
@@ -318,6 +321,7 @@ def make_record(call: Call, run: Run) -> Record:
             for kind in ("rhat", "ess_bulk", "ess_tail")
         },
         "priors": "wide" if call.wide else "paper",
+        "added": call.request.added,
         "sampler": run.sampler.name,
         "sampler_reason": run.reason,
         "thinning": thinning,

@@ -22,7 +22,6 @@ from .export import from_groups, log_likelihoods, thinned
 from .posterior import records_of
 
 _LARGE = 5000  # points, above which 1,000 draws are plenty
-_GIVEN = "given the inputs"
 
 
 @shielded()
@@ -31,12 +30,9 @@ def compare(fits: Mapping[str, Model]) -> Table:
 
     The score is the expected log density of the measured output, given the measured
     inputs, by Pareto-smoothed importance sampling (Vehtari, Gelman & Gabry 2017).
-    The fits may differ in scatter, model and inputs. This needs ArviZ.
-
-    The likelihood of a fit with a background is of all the axes, and that of an orthogonal
-    fit is of perpendicular distances. Either can be ranked only against its own kind, on
-    the same inputs in the same units. A fit of several outputs is scored on all of them
-    together, by leaving out whole objects.
+    The fits may differ in scatter, model, inputs and any option. A fit of several
+    outputs is scored on all of them together, by leaving out whole objects. This needs
+    ArviZ.
 
     Parameters
     ----------
@@ -59,7 +55,12 @@ def compare(fits: Mapping[str, Model]) -> Table:
     records = {name: records_of(fit, f"fits[{name!r}]")[0] for name, fit in fits.items()}
     first, reference = next(iter(records.items()))
     for name, record in records.items():
-        _check_subject(record, reference, f"The fits {first!r} and {name!r}")
+        if (count := len(_outputs(record))) != len(_outputs(reference)):
+            raise ValueError(
+                f"The fits {first!r} and {name!r} cannot be compared, since their "
+                f"likelihoods are not of the same data: one is of {count} outputs, and the "
+                f"other of {len(_outputs(reference))}."
+            )
     shifts = {
         name: sum(
             _unit_shift(own, wanted, name, first)
@@ -100,33 +101,6 @@ def compare(fits: Mapping[str, Model]) -> Table:
 def _outputs(record: Record) -> list[Observations]:
     records = record.whole.outputs if isinstance(record, OutputRecord) else [record]
     return [own.observations for own in records]
-
-
-def _subject(record: Record) -> str:
-    """What the likelihood is the density of."""
-    if (count := len(_outputs(record))) > 1:
-        return f"{count} outputs {_GIVEN}"
-    if record.settings["background"]:
-        return "the inputs and the output together (background=True)"
-    if record.settings["scatter"] == "orthogonal":
-        return "perpendicular distances (scatter='orthogonal')"
-    return f"the output {_GIVEN}"
-
-
-def _check_subject(own: Record, reference: Record, fits: str) -> None:
-    refusal = f"{fits} cannot be compared, since their likelihoods are not of the same data"
-    if (subject := _subject(reference)) != _subject(own):
-        raise ValueError(
-            f"{refusal}: one is of {subject}, and the other of {_subject(own)}."
-        )
-    first, second = reference.observations, own.observations
-    same = first.units == second.units and np.array_equal(
-        first.data.inputs, second.data.inputs
-    )
-    if not subject.endswith(_GIVEN) and not same:
-        raise ValueError(
-            f"{refusal}: they are of {subject}, and their inputs or units differ."
-        )
 
 
 def _unit_shift(own: Observations, reference: Observations, name: str, first: str) -> Array:

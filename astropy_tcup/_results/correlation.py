@@ -12,7 +12,6 @@ from .._model.arrays import Array
 from .._model.measurement.components import single_gaussians
 from .._model.measurement.moments import merged
 from .._model.part import Values
-from .._model.population.conditional import ConditionalPopulation
 from .._model.population.gaussians import Mixture
 from .._model.population.joint import mixture_in
 from .._model.population.tabulated import Tabulated
@@ -93,15 +92,11 @@ def _input_variance(record: Record, rng: np.random.Generator) -> Array | float:
     """Of the scaled true inputs' population, for each draw."""
     data, known = record.regression.data, record.regression.parts.population.distribution
     population = record.regression.parts.population
-    if isinstance(population, ConditionalPopulation):
-        # The whole is a mixture of the populations of all the objects.
-        assert isinstance(known, Mixture)
-        each = population.rough.apply(known, population.covariates)
-        known = population_for(record, each, {}).combined()
-    elif mixture_in(record.draws) is not None:
+    if mixture_in(record.draws) is not None:
+        some = population.take(slice(None, None, 1 + data.size // _PLACES))
         draws = record.single_draws(record.spaced(None))
-        return np.array([_sampled_variance(record, draw) for draw in draws])
-    elif isinstance(known, Mixture):
+        return np.array([_sampled_variance(record, some, draw) for draw in draws])
+    if isinstance(known, Mixture):
         known = population_for(record, known.for_all_objects(), {}).combined()
     elif POPULATION_FACTOR in record.draws:
         return np.asarray(record.draws[POPULATION_FACTOR][:, 0, 0] ** 2)
@@ -123,11 +118,12 @@ def _input_variance(record: Record, rng: np.random.Generator) -> Array | float:
     return np.asarray(variance * _doubt(values[seen], shares, record, rng))
 
 
-def _sampled_variance(record: Record, draw: Values) -> float:
-    typical = mixture_in(draw)
+def _sampled_variance(record: Record, population: Any, draw: Values) -> float:
+    """The whole is a mixture of the populations of all the objects."""
+    typical, scaling = mixture_in(draw), record.regression.scaling
     assert typical is not None
-    typical = typical.scaled(record.regression.scaling).for_all_objects()
-    return _variance(record, population_for(record, typical, draw).combined())
+    each = population.for_objects(typical.scaled(scaling), draw, scaling)
+    return _variance(record, population_for(record, each, draw).combined())
 
 
 def _variance(record: Record, population: Mixture | Tabulated) -> float:

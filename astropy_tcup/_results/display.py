@@ -45,11 +45,12 @@ def _heading(record: Record, changed: list[str]) -> str:
         names = f" ({', '.join(value)})" if isinstance(value, tuple) else ""
         head += f", {value} groups" if name == "n_groups" else f", {name}{names}"
     head += ", errors from a function" * ("error_function" in record.dependence())
-    head += ", conditional population" * record.conditional
+    head += ", conditional population" * ("x_prior" in record.dependence())
     sampling = record.sampling()
     if "samples" in sampling:
         head += f", samples of {' and '.join(sampling['samples'])}"
     if "effective_size" in sampling:
         head += f", weighted (worth {sampling['effective_size']:.0f})"
     head += ", wide priors" * (info["priors"] == "wide")
+    head += f", added ({', '.join(info['added'])})" * bool(info["added"])
     return head + ", approximate sampler" * (info["sampler"] == "metropolis")

@@ -152,6 +152,7 @@ def to_arviz(record: Record, thin: int) -> Any:
     for name, values in shadowed.items():
         result["posterior"][name] = ("chain", "draw"), values
     result["posterior"].attrs["priors"] = record.info["priors"]
+    result["posterior"].attrs["added"] = ", ".join(record.info["added"])
     # netCDF has no booleans.
     options = record.dependence() | record.sampling()
     result["posterior"].attrs |= {name: str(value) for name, value in options.items()}

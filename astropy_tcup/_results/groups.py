@@ -17,6 +17,7 @@ from .._model.population.gaussians import Mixture
 from .._model.shared.base import OFFSETS
 from .._model.shared.effects import BY_GROUP
 from .._model.shared.inputs import true_input
+from .._model.shared.pooled import POOLED_OFFSETS
 from .._model.shared.population import FACTORS, SHIFTS
 from .._record.digits import digits_format
 from .._record.groups import GroupRecord, group_record
@@ -41,7 +42,7 @@ def record_for(record: Record, label: Any) -> GroupRecord:
 def group_draws(record: Record) -> dict[str, Array]:
     """The draws (S, G) of all that is reported for each group, with their units."""
     groups, (*inputs, output) = groups_of(record), record.observations.units
-    units = {OFFSETS: output and plain_unit(output)}
+    units = dict.fromkeys((OFFSETS, POOLED_OFFSETS), output and plain_unit(output))
     units |= {true_input(axis): inputs[axis] for axis in groups.inputs}
     for name in groups.differing:
         units[BY_GROUP + name] = getattr(record.quantity(name), "unit", None)

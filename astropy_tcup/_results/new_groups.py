@@ -11,6 +11,7 @@ from .._model.scatter.sigma_68 import SIGMA_68
 from .._model.shared.base import OFFSETS
 from .._model.shared.effects import BY_GROUP
 from .._model.shared.groups import SIGMA_GROUP
+from .._model.shared.means import COEFFICIENTS
 from .._model.shared.pooled import FACTOR, MEDIAN_SIGMA_68
 from .._record.record import Record
 
@@ -86,17 +87,23 @@ def _drawn(
                 low, high = record.model.bounds[name]
                 bounds = -np.inf if low is None else low, np.inf if high is None else high
                 own[name] = np.clip(draws[name][indices, None] + change, *bounds)
-    if not groups.has_offsets:
+    if not groups.has_offsets and groups.trend is None:
         return own, 0.0
     return own, offset_width(record, indices) * rng.standard_normal(shape)
 
 
 def offset_width(record: Record, indices: Array) -> Array:
     """(S, 1): the standard deviation of a new group's offset, if groups have any."""
-    groups, zeros = record.observations.groups, np.zeros((len(indices), 1))
-    if groups is None or not groups.has_offsets:
-        return zeros
-    if groups.errors is None:
-        return np.asarray(record.draws[SIGMA_GROUP.name][indices, None])
-    # Of several known widths, a new group has the root mean square.
-    return np.asarray(zeros + np.sqrt(np.mean(groups.errors**2)))
+    groups, variance = record.observations.groups, np.zeros((len(indices), 1))
+    if groups is None:
+        return variance
+    if groups.errors is not None:  # of several known widths, it has the root mean square
+        variance += np.mean(groups.errors**2)
+    elif groups.has_offsets:
+        variance += record.draws[SIGMA_GROUP.name][indices, None] ** 2
+    if groups.trend is not None:  # its mean inputs are not known
+        means = record.draws[COEFFICIENTS][indices] @ groups.trend
+        variance += (
+            means.var(axis=1, keepdims=True) * record.template.scaling.spread[-1] ** 2
+        )
+    return np.sqrt(variance)

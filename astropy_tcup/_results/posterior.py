@@ -111,6 +111,10 @@ class Posterior:
             The number of draws with a divergent NUTS trajectory.
         ``priors``
             ``"paper"`` or ``"wide"``: the default priors that ran.
+        ``added``
+            A tuple of what the data called for, from ``"output_errors"``,
+            ``"input_errors"``, ``"varying_scatter"``, ``"background"``, ``"group_means"``,
+            ``"pooled_slopes"`` and ``"group_inputs"``; see :doc:`/default`.
         ``sampler``, ``sampler_reason``
             ``"nuts"``, ``"emcee"`` or ``"metropolis"``, and why it was the one to run. The
             last is approximate, and runs only from 5,000 points; see :doc:`/sampling`.
@@ -124,15 +128,15 @@ class Posterior:
         ``param_cov``
             The covariance of the free parameters' draws, in the model's order.
         ``sigma_pivot``
-            Only with ``scatter="varying"``: the input at which the scatter is
+            Only with a varying scatter: the input at which the scatter is
             ``sigma_68``, or for several inputs a tuple.
         ``n_groups``, ``cov_y``
             Only with ``groups``, their number; only with ``cov_y``, True.
         ``vary``, ``pool``, ``group_inputs``
             Only with each of these, the names that it applies to.
         ``error_function``, ``x_prior``
-            True, only if the output's error is a function; ``"conditional"``, only if the
-            population is.
+            True, only if the output's error is a function; ``"conditional"``, only if that
+            was asked for.
         ``samples``, ``effective_size``
             Only with posterior samples, the names of those axes; only with unequal
             ``object_weights``, the number of objects that they are worth.
@@ -166,8 +170,8 @@ class Posterior:
             ``name``, ``median``, ``p16``, ``p84``, ``std``, ``unit``, ``rhat``,
             ``ess_bulk`` and ``ess_tail``. A fixed or tied value has masked diagnostics.
             With ``vary`` or ``pool`` and up to six groups, each has ``median_<label>`` and
-            ``std_<label>``. ``meta`` has ``priors``, and the entries of `fit_info` that
-            only some options have.
+            ``std_<label>``. ``meta`` has ``priors``, ``added``, and the entries of
+            `fit_info` that only some options have.
         """
         record = self._checked()
         table = summary_table(record)

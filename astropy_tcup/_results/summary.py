@@ -27,7 +27,7 @@ def summary_table(record: Record) -> Table:
             "std": values.std(axis=1, ddof=1) * varies,
             "unit": [str(getattr(column, "unit", "")) for column in draws.values()],
         },
-        meta={"priors": info["priors"], **record.options()},
+        meta={"priors": info["priors"], "added": info["added"], **record.options()},
     )
     for name in ("median", "p16", "p84"):
         table[name].format = digits_format(median, (high - low) / 2)

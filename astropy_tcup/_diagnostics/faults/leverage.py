@@ -72,7 +72,7 @@ def check(evidence: Evidence) -> Finding:
 
 def warning(fit: Fit) -> Finding | None:
     record, regression, data = fit.record, fit.regression, fit.regression.data
-    if fit.call.suspect or record.settings["background"] or not regression.relation.flat:
+    if fit.call.doubts or record.settings["background"] or not regression.relation.flat:
         return None
     if finding := _extreme_input(fit):
         return finding

@@ -7,10 +7,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..._model.arrays import Array
-from ..finding import LEVEL, Evidence, Finding
+from ..finding import Evidence, Finding
 from ..p_values import NON_LINEAR, bonferroni, p_beyond
 from ..residuals import STRAYS
-from . import output_errors
 
 EDGES = "floor", "ceiling"
 _CLIP = 3.75  # mean deviations, or three sigma, beyond which an outlier counts for no more
@@ -35,17 +34,15 @@ def check(evidence: Evidence) -> Finding:
             f"If that is selection, give the cut as {keyword}. If {output} cannot pass a "
             "bound, fit in logs."
         )
-    if evidence.record.observations.error_function and kind in ("high", "floor"):
+    record = evidence.record
+    following = (
+        record.observations.error_function or "output_errors" in record.info["added"]
+    )
+    if following and kind in ("high", "floor"):
         advice = (
             f"{advice} But if {output} is a count, this is expected, and needs no change."
         )
-    p_value = bonferroni(p_values)
-    if p_value < LEVEL and output_errors.seen_by_checks(evidence):
-        advice = (
-            f"The residuals are lopsided, and the errors in {output} follow its "
-            f"values. {output_errors.remedy(evidence.record)}"
-        )
-    return Finding(advice, p_value=p_value, kind=kind)
+    return Finding(advice, p_value=bonferroni(p_values), kind=kind)
 
 
 def _skewness(scores: Array) -> Array:

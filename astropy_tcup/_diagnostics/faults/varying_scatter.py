@@ -10,8 +10,7 @@ import numpy as np
 from ..._inputs.model.knots import is_broken_line
 from ..._model.arrays import Array
 from ..finding import Evidence, Finding, Fit
-from ..p_values import bonferroni, p_beyond, signed_ranks
-from ..trends import normal_ranks
+from ..p_values import bonferroni, normal_ranks, p_beyond, signed_ranks
 
 # The change in ln width across an error bar, beyond which coverage fell in
 # docs/calibration.rst.

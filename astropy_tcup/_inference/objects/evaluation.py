@@ -8,10 +8,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..._model.arrays import IMPOSSIBLE, Array, log_sum
 from ..._model.likelihood import (
+    Ingredients,
     Objects,
     Residuals,
     log_input_density,
@@ -33,9 +35,8 @@ _PLAIN = OutputComponents(*np.eye(5)[-1, :, None, None])  # one component, with 
 def pointwise(regression: Any, draws: Sequence[Values], with_inputs: bool = False) -> Array:
     """(S, N): the log likelihood of each output given its inputs, in the data's units.
 
-    With a background it is of all the axes, and with orthogonal scatter it is of the
-    perpendicular distance. With several outputs, it is of them all together. Any weights
-    multiply it. ``with_inputs`` keeps the inputs' density in a sampled population.
+    With several outputs, it is of them all together. Any weights multiply it.
+    ``with_inputs`` keeps the inputs' density, where the fit has one, up to a constant.
     """
     register_trees()
     size = regression.data.size
@@ -61,14 +62,24 @@ def _for_draws(objects: Objects, draws: Any, conditional: jax.Array) -> jax.Arra
         log_p = log_likelihood(
             objects._replace(measurement=own, passing=passing), ingredients
         )
-        # A sampled population adds the density of the inputs, unless the cuts' chance has
-        # divided it out already.
-        if ingredients.population and not (passing or ingredients.outliers):
-            power = conditional * (1.0 if objects.weights is None else objects.weights)
-            log_p -= power * log_sum(log_input_density(own.components, ingredients))
-        return log_p
+        power = conditional * (1.0 if objects.weights is None else objects.weights)
+        return log_p - power * _log_inputs(objects._replace(measurement=own), ingredients)
 
     return jax.lax.map(for_draw, draws)
+
+
+def _log_inputs(objects: Objects, ingredients: Ingredients) -> Any:
+    """(N,): the part of the log likelihood that is the density of the measured inputs."""
+    # The chance of passing any cuts has divided it out already.
+    if ingredients.population is None or objects.passing:
+        return 0.0 if ingredients.log_factor is None else ingredients.log_factor
+    own = objects.measurement.components
+    if objects.all_axes is None:
+        return log_sum(log_input_density(own, ingredients))
+    others, fraction = objects.all_axes.components, ingredients.outlier_fraction
+    member = log_sum(log_input_density(others if own.exact else own, ingredients))
+    outlier = log_sum(log_input_density(others, ingredients.outliers))
+    return jnp.logaddexp(jnp.log1p(-fraction) + member, jnp.log(fraction) + outlier)
 
 
 def _log_density(residuals: Residuals, scatter: Any, output: OutputComponents) -> jax.Array:

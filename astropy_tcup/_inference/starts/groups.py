@@ -208,6 +208,7 @@ class _Problem:
         rows = np.split(np.argsort(self.index, kind="stable"), sizes.cumsum()[:-1])
         each = np.transpose([self.scatter(residual, group) for group in rows])
         share = sizes / (sizes + 2)
+        design = self._design(self.start, self.whitening)
         return RoughGroups(
             replace(self.parameters, values=mean),
             values.T,
@@ -217,4 +218,5 @@ class _Problem:
             places @ np.maximum(1 / variances - 1 / widths**2, 1 / widths**2) ** -0.5,
             prior_widths,
             each**share * whole[:, None] ** (1 - share),
+            places @ np.linalg.lstsq(design.T, np.ones(self.data.size))[0],
         )

@@ -5,6 +5,8 @@ deviation in a covariate, and in the paper's scaled units::
 
     change in the mean     ~ Normal(0, 2)
     change in the ln width ~ Normal(0, 1)
+
+By default, those widths are multiplied by the `evident_strengths` of the two trends.
 """
 
 from dataclasses import dataclass
@@ -14,12 +16,12 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ..arrays import AnyArray
+from ..arrays import AnyArray, Array
 from ..data import Data, Scaling
 from ..part import RoughFit, Values
 from ..stated_prior import StatedPrior
 from ..trees import host_only, per_object
-from .error_trend import MEAN_PRIOR, WIDTH_PRIOR, ErrorTrend, covariates, whitening
+from .error_trend import MEAN_PRIOR, WIDTH_PRIOR, ErrorTrend, covariates, prior_bases
 from .gaussians import Mixture
 from .joint import JointPopulation
 
@@ -42,13 +44,14 @@ class ConditionalPopulation(JointPopulation):
     covariates: AnyArray = per_object()  # (F, N)
     # For the mean and for the width: from slopes with unit normal priors, to the trend's.
     bases: tuple[AnyArray, AnyArray]  # each (J, F)
+    strengths: Array = host_only()  # (2,), the factors on those priors
     rough: ErrorTrend = host_only()
 
     @classmethod
-    def of(cls, data: Data) -> Self:
-        own = covariates(data)
-        bases = MEAN_PRIOR * whitening(own, False), WIDTH_PRIOR * whitening(own, True)
-        return cls(covariates=own, bases=bases, rough=ErrorTrend.of(data))
+    def with_strengths(cls, data: Data, strengths: Array) -> Self:
+        own, rough = covariates(data), ErrorTrend.of(data, strengths)
+        bases = prior_bases(own, strengths)
+        return cls(covariates=own, bases=bases, strengths=strengths, rough=rough)
 
     def sample(self, values: Values, scaling: Scaling) -> Values:
         own = super().sample(values, scaling)
@@ -64,11 +67,12 @@ class ConditionalPopulation(JointPopulation):
 
     def stated_priors(self, scaling: Scaling) -> list[StatedPrior]:
         stated, step = super().stated_priors(scaling), "for one sigma of the errors"
-        for axis, (_, std) in enumerate(scaling.moments()[:-1]):
+        of_mean, of_width = self.strengths * [MEAN_PRIOR, WIDTH_PRIOR]
+        for axis, (_, std) in enumerate(scaling.moments()[:-1] if of_mean else ()):
             name = f"change in the population's mean {{}} {step}"
-            stated.append(StatedPrior.normal(name, axis, 0, MEAN_PRIOR * std))
+            stated.append(StatedPrior.normal(name, axis, 0, of_mean * std))
         name = f"change in the log of its width {step}"
-        return [*stated, StatedPrior.normal(name, None, 0, WIDTH_PRIOR)]
+        return stated + [StatedPrior.normal(name, None, 0, of_width)] * bool(of_width)
 
     def start(self, rough: RoughFit) -> Values:
         each = zip(_SITES, self.rough, self.bases, _units(rough.scaling.std), strict=True)

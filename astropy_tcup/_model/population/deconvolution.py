@@ -5,8 +5,8 @@ For measured inputs m with error covariances E, it maximises::
     sum over objects of  ln sum_k  weight_k Normal(m | mean_k, V_k + E)
 
 by expectation-maximisation (EM), as in section 2.4 of the paper. We choose the number of
-Gaussians by the Bayesian information criterion (BIC). For a large sample, that search uses
-a subsample, and only the final fit uses every object.
+Gaussians by the Bayesian information criterion (BIC). For a large sample, that search
+starts on a subsample, and goes on from there with every object.
 """
 
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ from .gaussians import Mixture, floored, unknown_extent, whiten
 MAX_COMPONENTS = 9  # each one adds a term to every object's likelihood
 
 _PATIENCE = 2  # sizes to try past the best so far
-_SUBSAMPLE = 10_000  # objects, from which the number of Gaussians is chosen
+_SUBSAMPLE = 10_000  # objects, on which the search for the number of Gaussians starts
 _MAX_OUTLIERS = 30  # added to the subsample; few, so that they do not distort it
 # See `_widened`. At three, an object that is alone in its Gaussian keeps 90 % of the
 # variance of its error. Five gave the same coverage, but more bias for real clumps.
@@ -86,7 +86,15 @@ def deconvolve(
             best = search(kept)
         tolerance = 0.05  # the parameters then move by far less than their errors
     count = n_points if weights is None else weights.sum()
-    return _widened(_climb(best, points, tolerance, -np.inf)[0], inputs, noise, count)
+    best, reached = _climb(best, points, tolerance, -np.inf)
+    # All of the objects together may show detail that the subsample could not.
+    while n_points > _SUBSAMPLE and not size and len(best.weights) < most:
+        goal = reached + _penalty(inputs, price)
+        trial, reached = _climb(next(_starts(best, inputs, rng)), points, tolerance, goal)
+        if reached < goal:
+            break
+        best = trial
+    return _widened(best, inputs, noise, count)
 
 
 def _penalty(inputs: Array, price: float) -> float:

@@ -9,13 +9,16 @@ object with the error e, the population is moved and stretched about its mean::
 The term in ln e suits a magnitude, and that in e a fractional error. Objects with an error
 of zero have a mean and a width of their own. With several inputs, each follows the errors
 of them all.
+
+By default the priors on a, b and c are narrowed, to nothing if the data show no trend. This
+is empirical Bayes, in the manner of James & Stein (1961).
 """
 
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..arrays import AnyArray, Array, namespace
+from ..arrays import TINY, AnyArray, Array, namespace
 from ..data import Data
 from .gaussians import LEAST_STD, Mixture
 
@@ -37,7 +40,8 @@ def covariates(data: Data, new: Data | None = None) -> Array:
         known = errors[errors > 0] if errors.any() else np.ones(1)
         both = np.append(errors, _errors(new or data)[index])
         ratio = np.clip(both, known.min(), known.max()) / np.median(known)
-        ratio[both == 0] = 1
+        # An error bar that follows the measured value says nothing more of the true one.
+        ratio[(both == 0) | data.follows_measured[index]] = 1
         rows += [np.log(ratio), (both == 0) & (errors == 0).any(), ratio]
     own, wanted = np.hsplit(np.array(rows), [data.size])
     return np.asarray(wanted - own.mean(axis=1, keepdims=True))
@@ -62,6 +66,33 @@ def whitening(covariates: Array, for_width: bool) -> Array:
     return np.asarray(directions[sizes > _CONSTANT] / sizes[sizes > _CONSTANT, None])
 
 
+def evident_strengths(data: Data) -> Array:
+    """(2,): how closely the inputs' means, and their widths, follow their errors.
+
+    Each is a multiple correlation coefficient, less twice what chance would give its
+    square. They multiply the widths of the priors.
+    """
+    if data.input_limit is not None:  # a limit's error bar gives away that it is one
+        return np.zeros(2)
+    own = covariates(data)
+    of_mean, of_width = (whitening(own, for_width) @ own for for_width in (False, True))
+    inputs = data.inputs - data.inputs.mean(axis=1, keepdims=True)
+    rest = inputs - inputs @ of_mean.T @ of_mean / data.size
+    excess = np.sqrt(np.maximum(rest**2 - data.errors[:-1] ** 2, 0))
+
+    def strength(values: Array, terms: Array) -> float:
+        shares = np.sum((values @ terms.T / data.size) ** 2, 1) / (values.var(1) + TINY)
+        return float(np.sqrt(max(shares.max() - 2 * len(terms) / data.size, 0)))
+
+    return np.array([strength(inputs, of_mean), strength(excess, of_width)])
+
+
+def prior_bases(covariates: Array, strengths: Array) -> tuple[Array, Array]:
+    """For the mean and the width: from slopes with unit normal priors, to the trend's."""
+    of_mean, of_width = strengths * [MEAN_PRIOR, WIDTH_PRIOR]
+    return of_mean * whitening(covariates, False), of_width * whitening(covariates, True)
+
+
 class ErrorTrend(NamedTuple):
     """The slopes of K scaled inputs against F covariates. Each field is (K, F)."""
 
@@ -69,10 +100,12 @@ class ErrorTrend(NamedTuple):
     width_slopes: AnyArray
 
     @classmethod
-    def of(cls, data: Data) -> Self:
+    def of(cls, data: Data, strengths: Array) -> Self:
         """A rough fit to scaled data, with one Gaussian for each input."""
         own = covariates(data)
-        bases = whitening(own, for_width=False), whitening(own, for_width=True)
+        if not strengths.any():
+            return cls(*np.zeros((2, len(data.inputs), len(own))))
+        bases = prior_bases(own, strengths)
         fits = [
             _fit(values, errors, *(basis @ own for basis in bases))
             for values, errors in zip(data.inputs, data.errors, strict=False)
@@ -95,8 +128,9 @@ def _fit(
     """The most probable slopes. Given the widths, the mean's are a least-squares fit."""
     from scipy.optimize import minimize
 
-    design, std = np.vstack([np.ones(len(values)), of_mean]), values.std() or 1.0
-    prior = np.eye(len(design)) / (MEAN_PRIOR * std) ** 2
+    design = np.vstack([np.full(len(values), MEAN_PRIOR), of_mean])
+    std = values.std() or 1.0
+    prior = np.eye(len(design)) / std**2
 
     def cost_and_mean(width: Array) -> tuple[float, Array]:
         """``width`` is the typical ln width, and then its slopes."""
@@ -105,7 +139,7 @@ def _fit(
         weighted = design / variance
         mean = np.linalg.solve(weighted @ design.T + prior, weighted @ values)
         misfit = np.sum((values - mean @ design) ** 2 / variance + np.log(variance))
-        penalty = mean @ prior @ mean + np.sum((width[1:] / WIDTH_PRIOR) ** 2)
+        penalty = mean @ prior @ mean + np.sum(width[1:] ** 2)
         return float(misfit + penalty) / (2 * len(values)), mean
 
     start = np.zeros(1 + len(of_width))
@@ -113,6 +147,7 @@ def _fit(
     return cost_and_mean(width)[1][1:], width[1:]
 
 
-def at_typical_errors(data: Data) -> Data:
+def at_typical_errors(data: Data, strengths: Array) -> Data:
     """Scaled data with their rough trend undone, so that all have the same population."""
-    return data.standardised(*ErrorTrend.of(data).shift_and_factor(covariates(data)))
+    trend = ErrorTrend.of(data, strengths)
+    return data.standardised(*trend.shift_and_factor(covariates(data)))

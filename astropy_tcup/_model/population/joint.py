@@ -55,6 +55,10 @@ class JointPopulation(Population):
     """
 
     n_free: int = compiled_in(default=1)  # Gaussians
+    # Overlapping Gaussians trade weight along a bent ridge, which is slow to sample and
+    # tells nothing of the relation. So by default the weights stay as first guessed.
+    free_weights: bool = compiled_in(default=True)
+    weights: AnyArray = None  # (n_free,), that guess
     held: Mixture | None = None  # further ones, which are not sampled
     floor: AnyArray = 0.0  # added to every covariance; see `variance_floor`
 
@@ -70,7 +74,9 @@ class JointPopulation(Population):
         members = np.round(rough.data.size * guess.weights)
         n_free = max(1, int(np.sum(members > (n_inputs + 1) * (n_inputs + 2))))
         held = _by_weight(guess, slice(n_free, None)) if n_free < len(members) else None
-        return replace(self._with_floor(rough), n_free=n_free, held=held)
+        weights = _by_weight(guess, slice(n_free)).weights
+        own: Any = {"n_free": n_free, "weights": weights / weights.sum(), "held": held}
+        return replace(self._with_floor(rough), **own)
 
     def _guess(self, rough: RoughFit) -> Mixture:
         guess = rough.members.population if rough.members else self.distribution
@@ -92,8 +98,8 @@ class JointPopulation(Population):
         return mean + std * centres, std * widths
 
     def sample(self, values: Values, scaling: Scaling) -> Values:
-        weights = np.ones(1)
-        if self.n_free > 1:
+        weights = self.weights
+        if self.free_weights and self.n_free > 1:
             shares = dist.Dirichlet(np.full(self.n_free, _CONCENTRATION))
             weights = numpyro.sample(_SHARES, shares)
         means, widths = self._centres_and_widths(scaling)
@@ -116,7 +122,7 @@ class JointPopulation(Population):
 
     def stated_priors(self, scaling: Scaling) -> list[StatedPrior]:
         stated = gaussian_priors("population's", scaling, range(len(scaling.std) - 1))
-        if self.n_free > 1:
+        if self.free_weights and self.n_free > 1:
             name = "weights of the population's Gaussians"
             stated.append(
                 StatedPrior.of(name, None, "Dirichlet", concentration=_CONCENTRATION)

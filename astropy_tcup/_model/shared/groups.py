@@ -16,6 +16,7 @@ from ..stated_prior import StatedPrior
 from ..trees import host_only, per_group
 from .base import OFFSETS, Separated, Shared
 from .effects import NormalPrior
+from .means import mean_offsets
 from .spread import GENEROSITY, SpreadPrior
 
 SIGMA_GROUP = Declaration("sigma_group", r"$\sigma_\mathrm{group}$", output_power=1)
@@ -26,6 +27,7 @@ class Grouped(Shared):
     """The random intercepts of G groups."""
 
     widths: AnyArray = per_group(default=None)  # (G,), scaled; None for sigma_group
+    trend: AnyArray = per_group(default=None)  # see means.py
 
     @property
     def spreads(self) -> tuple[str, ...]:
@@ -42,7 +44,8 @@ class Grouped(Shared):
         return self.widths
 
     def prior(self, values: Values, scaling: Scaling) -> NormalPrior:
-        return NormalPrior(np.zeros((1, 1)), self.width(values, scaling).reshape(1, 1, -1))
+        width = self.width(values, scaling).reshape(1, 1, -1)
+        return NormalPrior(mean_offsets(self.trend, values), width)
 
     def outcome(self, effects: AnyArray, values: Values, scaling: Scaling) -> Values:
         return {OFFSETS: scaling.spread[-1] * effects[0]}

@@ -25,14 +25,18 @@ from ..scatter.correlation import correlation_factor
 from ..scatter.sigma_68 import SIGMA_68
 from ..sites import SoftClip, finite, log_width, sample
 from ..stated_prior import StatedPrior
-from ..trees import compiled_in
+from ..trees import compiled_in, per_group
 from .effects import BY_GROUP, NormalPrior
+from .groups import SIGMA_GROUP
+from .means import mean_offsets
 from .parameters import GROUP_SIGMA_68, GroupParameters, with_corner
 from .spread import GENEROSITY, SpreadPrior
 
 MEDIAN_SIGMA_68 = "pool.median_sigma_68"
 #: Square roots of the covariance: of the parameters and ln sigma_68, and of the effects.
 FACTOR, _WHITENED_FACTOR = "pool.factor", "pool.whitened_factor"
+#: How far each group's relation lies above the mean one, on average over the data.
+POOLED_OFFSETS = BY_GROUP + "pool.offsets"
 _LOG_SCATTER_PRIOR = 1.0  # a half-normal's scale, for the spread of ln sigma_68
 
 
@@ -48,6 +52,9 @@ class Pooled(GroupParameters):
     centres: AnyArray = None  # (J, 1)
     units: AnyArray = None  # (J, 1)
     bounds_in_units: AnyArray = None  # (2, J, 1), from those centres
+    level: AnyArray = None  # (J, 1); see `RoughGroups`
+    trend: AnyArray = per_group(default=None)  # see means.py
+    as_offsets: bool = compiled_in(default=False)  # whether to report `POOLED_OFFSETS`
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -63,6 +70,8 @@ class Pooled(GroupParameters):
         if self.with_scatter:
             median = values[MEDIAN_SIGMA_68] / scaling.spread[-1]
             mean = np.eye(len(mean))[:, -1:] * namespace(median).log(median)
+        if self.trend is not None:
+            mean = mean + self.level * mean_offsets(self.trend, values)
         return NormalPrior(mean, values[_WHITENED_FACTOR][..., None])
 
     def outcome(self, effects: AnyArray, values: Values, scaling: Scaling) -> Values:
@@ -74,6 +83,8 @@ class Pooled(GroupParameters):
             own = {BY_GROUP + name: row for name, row in zip(self.names, rows, strict=True)}
         if self.with_scatter:
             own[GROUP_SIGMA_68] = scaling.spread[-1] * xp.exp(effects[-1])
+        if self.as_offsets:
+            own[POOLED_OFFSETS] = scaling.spread[-1] * (self.level * effects).sum(axis=0)
         return own
 
     def with_priors(self, rough: RoughFit) -> Self:
@@ -93,6 +104,7 @@ class Pooled(GroupParameters):
             centres=centres,
             units=units,
             bounds_in_units=finite((bounds - centres) / units),
+            level=np.append(groups.level[columns], [0.0] * self.with_scatter)[:, None],
             rough_effects=effects,
         )
 
@@ -105,11 +117,13 @@ class PooledCovariance(Part):
     with_scatter: bool = compiled_in()
     whitening: AnyArray = None  # as in `GroupParameters`
     priors: tuple[SpreadPrior, ...] = ()  # for each effect
+    level: AnyArray = None  # this and the next are as in `Pooled`
+    as_offsets: bool = compiled_in(default=False)
 
     def declarations(self) -> tuple[Declaration, ...]:
         own = (Declaration(f"{name}_spread", difference_of=name) for name in self.names)
         scatter = Declaration("sigma_68_spread", r"$\sigma_{68}$ spread", output_power=1)
-        return (*own, *[scatter] * self.with_scatter)
+        return (*[SIGMA_GROUP] * self.as_offsets, *own, *[scatter] * self.with_scatter)
 
     def sample(self, values: Values, scaling: Scaling) -> Values:
         sites = list(map(_spread_site, range(len(self.priors))))
@@ -128,6 +142,9 @@ class PooledCovariance(Part):
         derived = {_WHITENED_FACTOR: whitened, FACTOR: factor}
         for name, row in zip(self.names, factor, strict=False):
             derived[f"{name}_spread"] = jnp.sqrt((row**2).sum())
+        if self.as_offsets:
+            heights = scaling.spread[-1] * (self.level * whitened).sum(axis=0)
+            derived[SIGMA_GROUP.name] = jnp.sqrt((heights**2).sum())
         if self.with_scatter:  # the mean and standard deviation of a log-normal
             variance = own[sites[-1]] ** 2
             mean = derived[SIGMA_68.name] = values[MEDIAN_SIGMA_68] * jnp.exp(variance / 2)
@@ -163,7 +180,8 @@ class PooledCovariance(Part):
             error = np.sqrt(len(logs) / (2 * rough.data.size))
             priors.append(SpreadPrior.of(_LOG_SCATTER_PRIOR, logs - logs.mean(), error))
         whitening = groups.whitening[np.ix_(columns, columns)]
-        return replace(self, whitening=whitening, priors=tuple(priors))
+        level = groups.level[columns, None]
+        return replace(self, whitening=whitening, priors=tuple(priors), level=level)
 
     def start(self, rough: RoughFit) -> Values:
         return {_spread_site(row): prior.guess for row, prior in enumerate(self.priors)}

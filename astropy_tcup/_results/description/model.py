@@ -7,12 +7,22 @@ from astropy.modeling import CompoundModel, Model
 
 from ..._inputs.data.observations import Observations
 from ..._inputs.model.knots import is_broken_line
-from ..._inputs.settings import is_sampled, is_xdgmm
+from ..._inputs.settings import is_auto, is_sampled, is_xdgmm
 from ..._record.record import Record
 from .markup import Plain, counted, listed
 from .priors import distribution
 
 _SHAPES = {"Linear1D": "a straight line", "Planar2D": "a plane", "Hyperplane": "a plane"}
+
+_ADDITIONS = {
+    "input_errors": "error bars that were worked out from the measured inputs",
+    "output_errors": "error bars that were worked out from the measured output",
+    "varying_scatter": "a scatter that varies",
+    "background": "a background",
+    "group_means": "offsets that follow the groups' mean inputs",
+    "pooled_slopes": "slopes that differ between the groups",
+    "group_inputs": "inputs that were measured once for each group",
+}
 
 
 def relation(record: Record) -> str:
@@ -56,8 +66,12 @@ def scatter(outputs: Sequence[Record]) -> Iterator[str]:
         )
     else:
         yield "The intrinsic scatter is normal, with the standard deviation sigma_68."
-    if settings["scatter"] == "varying":
-        yield "The log of that width is linear in the true inputs, about their medians."
+    fans = [
+        a.observations.labels[-1] for a in outputs if a.settings["scatter"] == "varying"
+    ]
+    if fans:
+        whose = f" for {listed(fans)}" * (len(fans) < len(outputs))
+        yield f"The log of that width{whose} is linear in the true inputs, about their medians."
     elif settings["scatter"] == "segments":
         yield "Each segment has its own width."
     elif settings["scatter"] == "orthogonal":
@@ -65,6 +79,8 @@ def scatter(outputs: Sequence[Record]) -> Iterator[str]:
             "It acts at right angles to the relation, where its width is sigma_orthogonal "
             "(Robotham & Obreschkow 2015)."
         )
+        if is_auto(settings["x_prior"]):
+            yield "Along the relation, the objects have a Gaussian population."
     if settings["background"]:
         yield (
             "A fraction of the objects come instead from a Gaussian background (Hogg, Bovy "
@@ -120,6 +136,14 @@ def _kind_of_error(own: Observations, axis: int) -> str:
     return "correlated normal errors" if np.any(others) else "normal errors"
 
 
+def additions(outputs: Sequence[Record]) -> Iterator[str]:
+    """What the data called for."""
+    names = dict.fromkeys(name for own in outputs for name in own.info["added"])
+    if names:
+        found = listed(_ADDITIONS[name] for name in names)
+        yield f"Tests of the data before the fit led us to allow for {found}."
+
+
 def groups(observations: Observations) -> Iterator[str]:
     """How any groups differ."""
     if (own := observations.groups) is None:
@@ -138,6 +162,11 @@ def groups(observations: Observations) -> Iterator[str]:
             + " For sigma_68 that distribution is log-normal."
             * ("sigma_68" in own.pool)
         )
+    if own.trend is not None:
+        yield (
+            "The groups' heights may also follow their mean inputs, so that the relation "
+            "is the one within groups (Mundlak 1978)."
+        )
     if own.inputs:
         inputs = listed(observations.labels[axis] for axis in own.inputs)
         yield (
@@ -154,7 +183,7 @@ def population(record: Record, markup: Plain) -> Iterator[str]:
     mixture = "one Gaussian" if count == 1 else f"a mixture of {count} Gaussians"
     if is_xdgmm(x_prior) or str(x_prior).startswith("XDGMM"):
         source = f"{mixture}, from an extreme deconvolution (Bovy, Hogg & Roweis 2011)"
-    elif x_prior not in ("xd", "joint", "conditional"):
+    elif x_prior not in ("auto", "xd", "joint", "conditional"):
         yield f"The true inputs had the known distribution {distribution(x_prior, markup)}."
         return
     elif is_sampled(x_prior) or record.settings["background"]:
@@ -165,7 +194,9 @@ def population(record: Record, markup: Plain) -> Iterator[str]:
             "2011) and then held fixed"
         )
     yield markup.text(f"The population of true inputs was {source}.")
-    if record.conditional:
+    if is_auto(x_prior) and count > 1:
+        yield "The Gaussians' weights were held at those of an extreme deconvolution."
+    if record.conditional and record.regression.parts.population.strengths.any():
         yield "Its mean and width depend on the size of each object's error bars."
     if record.by_group is not None:
         yield "Its mean and width differ between the groups."

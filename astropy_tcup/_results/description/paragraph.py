@@ -27,6 +27,7 @@ def describe(record: Record, latex: bool) -> str:
     first, text = outputs[0], markup.text
     sentences = [
         *map(text, _opening(outputs)),
+        *map(text, model.additions(outputs)),
         *map(text, model.scatter(outputs)),
         *map(text, model.measurements([own.observations for own in outputs])),
         *map(text, model.groups(first.observations)),

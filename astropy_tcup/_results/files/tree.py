@@ -42,7 +42,7 @@ from .units import (
     encode_unit,
 )
 
-FORMAT_VERSION = 11
+FORMAT_VERSION = 12
 
 
 def encode(fitted: Any, records: list[Record]) -> dict[str, Any]:
@@ -142,6 +142,7 @@ def _decode(tree: dict[str, Any]) -> Record:
     # And those before 9 have neither of these.
     arrays.append(SampleShapes(**stored["samples"]) if stored.get("samples") else None)
     arrays.append(stored.get("weights"))
+    arrays.append(stored.get("error_slopes"))  # from version 12
     observations = Observations(
         Data(*arrays),
         tuple(stored["names"]),
@@ -172,6 +173,7 @@ def _decode(tree: dict[str, Any]) -> Record:
         population = (Tabulated if "grid" in population else Mixture)(**population)
     settings = {name: _decode_setting(value) for name, value in tree["settings"].items()}
     info = dict(tree["fit_info"])
+    info["added"] = tuple(info.get("added", ()))  # from version 12
     if tree["format_version"] < 3:
         settings |= {"priors": "paper", "sigma_68": None}
         settings |= {"scatter": "constant", "background": False}
@@ -224,7 +226,8 @@ def _decode_shared(entry: dict[str, Any] | None) -> Groups | Covariance | None:
     if "labels" not in entry:
         return Covariance(**entry)
     differences = (tuple(entry.get(name, ())) for name in ("vary", "pool", "inputs"))
-    return Groups(entry["codes"], entry["labels"], entry["errors"], *differences)
+    added = entry.get("offsets", ""), entry.get("trend")
+    return Groups(entry["codes"], entry["labels"], entry["errors"], *differences, *added)
 
 
 def _encode_function(function: ErrorFunction | None) -> dict[str, Any] | None:

@@ -1,0 +1,25 @@
+"""A scatter that changes along the relation (Breusch & Pagan 1979; Koenker 1981)."""
+
+from .._inputs.call import Call
+from .._inputs.settings import is_auto
+from .._model.arrays import Array
+from .need import Need, follows
+from .pilot import PilotFit
+
+_LEVEL = 0.02
+
+
+def varying_scatter(call: Call, pilot: PilotFit) -> Need | None:
+    """It gives no warning, since ``check()`` reports a fan that is left in."""
+    settings = call.request.settings
+    if not is_auto(settings.scatter) or settings.sigma_68 is not None:
+        return None
+    if not fans_out(pilot, pilot.counts):
+        return None
+    return Need(call.request, settings={"scatter": "varying"})
+
+
+def fans_out(pilot: PilotFit, counts: Array) -> bool:
+    """Whether the sizes of these objects' residuals follow their inputs."""
+    sizes, share = pilot.variance_scores + pilot.solution.leverage / 2, pilot.share[:, None]
+    return follows(sizes, share * pilot.inputs.T, share, counts) < _LEVEL
