@@ -111,20 +111,7 @@ def output_errors(call: Call, pilot: PilotFit) -> Need | None:
 
     errors = data.plus[-1]
     for _ in range(_ROUNDS):
-        terms = measured = of_output(data.output)
-        if follows(logs, harmless, measured, detected) < _LEVEL:
-            terms = np.hstack([measured, harmless])
-        slopes = least_squares(logs, terms, detected)[0]
-        change = (of_output(fitted) - measured) @ slopes[: measured.shape[1]]
-        rest = (logs - terms @ slopes)[detected > 0]
-        typical, most = np.exp(change + terms @ slopes + [[rest.mean()], [rest.max()]])
-        # An empty bin has no error, but is no surprise where few counts may be expected.
-        empty = (data.plus[-1] == 0) & (data.output == 0) & (np.abs(fitted) < _FAR * most)
-        filled = np.maximum(typical, np.abs(fitted) / 2)
-        before, errors = errors, np.where(empty, filled, data.plus[-1] * np.exp(change))
-        errors = np.where(
-            (_plain(data, -1) | empty) & (data.limit == 0), errors, data.plus[-1]
-        )
+        before, errors = errors, _at_fitted(data, fitted, of_output, harmless, detected)
         known = pilot.known + (errors**2 - before**2) / scaling.spread[-1] ** 2
         pilot = pilot.refined(known=np.maximum(known, 0))
         of_output, fitted, along, harmless = model_of_errors(pilot)
@@ -146,6 +133,39 @@ def output_errors(call: Call, pilot: PilotFit) -> Need | None:
         f"{name}err=lambda {name}: 0.1 * {name} for 10 %. For logarithms of fluxes, pass the "
         "fluxes' own errors with their unit." * (p_value < SURE),
     )
+
+
+def _at_fitted(
+    data: Data, fitted: Array, of_output: _Terms, harmless: Array, counts: Array
+) -> Array:
+    """The output's errors, had each measurement come out at its fitted value.
+
+    ``of_output`` gives the terms of h, and ``harmless`` are those of k.
+    """
+    errors, plain = data.plus[-1], _plain(data, -1) & (data.limit == 0)
+    logs, measured = np.log(np.where(plain, errors, 1.0)), of_output(data.output)
+    if follows(logs, harmless, measured, counts) > _LEVEL:
+        harmless = harmless[:, :0]
+    # A curved h is biased by noise, the more so where the error is large. So we fit only the
+    # part of it that is linear in the noise: this is two-stage least squares.
+    step = (data.output - fitted) / 10
+    linear = of_output(fitted) + 5 * (of_output(fitted + step) - of_output(fitted - step))
+    instruments = np.hstack([linear, harmless])
+    proxies = [
+        instruments @ least_squares(own, instruments, counts)[0] for own in measured.T
+    ]
+    slopes = least_squares(logs, np.column_stack([*proxies, harmless]), counts)[0]
+    at_measured, at_fitted = (
+        np.hstack([own, harmless]) @ slopes for own in (measured, of_output(fitted))
+    )
+    # An empty bin has no error, but is no surprise where few counts may be expected.
+    rest = (logs - at_measured)[counts > 0]
+    typical, most = np.exp(at_fitted + [[rest.mean()], [rest.max()]])
+    empty = (
+        (errors == 0) & (data.output == 0) & (data.limit == 0) & (abs(fitted) < _FAR * most)
+    )
+    errors = np.where(plain, errors * np.exp(at_fitted - at_measured), errors)
+    return np.where(empty, np.clip(abs(fitted) / np.sqrt(2), typical, most), errors)
 
 
 def _log_scale(data: Data, logs: Array, harmless: Array, counts: Array) -> float:
