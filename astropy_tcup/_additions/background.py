@@ -18,7 +18,8 @@ from .._model.arrays import TINY, Array, log_normal
 from .._model.background import CENTRE_PRIOR, LOG_WIDTH_PRIOR, MAX_FRACTION
 from .._model.data import robust_spread
 from .._model.population.outskirts import far_out
-from .need import Need, f_test
+from .._model.scatter.quadrature import MAX_NU
+from .need import SURE, Need, f_test
 from .pilot import PilotFit
 from .scatter import fans_out
 
@@ -33,27 +34,45 @@ _LEVEL, _NO_SCATTER, _FEW = 0.06, 0.002, 30
 
 
 def background(call: Call, pilot: PilotFit) -> Need | None:
-    """n-cup never adds one. For far inputs, the fit is tested for leverage instead."""
+    """n-cup never adds one, but it too warns of far objects that decide the slope."""
     settings, observations = call.request.settings, call.observations.without_missing()
-    few = np.count_nonzero(pilot.counts) < pilot.design.shape[1] + _SPARE
-    if settings.family != "student" or settings.has_background or few:
+    size, robust = pilot.design.shape[1], settings.family == "student"
+    few = np.count_nonzero(pilot.counts) < size + _SPARE
+    if settings.has_background or few or observations.shared or pilot.data.cuts:
         return None
-    if observations.shared is not None or pilot.data.cuts is not None:
-        return None
-    allowed = is_auto(settings.background) and call.observations.measured is None
+    allowed = robust and is_auto(settings.background) and call.observations.measured is None
     need = Need(call.request, allowed, settings={"background": True})
 
+    far, starts = far_out(pilot.inputs), [pilot]
+    if far.any() and np.count_nonzero(pilot.counts * ~far) >= size + _SPARE:
+        starts.append(pilot.refined(counts=pilot.counts * ~far))
+        off = far & (_distances(starts[-1]) > _OFF)
+        if off.any() and (p_value := _leverage(*starts, robust)) < _LEVERAGE_LEVEL:
+            warning = (
+                f"A few points far out in {' and '.join(observations.names[:-1])} decide the "
+                f"slope against the rest: {first_rows(observations.rows(off), 12)}. Heavy "
+                "tails do not guard against such leverage. If they may be another kind of "
+                "object, use background=True. If the relation may bend, fit a curve."
+            )
+            sure = p_value < SURE and call.regression.relation.flat
+            return need._replace(warning=warning * sure)
     row, p_value = _lone_outlier(pilot)
-    if p_value < _LEVEL and settings.sigma_68 is None:
-        rows = first_rows(observations.rows(np.arange(pilot.data.size) == row))
+    if robust and p_value < _LEVEL and settings.sigma_68 is None:
+        rows = first_rows(observations.rows(np.arange(len(far)) == row))
         warning = (
-            f"One far outlier inflates sigma_68: {rows}. The other objects allow a much "
-            "smaller scatter. To measure that, mask it or allow a background."
+            f"One far outlier has inflated sigma_68: {rows}. The other objects allow a much "
+            "smaller scatter. To measure that, mask it or use background=True."
         )
         return need._replace(warning=warning * (p_value < _LEVEL / 3))
-    if not (allowed and settings.may_add):
-        return None
-    return need if _has_strays(pilot) else None
+    return need if allowed and settings.may_add and _is_likely(starts, far) else None
+
+
+def _leverage(whole: PilotFit, bulk: PilotFit, robust: bool) -> float:
+    """The p-value of how far the outskirts pull the fit from the bulk's (Hausman 1978)."""
+    whole = whole if robust else replace(whole, nu=MAX_NU)
+    pull = whole.solution.change - bulk.solution.change
+    spare = bulk.counts.sum() - len(pull)
+    return f_test(pull @ bulk.solution.information @ pull, 1, spare, spare)
 
 
 def _lone_outlier(pilot: PilotFit) -> tuple[int, float]:
@@ -78,29 +97,19 @@ def _lone_outlier(pilot: PilotFit) -> tuple[int, float]:
     return row, float(2 * counted.sum() * special.stdtr(spare, -sigmas))
 
 
-def _has_strays(pilot: PilotFit) -> bool:
-    """Whether far objects pull the fit from the rest, or else a background is likely.
+def _is_likely(starts: list[PilotFit], far: Array) -> bool:
+    """Whether a background is, beside heavy tails and any fan that the bulk shows.
 
-    It must be likelier than heavy tails, with any fan that the bulk of the objects show.
+    The first start is the fit of all the objects, and the last is that of the bulk.
     """
-    far, size = far_out(pilot.inputs), pilot.design.shape[1]
-    bulk, starts = pilot.counts * ~far, [pilot]
-    if far.any() and np.count_nonzero(bulk) >= size + _SPARE:
-        starts.append(pilot.refined(counts=bulk))
-    if not any(_stands_out(start) for start in starts):
+    counts, usual = starts[0].counts, -special.ndtri(1 / (8 * len(far)))
+    if not any(_distances(start).max() > usual for start in starts):
         return False
-    if fans_out(starts[-1], bulk):
-        design = np.column_stack([np.ones(pilot.data.size), pilot.inputs.T])
+    if fans_out(starts[-1]):
+        design = np.column_stack([np.ones(len(far)), starts[0].inputs.T])
         starts = [start.refined(scatter_design=design) for start in starts]
-    # The test of Hausman (1978), in the one direction that the far objects pull.
-    pull = starts[0].solution.change - starts[-1].solution.change
-    chi_square, spare = pull @ starts[-1].solution.information @ pull, bulk.sum() - size
-    if f_test(chi_square, 1, spare, spare) < _LEVERAGE_LEVEL:
-        return True
-    alone = max(start.refined(counts=pilot.counts).log_evidence for start in starts)
-    return (
-        max(_log_evidence(start, pilot.counts, far) for start in starts) > alone + _EVIDENT
-    )
+    alone = max(start.refined(counts=counts).log_evidence for start in starts)
+    return max(_log_evidence(start, counts, far) for start in starts) > alone + _EVIDENT
 
 
 def _distances(pilot: PilotFit) -> Array:
@@ -109,11 +118,6 @@ def _distances(pilot: PilotFit) -> Array:
     return np.asarray(
         np.abs(pilot.sigmas) / spread * (pilot.data.limit * pilot.sigmas <= 0)
     )
-
-
-def _stands_out(pilot: PilotFit) -> bool:
-    """Whether any object is further out than is usual in a normal sample of this size."""
-    return bool(_distances(pilot).max() > -special.ndtri(1 / (8 * pilot.data.size)))
 
 
 def _log_evidence(pilot: PilotFit, counts: Array, far: Array) -> float:

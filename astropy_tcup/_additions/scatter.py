@@ -2,7 +2,6 @@
 
 from .._inputs.call import Call
 from .._inputs.settings import is_auto
-from .._model.arrays import Array
 from .need import Need, follows
 from .pilot import PilotFit
 
@@ -14,12 +13,12 @@ def varying_scatter(call: Call, pilot: PilotFit) -> Need | None:
     settings = call.request.settings
     if not is_auto(settings.scatter) or settings.sigma_68 is not None:
         return None
-    if not fans_out(pilot, pilot.counts):
+    if not fans_out(pilot):
         return None
     return Need(call.request, settings={"scatter": "varying"})
 
 
-def fans_out(pilot: PilotFit, counts: Array) -> bool:
-    """Whether the sizes of these objects' residuals follow their inputs."""
+def fans_out(pilot: PilotFit) -> bool:
+    """Whether the sizes of the residuals follow the inputs."""
     sizes, share = pilot.variance_scores + pilot.solution.leverage / 2, pilot.share[:, None]
-    return follows(sizes, share * pilot.inputs.T, share, counts) < _LEVEL
+    return follows(sizes, share * pilot.inputs.T, share, pilot.counts) < _LEVEL

@@ -50,7 +50,6 @@ WARNINGS = {
     groups.all_alone: (groups.too_few,),
     selection.changed_population: (),
     noisy_inputs.warning: (selection.changed_population,),
-    leverage.warning: (),
     groups.too_different: (),
     background.warning: (),
     varying_scatter.warning: (),
@@ -68,8 +67,6 @@ SAMPLING = {
 }
 # All the outputs of a fit share what these test.
 _SHARED = noisy_inputs.warning, weights.warning
-# These read the pattern of the residuals, which in a weighted sample is not the parent's.
-_UNWEIGHTED = error_bars.overstated, leverage.warning
 #: The rows of ``check()``.
 CHECKS = {
     "curvature": curvature.check,
@@ -101,8 +98,7 @@ def warnings_for(fits: list[Fit]) -> list[TcupWarning]:
 def _findings(fit: Fit, tests: dict[Any, Any]) -> dict[Any, TcupWarning]:
     found: dict[Any, TcupWarning] = {}
     for test, causes in tests.items():
-        weighted = fit.regression.data.weights is not None
-        if not (found.keys() & causes or (weighted and test in _UNWEIGHTED)):
+        if not found.keys() & causes:
             with float64():
                 if finding := test(fit):
                     found[test] = finding.category(finding.advice)

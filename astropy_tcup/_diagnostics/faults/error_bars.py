@@ -14,7 +14,8 @@ _FALSE_ALARMS = 1e-4  # so that a loop of many fits stays quiet
 def overstated(fit: Fit) -> Finding | None:
     """astropy's fitters take relative weights, but we read them as 1 / error."""
     record, data = fit.record, fit.record.regression.data
-    if not fit.call.observations.weighted:
+    # The residuals of a sample with object_weights are not those of its parent.
+    if not fit.call.observations.weighted or data.weights is not None:
         return None
     residuals = data.output - record.regression.relation.at_data(record.central[None])[0]
     rows = (data.limit == 0) & (data.plus[-1] > 0) & np.isfinite(residuals)
