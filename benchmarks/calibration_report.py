@@ -19,9 +19,7 @@ _CURVED = ("amplitude_0", "mean_0", "stddev_0", "height", "time")
 _ORDER = ("intercept", "slope", "slope_x", "slope_y", *_CURVED, "sigma_68", "nu")
 _SURVEYS = ("selection", "input_limits", "fluxes")
 _OPTIONS = ("background", "varying", "orthogonal", *_SURVEYS, "shared")
-_OPTIONS += ("light_tails", "lone_outlier")
-_DEPENDENT = ("conditional", "function", "counts")
-_COUNTED = ("ranks", "recipes", "price", "population", "limits", "asymmetric")
+_OPTIONS += ("light_tails",)
 _COLOURS = {"t-cup": "#D55E00", "n-cup": "#0072B2"}
 
 
@@ -40,15 +38,12 @@ def write_report(results: list[dict[str, Any]], folder: Path) -> None:
     publish(_price(of("price")), "price", folder)
     publish(_accuracy(of("population"), ["slope"], warned=True), "population", folder)
     publish(_accuracy(of("limits"), ["intercept", "slope"]), "limits", folder)
-    publish(_accuracy(of("asymmetric"), ["intercept"]), "asymmetric", folder)
     publish(_decades(of("decades")), "decades", folder)
     publish(_priors(of("priors")), "priors", folder)
     publish(_accuracy(of("curves"), _CURVED), "curves", folder)
     for kind in _OPTIONS:
         publish(_option(of(kind)), kind, folder)
-    for kind in _DEPENDENT:
-        publish(_dependent(of(kind)), kind, folder)
-    publish(_group_faults(of("group_faults")), "group_faults", folder)
+    publish(_dependent(of("counts")), "counts", folder)
     publish(_pooling(of("pooling")), "pooling", folder)
     publish(_multivariate(of("multivariate")), "multivariate", folder)
     for kind in ("samples", "weights"):
@@ -60,8 +55,6 @@ def write_report(results: list[dict[str, Any]], folder: Path) -> None:
     columns = {"frequency": "frequency_0", "amplitude": "amplitude_0"}
     publish(_by_pattern(of("periodic"), columns), "periodic", folder)
     publish(_inverse(of("inverse")), "inverse", folder)
-    publish(_leverage(of("leverage")), "leverage", folder)
-    publish(_troubles(fits), "warnings", folder)
     for name, sound in (("ranks_prior", True), ("ranks_flawed", False)):
         chosen = {
             k: v
@@ -232,17 +225,6 @@ def _percent(flags: Any) -> str:
     return f"{100 * np.mean(flags):.1f}"
 
 
-def _group_faults(fits: Fits) -> Rows:
-    rows = []
-    for (study, method), group in fits.items():
-        row = {"data": study, "fit": method, "slope": _percent(_covered(group, "slope"))}
-        for kind in ("DataWarning", "NoisyInputWarning"):
-            row[kind] = _percent(_warned(group, kind))
-        others = ({*fit["warnings"]} - {*row} for fit in group)
-        rows.append(row | {"other warnings": _percent(list(map(bool, others)))})
-    return rows
-
-
 def _multivariate(fits: Fits) -> Rows:
     columns = {
         "slopes": r".*(slope|c1)",
@@ -295,14 +277,6 @@ def _inverse(fits: Fits) -> Rows:
     return rows
 
 
-def _leverage(fits: Fits) -> Rows:
-    rows: dict[str, dict[str, str]] = {}
-    for (study, method), group in fits.items():
-        row = rows.setdefault(study, {"data": study})
-        row[method] = _percent(_warned(group, "DataWarning"))
-    return list(rows.values())
-
-
 def _price(fits: Fits) -> Rows:
     rows = []
     for name in ("intercept", "slope") if fits else ():
@@ -319,23 +293,6 @@ def _price(fits: Fits) -> Rows:
             }
         )
     return rows
-
-
-def _troubles(fits: Fits) -> Rows:
-    """The number of fits that diverged or warned, where their own table does not say."""
-    groups: dict[str, Rows] = defaultdict(list)
-    for (study, method), group in fits.items():
-        if method != "clipped" and STUDIES[study].kind in _COUNTED:
-            sound = method in STUDIES[study].well_specified
-            groups["well specified" if sound else "all others"] += group
-    kinds = sorted({k for own in groups.values() for fit in own for k in fit["warnings"]})
-    return [
-        {"data": label, "fits": len(group)}
-        | {"diverged": sum(fit["divergences"] > 0 for fit in group)}
-        | {kind: sum(_warned(group, kind)) for kind in kinds}
-        | {"any warning": sum(bool(fit["warnings"]) for fit in group)}
-        for label, group in groups.items()
-    ]
 
 
 def _rank_plot(fits: Fits, path: Path) -> None:

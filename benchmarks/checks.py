@@ -68,7 +68,8 @@ _BIASED = 3.0  # sigmas
 
 
 def fit(simulation: Simulation, seed: int, fitter: str = "n-cup", **settings: Any) -> Any:
-    """A quarter of the usual draws are more than the checks use."""
+    """With nothing added. A quarter of the usual draws are more than the checks use."""
+    settings = {"adapt": False, "x_prior": "xd"} | settings
     with warnings.catch_warnings(action="ignore", category=TcupWarning):
         own = _FITTERS[fitter](seed=seed, draws=250, progress=False, **settings)
         return own(simulation.model, **simulation.data).posterior

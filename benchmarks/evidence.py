@@ -36,7 +36,7 @@ class Case(NamedTuple):
     reference: dict[str, Result]  # from an independent fit that nobody has published
 
 
-_PAPER = "Martin & Mortlock 2025"
+_PAPER, _AS_PAPER = "Martin & Mortlock 2025", {"priors": "paper"}
 _XRAY = (
     "Crook-Mansour et al. 2026, linmix",
     {"slope": (0.582, 0.026), "sigma_68": (0.483, None)},
@@ -47,7 +47,7 @@ _AGES = "Zhang et al. 2021, with no population", {"slope": (-0.035, 0.007)}
 def _park(width: str, *values: Result) -> Case:
     names = "intercept", "slope_x", "slope_y", "sigma_68"
     published = dict(zip(names, values, strict=True))
-    return Case(f"Park's AGN, {width}", TcupFitter, {}, _PAPER, published, {})
+    return Case(f"Park's AGN, {width}", TcupFitter, _AS_PAPER, _PAPER, published, {})
 
 
 def _bare(**values: float) -> dict[str, Result]:
@@ -60,7 +60,7 @@ CASES = {
     "kelly": Case(
         "Kelly's quasars",
         TcupFitter,
-        {},
+        _AS_PAPER,
         _PAPER,
         {"intercept": (3.62, 0.26), "slope": (2.00, 0.33), "sigma_68": (0.08, 0.07)},
         {},
@@ -140,12 +140,9 @@ CASES = {
     "hosts": Case(
         "Supernova hosts, from samples of their ages",
         NcupFitter,
-        {"x_prior": "joint", "n_components": 1, "priors": "wide"},
+        {},
         *_AGES,
         {"slope": (-0.041, 0.011, 0.014)},
-    ),
-    "hosts_default": Case(
-        "The same, with the default population", NcupFitter, {}, *_AGES, {}
     ),
     "ellipticals": Case(
         "Ellipticals, with 1 / Vmax",
@@ -215,7 +212,7 @@ def _fits() -> Iterator[tuple[Case, Any, dict[str, Any]]]:
     points = json.loads((DATA / "expected.json").read_text())["hogg"]
     exact = {k: (mid, mid - low, high - mid) for k, (low, mid, high) in points.items()}
     label = "Hogg's 20 points, by quadrature with the paper's model"
-    yield Case(label, TcupFitter, {}, "", {}, exact), *real_data("hogg")
+    yield Case(label, TcupFitter, _AS_PAPER, "", {}, exact), *real_data("hogg")
     for name in MODELS:
         x, y, (model, _), *certified = read_nist(name)
         theirs = dict(zip(model.param_names, zip(*certified, strict=True), strict=True))
@@ -243,21 +240,39 @@ def _fitter(case: Case) -> str:
     return f"``{case.fitter.__name__}({settings})``"
 
 
-def _rows(head: str, posterior: Any, values: dict[str, Result]) -> Iterator[dict[str, str]]:
-    """The difference is in their error on our side of their value, or else in ours."""
+def _beside(posterior: Any, name: str, theirs: Result) -> tuple[Result, str, int]:
+    """Our value, its distance from theirs, and the digits to print.
+
+    The distance is in their error on our side of their value, or else in ours.
+    """
+    low, median, high = np.quantile(draws_of(posterior, name), [0.16, 0.5, 0.84])
+    ours, gap = (median, median - low, high - median), median - theirs[0]
+    error = (theirs[-1] if gap > 0 else theirs[1]) or (high - low) / 2
+    return ours, f"{gap / error:z.1f}", _digits(theirs, min(error, (high - low) / 2))
+
+
+def _rows(
+    head: str, posterior: Any, default: Any, values: dict[str, Result]
+) -> Iterator[dict[str, str]]:
     for name, theirs in values.items():
-        low, median, high = np.quantile(draws_of(posterior, name), [0.16, 0.5, 0.84])
-        ours, gap = (median, median - low, high - median), median - theirs[0]
-        error = (theirs[-1] if gap > 0 else theirs[1]) or (high - low) / 2
-        digits = _digits(theirs, min(error, (high - low) / 2))
+        ours, difference, digits = _beside(posterior, name, theirs)
+        usual, usual_difference, _ = _beside(default, name, theirs)
         yield {
             "data and fit": head,
             "value": name,
             "theirs": _text(theirs, digits),
             "ours": _text(ours, digits),
-            "difference": f"{gap / error:z.1f}",
+            "difference": difference,
+            "default call": f"{_text(usual, digits)} ({usual_difference})",
         }
         head = ""
+
+
+def _default_fit(case: Case, model: Any, data: dict[str, Any]) -> Any:
+    """``TcupFitter()``, with only the settings that say which relation is wanted."""
+    settings = {k: v for k, v in case.settings.items() if k in ("scatter", "sampler")}
+    with warnings.catch_warnings(action="ignore"):
+        return posterior_of(TcupFitter(progress=False, **settings)(model, **data))
 
 
 def main() -> None:
@@ -274,11 +289,14 @@ def main() -> None:
             notes += f" It gives a {' and a '.join(kinds)}."
         if failed := " and ".join(checks["check"][~checks["passed"]]):
             notes += f" ``check()`` fails {failed}."
-        head = f"**{case.label}**"
+        head, default = f"**{case.label}**", _default_fit(case, model, data)
+        for whose, own in (("It", posterior), ("The default call", default)):
+            if added := own.fit_info["added"]:
+                notes += f" {whose} adds {' and '.join(f'``{name}``' for name in added)}."
         published += _rows(
-            f"{head}, beside {case.source}{notes}", posterior, case.published
+            f"{head}, beside {case.source}{notes}", posterior, default, case.published
         )
-        reference += _rows(head + notes, posterior, case.reference)
+        reference += _rows(head + notes, posterior, default, case.reference)
     publish(published, "real_data", folder)
     publish(reference, "cross_checks", folder)
 

@@ -27,7 +27,7 @@ def limit_or_selection() -> None:
     rng = np.random.default_rng(0)
     x = rng.normal(0, 1, 400)
     y = rng.normal(1 + x, 0.5)
-    seen, fit = y > 1, partial(NcupFitter(priors="wide"), Linear1D())
+    seen, fit = y > 1, partial(NcupFitter(), Linear1D())
     panels = {
         "Limits: the faint objects are listed": {
             "upper_limit": fit(x, np.maximum(y, 1), upper_limit=~seen)
@@ -62,12 +62,12 @@ def settings_beside_default() -> None:
         ),
     }
     for name, (settings, (model, data, _)) in cases.items():
-        if name == "background":  # or the default fit could choose either line
+        if name == "background":  # or the plain fit could choose either line
             data["y"] = rng.normal(data["y"], 0.6)
         ((option, value),) = settings.items()
         fits = {f"{option}={value!r}": TcupFitter(**settings)(model, **data)}
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            fits["default"] = TcupFitter()(model, **data)
+            fits["without it"] = TcupFitter(adapt=False)(model, **data)
         figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
         plot.fit(fits, ax=ax, outliers=None)
         if name == "orthogonal":
@@ -76,20 +76,20 @@ def settings_beside_default() -> None:
 
 
 def dependent_errors() -> None:
-    """Each remedy beside the default. On the right, the true line has been taken off."""
+    """Each remedy beside a fit without it. On the right, the true line is taken off."""
     rng, fit = np.random.default_rng(0), TcupFitter()
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         model, data, _ = dependent.emission_line(rng, size=2000)
-        function = fit(model, **data | {"yerr": np.sqrt})
-        fits = {"yerr=np.sqrt": function, "yerr=np.sqrt(counts)": fit(model, **data)}
+        simple = TcupFitter(adapt=False)(model, **data)
+        fits = {"default": fit(model, **data), "adapt=False": simple}
         left.axhline(10, color="k", ls=":", lw=1, label="true continuum", zorder=5)
         plot.fit(fits, ax=left, outliers=None).set(ylim=(4, 18), ylabel="counts")
         left.legend(loc="lower center", ncols=2, fontsize="x-small", framealpha=1)
 
         model, data, _ = dependent.noisier(rng, size=10_000)
         x = np.linspace(-3, 3, 50)
-        for x_prior, color in (("conditional", RED), ("xd", GREEN)):
+        for x_prior, color in (("auto", RED), ("xd", GREEN)):
             lines = TcupFitter(x_prior=x_prior)(model, **data).posterior.predict(x) - x
             low, median, high = np.quantile(lines, [0.16, 0.5, 0.84], axis=0)
             right.fill_between(x, low, high, color=color, alpha=0.3, lw=0)
@@ -163,7 +163,7 @@ def checks() -> None:
     x = rng.normal(size=150)
     y = rng.normal(1 + x, 0.5 * np.exp(0.8 * x))
     figure, axes = plt.subplots(2, 2, figsize=(8, 6), layout="constrained")
-    fitters = {"default": NcupFitter(), "scatter='varying'": NcupFitter(scatter="varying")}
+    fitters = {f"scatter={k!r}": NcupFitter(scatter=k) for k in ("constant", "varying")}
     for row, (label, fitter) in zip(axes, fitters.items(), strict=True):
         plot.check({label: fitter(Linear1D(), x, y)}, ax=row)
     save(figure, "checks")
@@ -227,7 +227,7 @@ def evolution() -> None:
 def front_and_tutorial() -> None:
     page = _examples_of("index")
     data = page["x"], page["y"], 0.1, 10
-    normal = NcupFitter(priors="wide")(Linear1D(), *data)
+    normal = NcupFitter()(Linear1D(), *data)
     figure, ax = plt.subplots(figsize=(7, 3.8), layout="constrained")
     plot.fit({"normal scatter": normal}, ax=ax, data=False)
     plot.fit(page["fitted"], ax=ax)
@@ -246,7 +246,7 @@ def priors() -> None:
     page = _examples_of("priors")
     x, y, grid = page["x"], page["y"], np.linspace(0, 1.8, 41)
     with warnings.catch_warnings(action="ignore", category=TcupWarning):
-        paper = TcupFitter()(Linear1D(), x, y)
+        paper = TcupFitter(priors="paper")(Linear1D(), x, y)
     figure, ax = plt.subplots(figsize=(6.4, 3.4), layout="constrained")
     for name, fitted, prior, color in (
         ("paper's", paper, stats.gamma(1.1, scale=y.std() / 5), BLUE),
@@ -261,18 +261,18 @@ def priors() -> None:
 
 
 def population() -> None:
-    """The example on that page, beside the default and a fit with no errors in x."""
+    """The example on that page, beside a fixed population and a fit with no errors in x."""
     page = _examples_of("population")
-    x, y, joint = page["x"], page["y"], page["joint"]
+    x, y, sampled = page["x"], page["y"], page["fitted"]
     with warnings.catch_warnings(action="ignore", category=TcupWarning):
-        default = TcupFitter()(Linear1D(), x, y, 0.47, 0.15)
-        blind = TcupFitter(priors="wide")(Linear1D(), x, y, yerr=0.15)
+        fixed = TcupFitter(x_prior="xd")(Linear1D(), x, y, 0.47, 0.15)
+        blind = TcupFitter()(Linear1D(), x, y, yerr=0.15)
     figure, (left, right) = plt.subplots(1, 2, figsize=(8.5, 3.8), layout="constrained")
     left.axline((0, 0), slope=1.4, color="k", ls=":", lw=1, label="truth")
-    plot.fit({'"joint"': joint, "errors in x ignored": blind}, ax=left, outliers=None)
+    plot.fit({"default": sampled, "errors in x ignored": blind}, ax=left, outliers=None)
     for label, fitted, color in (
-        ('"joint"', joint, RED),
-        ("default", default, BLUE),
+        ("default", sampled, RED),
+        ('x_prior="xd"', fixed, BLUE),
         ("errors in x ignored", blind, GREEN),
     ):
         grid = np.linspace(0.2, 3, 57)
@@ -288,7 +288,7 @@ def limits() -> None:
     page = _examples_of("limits")
     seen = ~page["undetected"]
     data = page["x"][seen], page["flux"][seen]
-    dropped = TcupFitter(priors="wide")(Linear1D(), *data, yerr=page["noise"])
+    dropped = TcupFitter()(Linear1D(), *data, yerr=page["noise"])
     figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
     ax.axline((0, 0), slope=1, color="k", ls=":", lw=1, label="truth")
     plot.fit({"with the limits": page["fitted"], "without them": dropped}, ax=ax)

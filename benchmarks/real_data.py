@@ -132,7 +132,7 @@ def real_data(name: str) -> tuple[Any, dict[str, Any]]:
         return Linear1D(), _other_line("mcconnell") | types
     if name in ("clusters", "clusters_four"):
         return _clusters(("m_gas", "lk", *["kt", "lx_ce"] * (name == "clusters_four")))
-    if name in ("hosts", "hosts_default"):
+    if name == "hosts":
         return Linear1D(), _supernova_hosts()
     if name == "planets":
         return BrokenLine1D(3), _planets()

@@ -1,4 +1,4 @@
-"""Ordinary kinds of data for the default call. Each effect has a strength, and they combine."""
+"""Ordinary kinds of data for the default call, with effects of any strength."""
 
 from typing import Any
 
@@ -24,12 +24,12 @@ def line(
     cloud: float = 0.0,
     clump: float = 0.0,
 ) -> Simulation:
-    """y = 1 + 2 x with a scatter of 0.5, for x of unit spread. It may be a plane or a curve.
+    """y = 1 + 2 x with a scatter of 0.5, for x of unit spread; or a plane or a curve.
 
     For each unit of x, the log of its error falls by ``fainter`` and that of the scatter
     rises by ``fan``. One ``outlier`` is this many times the scatter below the line. A share
-    ``cloud`` of the objects is unrelated to it. If there is a ``clump``, a tenth of them lie
-    at x = 6, this far below the line.
+    ``cloud`` of the objects is unrelated to it. If there is a ``clump``, a tenth of them
+    lie at x = 6, this far below the line.
     """
     if parent == "two peaks":
         x = rng.normal(np.where(rng.random(size) < 0.2, 4.0, 0.0), 0.5)
@@ -90,7 +90,7 @@ def positive(
 
 
 def counts(rng: Rng, size: int, least: float = 10, exposures: float = 0.0) -> Simulation:
-    """A rate that rises to three times its ``least``, in log-normal exposures of this width."""
+    """A rate that rises to three times its ``least``, in log-normal ``exposures``."""
     x, time = rng.uniform(0, 1, size), rng.lognormal(0, exposures, size)
     number = rng.poisson(least * (1 + 2 * x) * time)
     data = {"x": x, "y": number / time, "yerr": np.sqrt(number) / time}

@@ -16,7 +16,7 @@ from astropy.modeling.models import Linear1D, Planar2D
 from astropy.stats import sigma_clip
 from scipy import stats
 
-from astropy_tcup import AsymmetricError, NcupFitter, TcupFitter, TcupWarning
+from astropy_tcup import NcupFitter, TcupFitter, TcupWarning
 from astropy_tcup._model.data import Scaling
 
 from . import (
@@ -40,7 +40,7 @@ _LEVELS = [0.025, 0.16, 0.5, 0.84, 0.975]
 #: The data sets in each study, by its table. The slow ones have fewer.
 _USUAL_SETS = 100
 _SETS = dict.fromkeys(("ranks", "recipes", "price"), 400) | dict.fromkeys(
-    ("background", "input_limits", "fluxes", "conditional", "light_tails", "periodic"), 50
+    ("background", "input_limits", "fluxes", "light_tails", "periodic"), 50
 )
 Method = Callable[[Simulation, int], dict[str, Any]]
 
@@ -94,8 +94,12 @@ def _no_scaling(data: Any, measured: Any = None) -> Scaling:
 def bayes(
     fitter: type, simulation: Simulation, seed: int, scaled: bool = False, **settings: Any
 ) -> dict[str, Any]:
-    """One fit. If ``scaled``, the priors and the population are those of `from_prior`."""
+    """One fit with nothing added, so that it shows the option under study alone.
+
+    If ``scaled``, the priors and the population are those of `from_prior`.
+    """
     model, data, truth = simulation
+    settings = {"adapt": False, "x_prior": "xd"} | settings
     if scaled:
         settings["x_prior"] = dist.Normal(np.zeros(model.n_inputs)).to_event(1)
     with (
@@ -146,20 +150,13 @@ def _without_limits(simulation: Simulation, seed: int) -> dict[str, Any]:
     data = dict(simulation.data)
     limits = data.pop("upper_limit")
     detections = {name: values[~limits] for name, values in data.items()}
-    return bayes(TcupFitter, simulation._replace(data=detections), seed)
-
-
-def _with_sides(
-    combine: Callable[..., Any], simulation: Simulation, seed: int
-) -> dict[str, Any]:
-    data = {**simulation.data, "yerr": combine(*simulation.data["yerr"])}
-    return bayes(NcupFitter, simulation._replace(data=data), seed)
+    return bayes(TcupFitter, simulation._replace(data=detections), seed, priors="paper")
 
 
 def _studies() -> dict[str, Study]:
     both: dict[str, Method] = {
-        "t-cup": partial(bayes, TcupFitter),
-        "n-cup": partial(bayes, NcupFitter),
+        "t-cup": partial(bayes, TcupFitter, priors="paper"),
+        "n-cup": partial(bayes, NcupFitter, priors="paper"),
     }
     scaled = {name: partial(method, scaled=True) for name, method in both.items()}
     studies = {}
@@ -184,7 +181,7 @@ def _studies() -> dict[str, Study]:
     studies["clean normal"] = Study("price", recipes.clean_normal, both, ("n-cup",))
 
     default = {"xd": both["t-cup"]}
-    populations = {**default, "joint": partial(bayes, TcupFitter, x_prior="joint")}
+    populations = {**default, "joint": partial(both["t-cup"], x_prior="joint")}
     for spread in (0.25, 0.47, 1.0, 1.4, 2.0):
         simulate = partial(recipes.noisy_input, spread=spread)
         methods = populations if spread <= 1 else default
@@ -193,20 +190,13 @@ def _studies() -> dict[str, Study]:
     studies["two clumps"] = Study("population", simulate, populations)
 
     for share in (0.3, 0.6):
-        methods = {"as limits": both["t-cup"], "dropped": _without_limits}
+        methods = {"as limits": _both()["t-cup"], "dropped": _without_limits}
         simulate = partial(recipes.censored, share=share)
         studies[f"{share:.0%} censored"] = Study(
             "limits", simulate, methods, ("as limits",)
         )
-    sides: dict[str, Method] = {
-        "averaged": partial(_with_sides, lambda minus, plus: (minus + plus) / 2),
-        "asymmetric": partial(_with_sides, AsymmetricError),
-    }
-    for scatter in (0.0, 0.1, 0.2):
-        simulate = partial(recipes.log_fluxes, scatter=scatter)
-        studies[f"scatter {scatter} dex"] = Study("asymmetric", simulate, sides)
     for recipe in (curves.profile, curves.decay):
-        studies[recipe.__name__] = Study("curves", recipe, {"t-cup": both["t-cup"]})
+        studies[recipe.__name__] = Study("curves", recipe, {"t-cup": _both()["t-cup"]})
     return (
         studies
         | _decade_studies()
@@ -230,9 +220,10 @@ def _decade_studies() -> dict[str, Study]:
             simulate = partial(recipe, parent=parent, size=size, error=error)
             studies[name] = Study("decades", simulate, {label: fit})
 
-    add("line", decades.line, product(decades.PARENTS, (8, 30, 200), (0.005, 0.1)))
+    cases: Any = product(decades.PARENTS, (8, 30, 200), (0.005, 0.1))
+    add("line", decades.line, cases, priors="paper")
     cases = ("log-uniform", 30, 0.01), ("log-normal", 30, 0.08)
-    add("plane", decades.plane, cases)
+    add("plane", decades.plane, cases, priors="paper")
     add("curve", decades.curve, cases)
     add("background", decades.line, cases, background=True)
     return studies
@@ -295,25 +286,13 @@ def _option_studies() -> dict[str, Study]:
         name = f"sigma_slope {rate}, xerr {xerr}"
         add("varying", name, {"n-cup": joint["n-cup"]}, recipes.fan, rate=rate, xerr=xerr)
 
-    turned = _both(scatter="orthogonal")
+    turned = _both(scatter="orthogonal", x_prior="auto")
     for slope in (0.3, -1, 10):
         add("orthogonal", f"slope {slope}", turned, recipes.perpendicular, slope=slope)
     for length in (2, 1, 0.5):
         name, how = f"large errors, length {length}", {"error": 0.25, "length": length}
         normal = {"n-cup": turned["n-cup"]}
         add("orthogonal", name, normal, recipes.perpendicular, slope=0, **how)
-
-    for parent, size in product(("normal", "lognormal", "t(2)"), (20, 100)):
-        name, how = f"{parent} x, N = {size}", {"parent": parent, "size": size}
-        add("leverage", name, _both(), recipes.long_tailed, **how)
-    add(
-        "leverage",
-        "a far clump of 10 %",
-        _both(),
-        recipes.interlopers,
-        share=0.1,
-        kind="clump",
-    )
     return studies
 
 
@@ -403,30 +382,9 @@ def _with_function(
 
 def _dependent_studies() -> dict[str, Study]:
     studies, fit = {}, partial(bayes, TcupFitter, draws=500)
-    default, conditional = {"default": fit}, partial(fit, x_prior="conditional")
 
     def add(kind: str, name: str, fits: Any, recipe: Any, **how: Any) -> None:
         studies[name] = Study(kind, partial(recipe, **how), fits)
-
-    fits = default | {"conditional": conditional}
-    add("conditional", "faint objects are noisier", fits, dependent.noisier)
-    for name, how in {
-        "the same, N = 100": {"size": 100},
-        "errors a fifth as large": {"typical": 0.03},
-        "errors from the measured x": {"measured": True},
-        "errors from the measured x, N = 300": {"measured": True, "size": 300},
-    }.items():
-        add("conditional", name, fits, dependent.noisier, **how)
-    add("conditional", "10 % errors", fits, dependent.fractional_input)
-
-    for name, function, recipe, how in (
-        ("counts", np.sqrt, dependent.counts, {}),
-        ("an emission line", np.sqrt, dependent.emission_line, {}),
-        ("20 % errors", lambda y: 0.2 * y, dependent.fractional, {"share": 0.2}),
-        ("2 % errors", lambda y: 0.02 * y, dependent.fractional, {"share": 0.02}),
-    ):
-        fits = default | {"function": partial(_with_function, function, TcupFitter)}
-        add("function", name, fits, recipe, **how)
 
     fits = {"t-cup": partial(_with_function, np.sqrt, TcupFitter)}
     for least in (0.1, 0.3, 1, 3):
@@ -437,11 +395,6 @@ def _dependent_studies() -> dict[str, Study]:
     fits = {priors: partial(fit, priors=priors) for priors in ("paper", "wide")}
     for size in (500, 2000):
         add("light_tails", f"N = {size:,}", fits, recipes.large_normal, size=size)
-    for drop, size in ((10, 12), (10, 30), (5, 12)):
-        name = f"{drop} below the line, N = {size}"
-        add("lone_outlier", name, default, recipes.one_outlier, drop=drop, size=size)
-    add("lone_outlier", "no outlier, N = 12", default, recipes.one_outlier, drop=0)
-    add("lone_outlier", "t(3) scatter, N = 20", default, recipes.t_scatter)
     return studies
 
 
@@ -459,28 +412,13 @@ def _with_keywords(
 def _group_studies() -> dict[str, Study]:
     studies = {}
 
-    def fit(fitter: type = TcupFitter, x_prior: str = "xd", **keywords: Any) -> Method:
-        return partial(_with_keywords, fitter, keywords, x_prior=x_prior)
+    def fit(fitter: type = TcupFitter, **keywords: Any) -> Method:
+        return partial(_with_keywords, fitter, keywords)
 
     def add(kind: str, name: str, fits: Any, recipe: Any, **how: Any) -> None:
         studies[name] = Study(kind, partial(recipe, **how), fits)
 
-    line, plain = ["slope", "intercept"], {"groups alone": fit()}
-    for name, recipe, remedy, method in (
-        ("groups at different x", groups.apart, '"joint"', fit(x_prior="joint")),
-        (
-            "offsets follow x",
-            groups.confounded,
-            "vary the intercept",
-            fit(vary="intercept"),
-        ),
-        ("slopes differ", groups.own_slopes, "pool both", fit(pool=line)),
-        ("one x for each group", groups.hosts, "group_inputs", fit(group_inputs="x")),
-    ):
-        add("group_faults", name, plain | {remedy: method}, recipe)
-    add("group_faults", "30 groups, no fault", plain, groups.confounded, trend=0)
-    add("group_faults", "10 groups, no fault", plain, groups.own_slopes, spread=0, xerr=0.1)
-
+    line = ["slope", "intercept"]
     both = {"t-cup": fit(pool=line), "n-cup": fit(NcupFitter, pool=line)}
     normal = {"n-cup": both["n-cup"]}
     add("pooling", "5 groups of 20", both, groups.own_slopes, count=5, size=100)
@@ -541,12 +479,14 @@ def _multivariate_studies() -> dict[str, Study]:
 
 
 def _from_error_bars(simulation: Simulation, seed: int) -> dict[str, Any]:
-    return bayes(NcupFitter, samples.as_error_bars(simulation), seed, draws=500)
+    return bayes(
+        NcupFitter, samples.as_error_bars(simulation), seed, draws=500, priors="paper"
+    )
 
 
 def _sample_studies() -> dict[str, Study]:
     def fit(fitter: type, **keywords: Any) -> Method:
-        return partial(_with_keywords, fitter, keywords)
+        return partial(_with_keywords, fitter, keywords, priors="paper")
 
     normal, student = {"n-cup": fit(NcupFitter)}, {"t-cup": fit(TcupFitter)}
     joint = {'n-cup, "joint"': partial(fit(NcupFitter), x_prior="joint")}

@@ -23,4 +23,7 @@ def unit_fit():
 def hogg_fits():
     model, data = real_data("hogg")
     with pytest.warns(PriorWarning, match="sigma_68"):
-        return {"t": TcupFitter()(model, **data), "normal": NcupFitter()(model, **data)}
+        return {
+            "t": TcupFitter(priors="paper")(model, **data),
+            "normal": NcupFitter(priors="paper")(model, **data),
+        }

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from astropy_tcup import ConvergenceWarning, NcupFitter
+from astropy_tcup import ConvergenceWarning, NcupFitter, TcupFitter
+from astropy_tcup._fitting import _read
 from astropy_tcup._inputs.data.observations import read_observations
 from astropy_tcup._inputs.model.signature import read_signature
 from benchmarks.real_data import DATA
@@ -95,6 +96,11 @@ def quad_log_likelihood(residual, error, sigma_68, nu, censored=False):
 def observe(model, *data, **keywords):
     """The observations that a fit would read."""
     return read_observations(read_signature(model), data, keywords)
+
+
+def chosen(model, data, fitter=TcupFitter, **settings):
+    """What a fit would add, without the time that sampling takes."""
+    return _read(model, (), data, fitter(**settings)._settings(), None).request.added
 
 
 def rough_fit(model, *data, fitter=NcupFitter, **keywords):

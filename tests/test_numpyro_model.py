@@ -31,6 +31,11 @@ def _double_precision():
         yield
 
 
+@pytest.fixture(scope="module")
+def paper_fit():
+    return TcupFitter(priors="paper")(models.Linear1D(), *line())
+
+
 def sample(model, draws=3000, accept=0.85):
     kernel = NUTS(model, target_accept_prob=accept)
     mcmc = MCMC(kernel, num_warmup=500, num_samples=draws, progress_bar=False)
@@ -47,7 +52,7 @@ def sites_of(model):
 @pytest.mark.parametrize("name", ["kelly", "park_fwhm", "hogg"])
 def test_stock_nuts_matches_quadrature(name):
     model, data = real_data(name)
-    draws = sample(TcupFitter().numpyro_model(model, **data), 12_000)
+    draws = sample(TcupFitter(priors="paper").numpyro_model(model, **data), 12_000)
     for key, expected in json.loads((DATA / "expected.json").read_text())[name].items():
         assert_agree(draws[key], expected, 0.35 if key in ("nu", "sigma_68") else 0.25)
 
@@ -61,7 +66,7 @@ def test_stock_nuts_agrees_when_the_groups_differ():
     data = rng.normal(x, 0.2)[labels], rng.normal(y, 0.2), z, 0.2, 0.2, 0.1
     keywords = {"groups": labels, "group_inputs": "x", "vary": "sigma_68"}
     keywords |= {"pool": ["slope_y", "intercept"]}
-    fitter = NcupFitter(n_components=1)
+    fitter = NcupFitter(n_components=1, x_prior="xd")
     posterior = fitter(models.Planar2D(), *data, **keywords).posterior
     draws = sample(fitter.numpyro_model(models.Planar2D(), *data, **keywords))
     for name in posterior:
@@ -71,7 +76,9 @@ def test_stock_nuts_agrees_when_the_groups_differ():
 @pytest.mark.lengthy
 def test_its_sites_are_the_papers_priors_and_a_plate_of_objects(unit_fit):
     sites = sites_of(
-        TcupFitter().numpyro_model(models.Linear1D(), X * u.s, Y * u.m, XERR, YERR)
+        TcupFitter(priors="paper").numpyro_model(
+            models.Linear1D(), X * u.s, Y * u.m, XERR, YERR
+        )
     )
     assert set(sites) == {*unit_fit.posterior, "objects", "measurements"}
     latent = {
@@ -100,13 +107,15 @@ def test_its_sites_are_the_papers_priors_and_a_plate_of_objects(unit_fit):
     )
 
 
-def test_its_log_likelihood_is_the_one_that_arviz_gets(plain_fit):
+def test_its_log_likelihood_is_the_one_that_arviz_gets(paper_fit):
     draws = {
-        name: plain_fit.posterior[name][::250]
+        name: paper_fit.posterior[name][::250]
         for name in ("slope", "intercept", "sigma_68", "nu")
     }
-    found = log_likelihood(TcupFitter().numpyro_model(models.Linear1D(), *line()), draws)
-    expected = plain_fit.posterior.to_arviz(thin=250)["log_likelihood"]["y"].values.reshape(
+    found = log_likelihood(
+        TcupFitter(priors="paper").numpyro_model(models.Linear1D(), *line()), draws
+    )
+    expected = paper_fit.posterior.to_arviz(thin=250)["log_likelihood"]["y"].values.reshape(
         16, -1
     )
     np.testing.assert_allclose(found["measurements"], expected, atol=1e-5)
@@ -127,9 +136,9 @@ def test_conditioning_gives_the_closed_form_in_any_units():
 
 @pytest.mark.lengthy
 @pytest.mark.parametrize("guide", ["AutoNormal", "AutoMultivariateNormal", "AutoDelta"])
-def test_variational_inference_finds_the_posterior(plain_fit, guide):
+def test_variational_inference_finds_the_posterior(paper_fit, guide):
     model = handlers.condition(
-        TcupFitter().numpyro_model(models.Linear1D(), *line()), data={"nu": 4}
+        TcupFitter(priors="paper").numpyro_model(models.Linear1D(), *line()), data={"nu": 4}
     )
     guide = getattr(autoguide, guide)(model)
     svi = SVI(
@@ -140,7 +149,7 @@ def test_variational_inference_finds_the_posterior(plain_fit, guide):
     )
     medians = guide.median(svi.run(jax.random.key(0), 3000, progress_bar=False).params)
     for name in ("slope", "intercept", "sigma_68"):
-        draws = plain_fit.posterior[name]
+        draws = paper_fit.posterior[name]
         assert abs(medians[name] - np.median(draws)) < 0.6 * draws.std(), name
 
 

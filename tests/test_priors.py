@@ -11,7 +11,6 @@ from scipy import special, stats
 
 from astropy_tcup import (
     DataWarning,
-    Hyperplane,
     NcupFitter,
     PriorWarning,
     TcupFitter,
@@ -27,33 +26,13 @@ from .helpers import assert_agree, assert_recovers, grid_quantiles, line
 X, Y, XERR, YERR = line()
 
 
-def with_prior(model):
-    model.slope.prior = dist.Normal(2, 1)
-    return model
-
-
-@pytest.mark.parametrize(
-    ("model", "keywords", "settings", "expected"),
-    [
-        (models.Linear1D(), {}, {}, "paper"),
-        (models.Polynomial1D(1), {}, {"nu": 4, "x_prior": "joint"}, "paper"),
-        (Hyperplane(1), {"upper_limit": X > 100}, {}, "paper"),
-        (with_prior(models.Linear1D()), {}, {}, "paper"),
-        (models.Linear1D(), {"lower_limit": X > 7}, {}, "wide"),
-        (models.Linear1D(fixed={"slope": True}), {}, {}, "wide"),
-        (models.Linear1D(bounds={"slope": (0, None)}), {}, {}, "wide"),
-        (models.Linear1D(tied={"intercept": lambda m: m.slope / 2}), {}, {}, "wide"),
-        (models.Const1D(), {}, {}, "wide"),
-        (models.Polynomial1D(2), {}, {}, "wide"),
-        (models.Exponential1D(), {}, {}, "wide"),
-        (models.Linear1D(), {}, {"sigma_68": 0.3}, "wide"),
-        (models.Linear1D(), {}, {"priors": "wide"}, "wide"),
-        (models.Exponential1D(), {}, {"priors": "paper"}, "paper"),
-    ],
-)
-def test_auto_is_the_papers_for_the_papers_kind_of_fit(model, keywords, settings, expected):
-    call = read_call(model, (X, Y), keywords, Settings("student", **settings), None)
-    assert call.wide == (expected == "wide")
+@pytest.mark.parametrize("model", [models.Linear1D(), models.Exponential1D()])
+@pytest.mark.parametrize("priors", ["auto", "wide", "paper"])
+def test_the_priors_are_wide_unless_the_papers_are_asked_for(model, priors):
+    call = read_call(model, (X, Y, XERR), {}, Settings("student", priors=priors), None)
+    assert call.wide == (priors != "paper")
+    if priors == "paper":
+        assert call.settings["x_prior"] == "xd"
 
 
 @pytest.mark.parametrize("value", ["flat", None, dist.Normal(), np.ones(2)])
@@ -94,7 +73,7 @@ def test_the_warning_says_where_wide_priors_would_put_the_scatter(size):
     with pytest.warns(
         PriorWarning, match='moves sigma_68 by.* m\\).*priors="wide"'
     ) as caught:
-        fitted = NcupFitter()(models.Linear1D(), x * u.s, y * u.m)
+        fitted = NcupFitter(priors="paper")(models.Linear1D(), x * u.s, y * u.m)
     assert isinstance(caught[0].message, DataWarning)
     wide, paper = map(
         float, re.search(r"from (\S+) to (\S+)", str(caught[0].message)).groups()

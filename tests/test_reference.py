@@ -34,10 +34,11 @@ def further(*names):
 
 
 def fit(key, **settings):
+    """With the paper's model."""
     name, _, kind = key.partition(":")
     if kind == "nu4":
         settings["nu"] = 4
-    fitter = (NcupFitter if kind == "normal" else TcupFitter)(**settings)
+    fitter = (NcupFitter if kind == "normal" else TcupFitter)(priors="paper", **settings)
     model, data = real_data(name)
     noisy = name == "kelly" and "x_prior" not in settings
     expected = pytest.warns(NoisyInputWarning, match='x_prior="joint"')
@@ -120,7 +121,7 @@ def test_the_xray_binaries_give_the_published_fit_and_take_every_row():
 def test_shared_errors_give_the_reference(data, name, value, error):
     """Riess et al. 2022 and Scolnic et al. 2018, whose errors include any scatter."""
     model, arguments = real_data(data)
-    posterior = NcupFitter(sigma_68=0)(model, **arguments).posterior
+    posterior = NcupFitter(sigma_68=0, adapt=False)(model, **arguments).posterior
     assert_agree(posterior[name], value + error * np.array([-1, 0, 1]), 0.2)
 
 
@@ -129,7 +130,7 @@ def test_shared_errors_give_the_reference(data, name, value, error):
 def test_groups_that_differ_give_the_reference(name):
     """Each lies in the 68 % interval. The references are peaks, of skewed posteriors."""
     model, data = real_data(name)
-    posterior = NcupFitter()(model, **data).posterior
+    posterior = NcupFitter(adapt=False)(model, **data).posterior
     for key, (value, _) in (CASES[name].reference or CASES[name].published).items():
         low, high = np.quantile(draws_of(posterior, key), [0.16, 0.84])
         assert low < value < high, key
@@ -141,13 +142,12 @@ def test_several_outputs_give_the_reference(name):
     """Mulroy et al. 2019. The reference has flat priors, and is given to two digits."""
     models, data = real_data(name)
     with pytest.warns(DataWarning, match="follow its values"):
-        posterior = NcupFitter()(models, **data)[0].posterior
+        posterior = NcupFitter(adapt=False, x_prior="xd")(models, **data)[0].posterior
     for key, (value, *errors) in CASES[name].reference.items():
         assert_agree(posterior[key], [value - errors[0], value, value + errors[-1]], 0.5)
 
 
 @pytest.mark.lengthy
-@pytest.mark.filterwarnings("ignore:The errors are oblique")
 @pytest.mark.parametrize("name", ["hosts", *further("ellipticals")])
 def test_samples_and_weights_give_the_reference(name):
     """Zhang et al. 2021, and Lange et al. 2015."""

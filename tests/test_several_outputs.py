@@ -343,7 +343,7 @@ def test_outliers_are_found_and_compare_prefers_heavy_tails():
         a.posterior.predict([0], scatter=True) - a.posterior.predict([0]) for a in fits["t"]
     )
     assert np.mean(np.abs(second[np.abs(first) > 1]) > 1) > 0.5
-    with pytest.raises(ValueError, match="one is of 2 outputs given the inputs"):
+    with pytest.raises(ValueError, match="one is of 2 outputs"):
         compare(
             {"both": fits["t"], "one": NcupFitter()(models[0], data["x"], data["y"][0])}
         )

@@ -107,9 +107,11 @@ def test_a_limit_on_both_axes_has_a_diagonal_arrow():
 @pytest.mark.lengthy
 def test_magnitudes_under_emcee_are_the_same_fit_as_logarithms():
     data = survey() | {"upper_limit": None}
-    logs = NcupFitter()(models.Linear1D(), **data).posterior
+    logs = NcupFitter(x_prior="xd")(models.Linear1D(), **data).posterior
     data["y"], data["selected_below"] = data["y"].to(u.ABmag), data.pop("selected_above")
-    magnitudes = NcupFitter(sampler="emcee")(models.Linear1D(), **data).posterior
+    magnitudes = NcupFitter(sampler="emcee", x_prior="xd")(
+        models.Linear1D(), **data
+    ).posterior
     for name in ("slope", "sigma_68"):
         assert_agree(np.abs(magnitudes[name].value) / 2.5, logs[name].value)
 
@@ -162,11 +164,11 @@ def test_they_work_on_a_plane_with_varying_scatter():
 
 
 @pytest.mark.lengthy
-def test_noisy_inputs_behind_a_cut_warn_and_the_remedy_works():
+def test_noisy_inputs_behind_a_cut_need_the_sampled_population():
     model, data, truth = surveys.selected(np.random.default_rng(0), xerr=0.5, size=300)
     with pytest.warns(NoisyInputWarning, match='cut on y has changed.*x_prior="joint"'):
-        NcupFitter()(model, **data)
-    assert_recovers(NcupFitter(x_prior="joint")(model, **data), **truth)
+        NcupFitter(x_prior="xd")(model, **data)
+    assert_recovers(NcupFitter()(model, **data), **truth)
 
 
 def test_the_tail_of_a_parent_warns_and_does_not_run_away():

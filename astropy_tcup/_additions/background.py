@@ -24,7 +24,7 @@ from .pilot import PilotFit
 from .scatter import fans_out
 
 _EVIDENT = 2.5  # the log of the Bayes factor for a background
-_LEVERAGE_LEVEL = 0.01
+_LEVERAGE_LEVEL, _FEW_OUTLIERS = 0.01, 0.03  # the second is a share of the objects
 _OFF = 2.5  # sigmas, beyond which an object starts as an outlier
 _STEPS, _SETTLED = 25, 0.05  # of EM. The second is a gain in the log likelihood.
 _SPARE = 4  # objects beyond the parameters, with fewer of which nothing can show
@@ -37,31 +37,36 @@ def background(call: Call, pilot: PilotFit) -> Need | None:
     """n-cup never adds one, but it too warns of far objects that decide the slope."""
     settings, observations = call.request.settings, call.observations.without_missing()
     size, robust = pilot.design.shape[1], settings.family == "student"
-    few = np.count_nonzero(pilot.counts) < size + _SPARE
-    if settings.has_background or few or observations.shared or pilot.data.cuts:
+    detected = (pilot.counts > 0) & (pilot.data.limit == 0)
+    # A placeholder such as 1e30 must be masked, and has drawn a warning of its own.
+    other = settings.has_background or observations.shared or pilot.data.cuts or call.doubts
+    if other or detected.sum() < size + _SPARE:
         return None
     allowed = robust and is_auto(settings.background) and call.observations.measured is None
     need = Need(call.request, allowed, settings={"background": True})
 
     far, starts = far_out(pilot.inputs), [pilot]
-    if far.any() and np.count_nonzero(pilot.counts * ~far) >= size + _SPARE:
+    if far.any() and np.count_nonzero(detected & ~far) >= size + _SPARE:
         starts.append(pilot.refined(counts=pilot.counts * ~far))
         off = far & (_distances(starts[-1]) > _OFF)
         if off.any() and (p_value := _leverage(*starts, robust)) < _LEVERAGE_LEVEL:
+            rest = starts[-1].parameters(starts[-1].solution.change)
+            values = ", ".join(f"{name} = {value:.3g}" for name, value in rest.items())
             warning = (
-                f"A few points far out in {' and '.join(observations.names[:-1])} decide the "
-                f"slope against the rest: {first_rows(observations.rows(off), 12)}. Heavy "
-                "tails do not guard against such leverage. If they may be another kind of "
-                "object, use background=True. If the relation may bend, fit a curve."
+                f"A few points far out in {' and '.join(observations.names[:-1])} decide "
+                f"the slope against the rest: {first_rows(observations.rows(off), 12)}. "
+                f"The rest give about {values}. Heavy tails do not guard against such "
+                "leverage. If they may be another kind of object, use background=True. If "
+                "the relation may bend, fit a curve."
             )
             sure = p_value < SURE and call.regression.relation.flat
             return need._replace(warning=warning * sure)
-    row, p_value = _lone_outlier(pilot)
+    row, p_value = _lone_outlier(pilot, detected)
     if robust and p_value < _LEVEL and settings.sigma_68 is None:
         rows = first_rows(observations.rows(np.arange(len(far)) == row))
         warning = (
-            f"One far outlier has inflated sigma_68: {rows}. The other objects allow a much "
-            "smaller scatter. To measure that, mask it or use background=True."
+            f"One far outlier has inflated sigma_68: {rows}. The other objects allow a "
+            "much smaller scatter. To measure that, mask it or use background=True."
         )
         return need._replace(warning=warning * (p_value < _LEVEL / 3))
     return need if allowed and settings.may_add and _is_likely(starts, far) else None
@@ -75,16 +80,15 @@ def _leverage(whole: PilotFit, bulk: PilotFit, robust: bool) -> float:
     return f_test(pull @ bulk.solution.information @ pull, 1, spare, spare)
 
 
-def _lone_outlier(pilot: PilotFit) -> tuple[int, float]:
+def _lone_outlier(pilot: PilotFit, counted: Array) -> tuple[int, float]:
     """The farthest object and its p-value, if the others show no scatter without it.
 
     Heavy tails cannot then set it aside: the prior on nu resists tails so heavy, and so
     sigma_68 grows to meet it.
     """
-    counted = (pilot.counts > 0) & (pilot.data.limit == 0)
     row = int(np.argmax(np.abs(pilot.sigmas) * counted))
     spare = counted.sum() - 1 - pilot.design.shape[1]
-    if pilot.data.size > _FEW or spare < 2 or not pilot.known[counted].all():
+    if pilot.data.size > _FEW or not pilot.known[counted].all():
         return row, 1.0
     weights = counted / np.where(counted, pilot.known, 1)
     weights[row], residuals = 0, pilot.data.output - pilot.fitted
@@ -103,7 +107,9 @@ def _is_likely(starts: list[PilotFit], far: Array) -> bool:
     The first start is the fit of all the objects, and the last is that of the bulk.
     """
     counts, usual = starts[0].counts, -special.ndtri(1 / (8 * len(far)))
-    if not any(_distances(start).max() > usual for start in starts):
+    share = max(np.mean(_distances(start) > usual) for start in starts)
+    # With no scatter to inflate, heavy tails discount a few outliers as well, and faster.
+    if share <= (0 if starts[-1].has_scatter else _FEW_OUTLIERS):
         return False
     if fans_out(starts[-1]):
         design = np.column_stack([np.ones(len(far)), starts[0].inputs.T])
@@ -141,10 +147,8 @@ def _log_evidence(pilot: PilotFit, counts: Array, far: Array) -> float:
         member = pilot.log_likelihoods + np.log1p(-shares)[zones]
         members, before = special.expit(member - outlier), log_p
         of_members = pilot.log_evidence - pilot.counts @ pilot.log_likelihoods
-        if (
-            abs((log_p := counts @ np.logaddexp(member, outlier) + of_members) - before)
-            < _SETTLED
-        ):
+        log_p = counts @ np.logaddexp(member, outlier) + of_members
+        if abs(log_p - before) < _SETTLED:
             break
 
     # Occam's factors: for the shares, and then for the Gaussian's centre and width.

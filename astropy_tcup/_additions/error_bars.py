@@ -30,14 +30,14 @@ _LIKELIER = 2  # the gain in log likelihood that decides between two kinds of in
 _Terms = Callable[[Array], Array]
 
 
-def flux_errors(request: Request, axes: range) -> Need | None:
+def flux_errors(call: Call, axes: slice) -> Need | None:
     """Lopsided bars on these axes that are those of a flux, converted to its logarithm.
 
     For a signal-to-noise S, the sides are ln(1 + 1 / S) and -ln(1 - 1 / S), over the scale
     of the logarithm. The flux's own error gives the exact likelihood.
     """
-    data = request.observations.data
-    for axis in axes:
+    data = call.observations.data
+    for axis in range(len(data.values))[axes]:
         rows = (data.minus[axis] != data.plus[axis]) & (data.limits[axis] == 0)
         for scale in _LOG_SCALES if rows.sum() >= _FEWEST // 2 else ():
             sides = abs(scale) * np.stack([data.plus[axis], data.minus[axis]])
@@ -51,8 +51,8 @@ def flux_errors(request: Request, axes: range) -> Need | None:
         "The asymmetric error bars are those of fluxes, converted to logarithms, which "
         "biases the fit. Pass the fluxes' own errors with their unit."
     )
-    changed = data is not request.observations.data
-    return Need(_with_data(request, data), warning=warning) if changed else None
+    changed = data is not call.observations.data
+    return Need(_with_data(call.request, data), warning=warning) if changed else None
 
 
 def output_errors(call: Call, pilot: PilotFit) -> Need | None:
@@ -129,7 +129,7 @@ def _at_fitted(data: Data, fitted: Array, design: Array, counts: Array) -> Array
     k = np.hstack([_smooth(fitted, logs, counts)(fitted), h(fitted), design])
     needed = k if follows(logs, k, h(data.output), counts) < _LEVEL else k[:, :0]
     terms = np.hstack([h(data.output), needed])
-    # Noise biases a curved h, and most where the error is large. So unless h is nearly exact,
+    # Noise biases a curved h, and most where the error is large. So unless h has knots,
     # we use only the part of it that is linear in the noise: two-stage least squares.
     if h(fitted).shape[1] == 1:
         linear = np.hstack([_tangent(h, fitted, data.output), needed])
@@ -164,7 +164,7 @@ def _at_fitted(data: Data, fitted: Array, design: Array, counts: Array) -> Array
 def _log_scale(data: Data, logs: Array, harmless: Array, counts: Array) -> float:
     """That of the output, if its errors are a flux's over that flux, and otherwise 0.
 
-    The logarithm of a noisy flux is itself biased low, which only its exact likelihood mends.
+    The log of a noisy flux is itself biased low, which only its exact likelihood mends.
     """
     slope = least_squares(logs, np.column_stack([data.output, harmless]), counts)[0][0]
     # A power of the output, such as 10 % of it, could have the same slope by chance.

@@ -1,12 +1,12 @@
 """Groups that differ in more than an offset, or that share the measurement of an input."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._inputs.call import Call, Request
 from .._model.arrays import TINY, Array
-from .._model.data import Groups
 from .need import SURE, Need, f_test
 from .pilot import GroupTerms, PilotFit
 
@@ -14,18 +14,16 @@ _SLOPES_LEVEL, _MEANS_LEVEL = 0.05, 0.01
 # A change in the relation goes unmeasured if it has less than this share of the information
 # that an average object gives.
 _UNMEASURED = 1e-8
-# A trend that the test misses can still bias the relation, by this many of its errors for
-# each sigma in the test. Between these two, we allow for a small trend whatever the test says.
-# Below them it does no harm, and above them the groups are too narrow to show one.
+# A trend that the test misses biases the relation, by some number of its errors for each
+# sigma in the test. For a number in this range, we allow a small trend whatever the test
+# says. Below it a trend does no harm, and above it the groups are too narrow to show one.
 _AT_RISK = 0.45, 5
-_SMALL, _WIDE = (
-    2,
-    10,
-)  # the prior on a trend: in its errors between groups, or in its own size
+# The prior on a trend: in its errors between the groups, or in its own size if it is found.
+_SMALL, _WIDE = 2, 10
 
 
 def group_inputs(call: Call) -> Need | None:
-    """A noisy input that is the same throughout each group. Its error does not average out."""
+    """A noisy input that is the same throughout each group, so its error is shared."""
     observations, keywords = call.observations, call.request.keywords
     if (groups := observations.groups) is None:
         return None
@@ -56,25 +54,20 @@ def pooled_slopes(call: Call, pilot: PilotFit) -> Need | None:
     within = (table - means[terms.index]) * np.sqrt(weights)
     products = terms.sums(within, within)
     least = _UNMEASURED * np.mean(weights * pilot.design**2) if pilot.design.size else 0
-    (each, used), (common, shared) = (
-        _explained(own, least) for own in (products, products.sum(axis=0)[None])
-    )
+    each, used = _explained(products, least)
+    common, shared = _explained(products.sum(axis=0)[None], least)
     misfit, spare = products[:, -1, -1].sum() - each, len(table) - len(means) - used
     if (p_value := f_test(each - common, used - shared, misfit, spare)) > _SLOPES_LEVEL:
         return None
 
-    free = [
-        n
-        for n, is_free in zip(call.parameters.names, call.parameters.free, strict=True)
-        if is_free
-    ]
+    free = np.array(call.parameters.names)[call.parameters.free].tolist()
     pooled = groups.errors is None and _spans_constant(pilot.design)
     request = _with_groups(call.request, offsets="pooled" if pooled else "apart")
     return Need(
         request._replace(keywords=keywords | {"pool": free}),
         keywords.get("pool") is None and keywords.get("vary") is None,
-        "The groups differ in their slopes, and not only by an offset, so the intervals are "
-        f"too narrow. They need pool={free}, or for a few classes vary=True."
+        "The groups differ in their slopes, and not only by an offset, so the intervals "
+        f"are too narrow. They need pool={free}, or for a few classes vary=True."
         * (p_value < SURE),
     )
 
@@ -99,7 +92,9 @@ def group_means(call: Call, pilot: PilotFit) -> Need | None:
     The slope within the groups would then differ from that between them.
     """
     groups, terms = call.observations.groups, pilot.groups
-    if groups is None or terms is None or {*groups.vary} - {"sigma_68"}:
+    if groups is None or terms is None:
+        return None
+    if groups.errors is not None or {*groups.vary} - {"sigma_68"}:  # the user's choice
         return None
     means, size = _mean_inputs(pilot, terms), pilot.design.shape[1]
     count = len(groups.labels)
@@ -122,9 +117,11 @@ def group_means(call: Call, pilot: PilotFit) -> Need | None:
     width = _WIDE * np.linalg.norm(trend) if evident else _SMALL
     return Need(
         _with_groups(call.request, trend=width * means),
-        warning="The slope within the groups disagrees with that between them: their offsets "
-        "follow their inputs. The fit gives a blend of the two. For the slope within "
-        "groups, let the model's constant term vary." * (p_value < SURE),
+        warning="The slope within the groups disagrees with that between them: their "
+        "offsets follow their inputs. The fit gives a blend of the two. For the slope "
+        "within "
+        'groups, name the model\'s constant term in vary, as in vary="intercept".'
+        * (p_value < SURE),
         evident=evident,
     )
 
@@ -141,6 +138,7 @@ def _mean_inputs(pilot: PilotFit, terms: GroupTerms) -> Array:
     return np.asarray(axes[:, sizes > np.sqrt(_UNMEASURED)].T)
 
 
-def _with_groups(request: Request, **changes: object) -> Request:
-    groups: Groups = request.observations.groups._replace(**changes)  # type: ignore
+def _with_groups(request: Request, **changes: Any) -> Request:
+    assert request.observations.groups is not None
+    groups = request.observations.groups._replace(**changes)
     return request._replace(observations=replace(request.observations, shared=groups))

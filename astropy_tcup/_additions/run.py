@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from astropy.modeling.fitting import ModelsError
 
@@ -16,6 +16,7 @@ from .._warn import warn
 from ..exceptions import DataWarning
 from . import error_bars, groups
 from .background import background
+from .linearise import pilot_fit
 from .need import Need
 from .pilot import PilotFit
 from .scatter import varying_scatter
@@ -36,7 +37,7 @@ class _Trial:
 
     @cached_property
     def pilot(self) -> PilotFit:
-        return PilotFit.of(self.setup)
+        return pilot_fit(self.setup)
 
     def changed(self, request: Request) -> "_Trial":
         """It raises the usual error for options that do not work together."""
@@ -46,19 +47,6 @@ class _Trial:
         return trial
 
 
-def _input_fluxes(trial: _Trial) -> Need | None:
-    request = trial.call.request
-    return (
-        None
-        if trial.like
-        else error_bars.flux_errors(request, range(request.model.n_inputs))
-    )
-
-
-def _output_fluxes(trial: _Trial) -> Need | None:
-    return error_bars.flux_errors(trial.call.request, range(-1, 0))
-
-
 def _input_errors(trial: _Trial) -> Need | None:
     def gain(request: Request) -> float:
         return trial.changed(request).pilot.log_posterior - trial.pilot.log_posterior
@@ -66,32 +54,26 @@ def _input_errors(trial: _Trial) -> Need | None:
     return None if trial.like else error_bars.input_errors(trial.call, gain)
 
 
-def _on_residuals(
-    test: Callable[[Call, PilotFit], Need | None],
-) -> Callable[[_Trial], Need | None]:
+def _on_residuals(test: Callable[..., Need | None], trial: _Trial) -> Need | None:
     """The pilot fit has no covariance between objects, and no orthogonal scatter."""
-
-    def own(trial: _Trial) -> Need | None:
-        orthogonal = trial.call.settings["scatter"] == "orthogonal"
-        if orthogonal or isinstance(trial.call.observations.shared, Covariance):
-            return None
-        return test(trial.call, trial.pilot) if trial.pilot.counts.any() else None
-
-    return own
+    orthogonal = trial.call.settings["scatter"] == "orthogonal"
+    if orthogonal or isinstance(trial.call.observations.shared, Covariance):
+        return None
+    return test(trial.call, trial.pilot) if trial.pilot.counts.any() else None
 
 
 #: By their names in ``fit_info["added"]``. One effect can pass for a later one, but seldom
 #: for an earlier one.
 CANDIDATES: list[tuple[str, Callable[[_Trial], Need | None]]] = [
-    ("input_errors", _input_fluxes),
-    ("output_errors", _output_fluxes),
+    ("input_errors", lambda trial: error_bars.flux_errors(trial.call, slice(-1))),
+    ("output_errors", lambda trial: error_bars.flux_errors(trial.call, slice(-1, None))),
     ("group_inputs", lambda trial: groups.group_inputs(trial.call)),
     ("input_errors", _input_errors),
-    ("output_errors", _on_residuals(error_bars.output_errors)),
-    ("pooled_slopes", _on_residuals(groups.pooled_slopes)),
-    ("background", _on_residuals(background)),
-    ("varying_scatter", _on_residuals(varying_scatter)),
-    ("group_means", _on_residuals(groups.group_means)),
+    ("output_errors", partial(_on_residuals, error_bars.output_errors)),
+    ("pooled_slopes", partial(_on_residuals, groups.pooled_slopes)),
+    ("background", partial(_on_residuals, background)),
+    ("varying_scatter", partial(_on_residuals, varying_scatter)),
+    ("group_means", partial(_on_residuals, groups.group_means)),
 ]
 
 

@@ -13,8 +13,8 @@ H is the curvature of the weighted log likelihood, and d is how far the fit woul
 without one object. So the terms are the prior's share, the error that as many unweighted
 objects would leave, and the excess from unequal weights. Equal weights change nothing.
 
-If a few objects make most of that sum, it is itself uncertain. So the draws also get the tails
-of Student's t, with the degrees of freedom of Satterthwaite (1946, Biometrics Bull. 2, 110).
+If a few objects make most of that sum, it is itself uncertain. So the draws also get the
+tails of Student's t, with the degrees of freedom of Satterthwaite (1946).
 """
 
 from typing import Any
@@ -45,16 +45,14 @@ def widened(
     draws = [
         dict(zip(values, own, strict=True)) for own in zip(*values.values(), strict=True)
     ]
-    bends, excess, doubt = np.zeros(len(steps)), np.zeros((size, size)), 0.0
+    bends, excess = np.zeros(len(steps)), np.zeros((size, size))
     for chunk in setup.observed[0].guarded().chunks():
         terms = pointwise(chunk, draws, with_inputs=True)
         # A step may take a curve to where it is undefined.
         up, down = np.split(np.maximum(terms[1:] - terms[0], -_MAX_FALL), 2)
         leverage = np.clip(-(up + down)[:size].sum(axis=0), 0, _MAX_LEVERAGE)
         moves = (up - down)[:size] / 2 / (1 - leverage)
-        unequal = 1 - weights.mean() / (chunk.data.weights + TINY)
-        excess += moves * unequal @ moves.T
-        doubt += np.sum((unequal * (moves**2).sum(axis=0)) ** 2)
+        excess += moves * (1 - weights.mean() / (chunk.data.weights + TINY)) @ moves.T
         bends -= (up + down).sum(axis=1)
 
     curvature = np.diag(bends[:size])
@@ -65,7 +63,8 @@ def widened(
     # The excess is noisy, and must not shrink the errors far below the unweighted ones.
     stretch = np.linalg.pinv(root) @ _power(cov, 1 / 2, weights.mean() / 2) @ root
     # A variance that is itself uncertain turns a normal into Student's t.
-    freedom = max(1 / (doubt / np.sum(cov**2) + 1e-9), _LEAST_FREEDOM)
+    shares = weights * (weights - weights.mean()) / np.sum(weights**2)
+    freedom = max(1 / (shares @ shares + 1e-9), _LEAST_FREEDOM)
     noise = rng.chisquare(freedom, positions.shape[:2]) / freedom
     return np.asarray(mean + (positions - mean) @ stretch / np.sqrt(noise)[..., None])
 

@@ -48,6 +48,7 @@ class Request(NamedTuple):
     observations: Observations
     keywords: dict[str, Any]
     settings: Settings
+    auto: tuple[str, ...]  # the settings that the user left to the fit
     added: tuple[str, ...] = ()  # see `Posterior.fit_info`
 
 
@@ -97,7 +98,8 @@ def read_call(
     if stripped and not stripped.needed:
         settings = replace(settings, sigma_68=fixed_scatter(settings, observations))
         observations = observations.without_units()
-    call = prepare_call(Request(copy, signature, observations, keywords, settings.seeded()))
+    given = copy, signature, observations, keywords, settings.seeded(), settings.auto
+    call = prepare_call(Request(*given))
     return replace(call, units_restored=bool(stripped and stripped.needed))
 
 
@@ -106,7 +108,7 @@ def prepare_call(request: Request, like: Call | None = None) -> Call:
 
     The population is not fitted again if the call is ``like`` one of the same inputs.
     """
-    model, signature, observations, keywords, settings, _ = request
+    model, signature, observations, keywords, settings, *_ = request
     model, settings = model.copy(), settings.without_additions()
     listed = observations.without_missing()
     free = [not (model.fixed[name] or model.tied[name]) for name in model.param_names]
@@ -154,7 +156,8 @@ def prepare_call(request: Request, like: Call | None = None) -> Call:
     # Bad input has been refused by now, without the second that it takes to import JAX.
     from .parts import make_regression, with_settings
 
-    arguments, kinds = _arguments(settings, fixed), (settings.family, *settings.extensions)
+    arguments = _arguments(settings, fixed) | {"auto": request.auto}
+    kinds = settings.family, *settings.extensions
     inferred = is_fitted_here(settings.x_prior)
     regression = make_regression(template, arguments, kinds, population, by_group, inferred)
     regression = with_settings(regression, settings, fixed)

@@ -69,8 +69,7 @@ def read_multivariate_call(
     """As `read_call`, for two or more outputs. Each gets the additions that it needs."""
     signatures, arguments, cov = read_lists(models, positional, keywords)
     _check_settings(settings)
-    settings = replace(settings, priors="wide", background=False).seeded()
-    each_settings = settings.for_outputs(len(models))
+    each_settings = replace(settings, priors="wide").seeded().for_outputs(len(models))
     outputs = for_each_output(_read_output, signatures, arguments)
     # A masked threshold drops its row, though it is given for only one output.
     used = np.all([own.used for own in outputs], axis=0)
@@ -87,7 +86,7 @@ def read_multivariate_call(
         if like:  # the first output has settled the errors of the inputs
             own = replace(own, data=_with_input_errors(own, like.observations))
         data = signatures[number], own, arguments[number]
-        request = Request(models[number], *data, each_settings[number])
+        request = Request(models[number], *data, each_settings[number], settings.auto)
         calls.append(with_additions(prepare_call(request, like), like))
 
     for_each_output(prepare, range(len(models)))
@@ -113,11 +112,9 @@ def _can_share_population(outputs: Sequence[Observations]) -> bool:
 def _with_input_errors(own: Observations, first: Observations) -> Data:
     """One output's data, with any changes that were made to the first's input errors."""
     data, settled = own.data, first.data
-    if own.units[:-1] == first.units[:-1]:
-        for axis in np.flatnonzero(
-            (data.log_scales != settled.log_scales)[:-1].any(axis=1)
-        ):
-            data = data.as_fluxes(axis, settled.plus[axis], settled.log_scales[axis])
+    changed = (data.log_scales != settled.log_scales)[:-1].any(axis=1)
+    for axis in np.flatnonzero(changed) if own.units[:-1] == first.units[:-1] else ():
+        data = data.as_fluxes(axis, settled.plus[axis], settled.log_scales[axis])
     return replace(data, error_slopes=settled.error_slopes)
 
 

@@ -66,12 +66,9 @@ def make_regression(
     joint, true_inputs = is_sampled(x_prior), Population()
     if scaled := population and population.scaled(scaling):
         if is_conditional(x_prior):
-            trend = ConditionalPopulation.with_strengths(
-                data, trend_strengths(x_prior, data)
-            )
-            true_inputs = replace(
-                trend, distribution=scaled, free_weights=not is_auto(x_prior)
-            )
+            strengths, free = trend_strengths(x_prior, data), not is_auto(x_prior)
+            trend = ConditionalPopulation.with_strengths(data, strengths)
+            true_inputs = replace(trend, distribution=scaled, free_weights=free)
         elif joint or settings["background"]:
             true_inputs = (JointPopulation if joint else RigidPopulation)(scaled)
         else:

@@ -100,13 +100,19 @@ class Settings:
         self._check_sigma_68()
         self._check_nu()
         self._check_population()
-        self._check_scatter()
         self._check_background()
+        self._check_scatter()
 
     @property
     def may_add(self) -> bool:
         """Whether the fit may add what the data call for."""
         return bool(self.adapt) and self.priors != "paper"
+
+    @property
+    def auto(self) -> tuple[str, ...]:
+        """The names of those that the data decide."""
+        names = "scatter", "background", "x_prior"
+        return tuple(name for name in names if is_auto(getattr(self, name)))
 
     @property
     def has_background(self) -> bool:
@@ -205,11 +211,9 @@ class Settings:
                 "scatter='orthogonal' cannot have priors='paper', which do not treat the "
                 "axes alike. Leave priors as 'auto'."
             )
-        own_population = not (
-            isinstance(self.x_prior, str) and self.x_prior in ("auto", "xd")
-        )
+        own_population = not (is_auto(self.x_prior) or self.x_prior == "xd")
         for name, given in (
-            ("background=True", self.background is True or self.background is np.True_),
+            ("background=True", self.has_background),
             ("x_prior", own_population),
             ("n_components", self.n_components is not None),
         ):

@@ -10,6 +10,7 @@ from .._inference.runtime.shield import float64
 from .._model.arrays import IMPOSSIBLE, TINY, Array
 from .._model.data import Data, Scaling
 from .._model.measurement.components import single_gaussians
+from .._model.measurement.inputs import sliced_objects
 from .._model.measurement.moments import merged
 from .._model.population.by_group import GroupPopulations, fit_group_populations
 from .._model.population.deconvolution import fit_population, fit_scaled_population
@@ -26,9 +27,7 @@ from .survey import can_infer_parent
 
 _GRID = 3000
 _SAMPLE = 20_000
-_SLIGHT = (
-    0.15  # a `_reliance` with which a fixed population narrows an interval by under 10 %
-)
+_SLIGHT = 0.15  # a `_reliance` below which a fixed population is as good as a sampled one
 
 
 def default_population(template: Template, settings: Settings) -> str:
@@ -36,11 +35,9 @@ def default_population(template: Template, settings: Settings) -> str:
     data = template.observations.own_data
     if settings.scatter == "orthogonal":  # its population lies along the relation
         return "auto" if data.plus.any() else "xd"
-    if settings.priors == "paper" or not data.noisy_inputs.size:
-        return "xd"
-    return (
-        "xd" if data.cuts and not can_infer_parent(template, settings.scatter) else "auto"
-    )
+    hidden = data.cuts and not can_infer_parent(template, settings.scatter)
+    sampled = data.noisy_inputs.size and settings.priors != "paper" and not hidden
+    return "auto" if sampled else "xd"
 
 
 def settle_population(
@@ -48,9 +45,10 @@ def settle_population(
 ) -> tuple[Settings, Mixture | Tabulated]:
     """As `read_population`, with ``"xd"`` for ``"auto"`` where the two would agree.
 
-    Several Gaussians, or one for each group, take up to ten times as long if they are sampled.
-    That is wasted if the errors are so small that the population hardly matters. With a
-    background, ``"xd"`` itself samples the mean and the width, and lacks only the trend.
+    Sampling takes up to ten times as long if there are several Gaussians, or groups, or if
+    the inputs must be sliced. That is wasted if the errors are so small that the population
+    hardly matters. With a background, ``"xd"`` itself samples the mean and the width, and
+    lacks only the trend.
     """
     observations, scaling = template.observations, template.scaling
     data = observations.own_data
@@ -59,13 +57,12 @@ def settle_population(
     held, data = replace(settings, x_prior="xd"), scaling.apply(data)
     population = read_population(held, observations, scaling, by_group)
     assert isinstance(population, Mixture)
-    each, strength = (
-        population.scaled(scaling).for_all_objects(),
-        evident_strengths(data).max(),
-    )
+    each = population.scaled(scaling).for_all_objects()
+    strength = evident_strengths(data).max()
     if by_group and observations.groups:
         each = each.moved(*by_group.scaled(scaling).of_objects(observations.groups.codes))
-    costly = settings.background or by_group or len(population.weights) > 1
+    sliced = not template.linear or sliced_objects(data).any()
+    costly = settings.background or by_group or sliced or len(population.weights) > 1
     # The bias from a trend, in sigmas, grows as the square root of the sample's size.
     importance = (not settings.background) + strength * np.sqrt(data.size)
     if costly and importance * _reliance(data, each) < _SLIGHT:
@@ -81,14 +78,10 @@ def _reliance(data: Data, population: Mixture) -> float:
     Objects count by their leverage. All is scaled.
     """
     measured, noisy = single_gaussians(data), data.noisy_inputs
-    before, after = (
-        own.cov[noisy, noisy, 0]
-        for own in (measured, merged(condition(measured, population)))
-    )
+    before = measured.cov[noisy, noisy, 0]
+    after = merged(condition(measured, population)).cov[noisy, noisy, 0]
     shares = np.abs(before - after) / (np.maximum(before, after) + TINY)
-    leverage = (
-        1 + (data.inputs[noisy] - data.inputs[noisy].mean(axis=1, keepdims=True)) ** 2
-    )
+    leverage = 1 + (data.inputs - data.inputs.mean(axis=1, keepdims=True))[noisy] ** 2
     return float(np.average(shares, axis=1, weights=leverage).max())
 
 

@@ -33,8 +33,8 @@ class Groups(NamedTuple):
     vary: tuple[str, ...] = ()  # the parameters of which each has an independent value
     pool: tuple[str, ...] = ()  # those whose values come from one distribution
     inputs: tuple[int, ...] = ()  # the inputs that were measured once for each group
-    # Where the offsets are, if the fit itself has pooled the parameters: "pooled" along with
-    # them as the model's constant term, or else "apart".
+    # Where the offsets are, if the fit itself has pooled the parameters: "pooled" along
+    # with them as the model's constant term, or else "apart".
     offsets: str = ""
     trend: Array | None = (
         None  # (J, G), of the offsets with the inputs; see shared/means.py

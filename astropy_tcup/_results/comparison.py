@@ -55,11 +55,11 @@ def compare(fits: Mapping[str, Model]) -> Table:
     records = {name: records_of(fit, f"fits[{name!r}]")[0] for name, fit in fits.items()}
     first, reference = next(iter(records.items()))
     for name, record in records.items():
-        if (count := len(_outputs(record))) != len(_outputs(reference)):
+        if (count := len(_outputs(record))) != (wanted := len(_outputs(reference))):
             raise ValueError(
                 f"The fits {first!r} and {name!r} cannot be compared, since their "
-                f"likelihoods are not of the same data: one is of {count} outputs, and the "
-                f"other of {len(_outputs(reference))}."
+                f"likelihoods are not of the same data: one is of {wanted} outputs, and "
+                f"the other of {count}."
             )
     shifts = {
         name: sum(

@@ -103,7 +103,5 @@ def offset_width(record: Record, indices: Array) -> Array:
         variance += record.draws[SIGMA_GROUP.name][indices, None] ** 2
     if groups.trend is not None:  # its mean inputs are not known
         means = record.draws[COEFFICIENTS][indices] @ groups.trend
-        variance += (
-            means.var(axis=1, keepdims=True) * record.template.scaling.spread[-1] ** 2
-        )
+        variance += np.var(record.template.scaling.spread[-1] * means, 1, keepdims=True)
     return np.sqrt(variance)

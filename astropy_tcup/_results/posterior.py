@@ -152,7 +152,9 @@ class Posterior:
     @property
     def settings(self) -> dict[str, Any]:
         """The arguments of the fitter that made this fit, with the seed that it used."""
-        return dict(self._record.settings)
+        settings = dict(self._record.settings)
+        left_to_fit = dict.fromkeys(settings.pop("auto", ()), "auto")
+        return settings | left_to_fit
 
     @shielded()
     def summary(self, *, latex: bool = False) -> Table:

@@ -14,15 +14,11 @@ except ImportError:
 table = fetch_hogg2010test()
 data = table["x"], table["y"], table["sigma_x"], table["sigma_y"]
 
-fitters = {
-    "t-cup with a background": TcupFitter(background=True),
-    "normal scatter": NcupFitter(priors="wide"),
-}
+fitters = {"t-cup": TcupFitter(), "normal scatter": NcupFitter()}
 fits = {}
 for name, fitter in fitters.items():
     fits[name] = fitter(Linear1D(), *data, corr=table["rho_xy"])
-    print(f"\n{name}")
-    fits[name].posterior.summary().pprint_all()
+    print(f"\n{fits[name].posterior}")
 
 plot.fit(fits).figure.savefig("quickstart.png", dpi=120)
 print("\nSaved quickstart.png")

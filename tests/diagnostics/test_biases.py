@@ -1,6 +1,4 @@
-"""The warnings of a bias that nothing in the call gives away. Any other is an error."""
-
-import re
+"""Biases that nothing in the call gives away. The fit mends each, or else warns of it."""
 
 import numpy as np
 import pytest
@@ -9,71 +7,42 @@ from astropy.modeling.models import Linear1D
 from astropy_tcup import DataWarning, NcupFitter, PriorWarning, TcupFitter
 from benchmarks import dependent, recipes
 
-from ..helpers import assert_recovers
-
-
-def shift(one, other):
-    """Between two lines, in the first one's sigmas, along the worst direction."""
-    change = one.parameters - other.parameters
-    return np.sqrt(change @ np.linalg.solve(one.cov_matrix.cov_matrix, change))
-
-
-def quoted(caught):
-    return float(re.search(r"about ([\d.]+) sigma", str(caught[0].message))[1])
+from ..helpers import assert_agree, assert_recovers, chosen
 
 
 @pytest.mark.parametrize(
     ("recipe", "function"),
     [
-        (dependent.counts, np.sqrt),
         (lambda rng: dependent.fractional(rng, 0.2), lambda y: 0.2 * y),
+        pytest.param(dependent.emission_line, np.sqrt, marks=pytest.mark.lengthy),
     ],
 )
-def test_errors_from_the_measured_output_warn_by_as_much_as_the_remedy_moves(
-    recipe, function
-):
-    model, data, truth = recipe(np.random.default_rng(0))
-    with pytest.warns(DataWarning, match="errors in y follow.*yerr=np.sqrt") as caught:
-        biased = NcupFitter()(model, **data)
-    mended = NcupFitter()(model, **data | {"yerr": function})
-    assert_recovers(mended, 3, **truth)
-    assert quoted(caught) == pytest.approx(shift(biased, mended), rel=0.3)
+def test_errors_from_the_measured_output_fit_as_their_function_does(recipe, function):
+    model, data, _ = recipe(np.random.default_rng(0))
+    mended = NcupFitter()(model, **data).posterior
+    exact = NcupFitter()(model, **data | {"yerr": function}).posterior
+    for name in model.param_names:
+        assert_agree(mended[name], exact[name], 0.5)
 
 
-def test_the_skew_of_counts_is_put_down_to_their_errors():
-    model, data, _ = dependent.counts(np.random.default_rng(0), size=2000)
-    with pytest.warns(DataWarning, match="errors in y follow"):
-        table = NcupFitter()(model, **data).posterior.check()
-    advice = table["advice"][table["check"] == "skew"][0]
-    assert "yerr=np.sqrt" in advice
-    assert "select" not in advice
+def test_the_skew_of_counts_is_said_to_be_expected():
+    model, data, _ = dependent.counts(np.random.default_rng(0), least=3, size=2000)
+    table = NcupFitter()(model, **data).posterior.check()
+    assert "a count, this is expected" in table["advice"][table["check"] == "skew"][0]
 
 
-@pytest.mark.lengthy
-def test_an_emission_line_warns():
-    model, data, truth = dependent.emission_line(np.random.default_rng(0))
-    with pytest.warns(DataWarning, match="errors in y follow"):
-        TcupFitter()(model, **data)
-    assert_recovers(TcupFitter()(model, **data | {"yerr": np.sqrt}), 3, **truth)
-
-
-@pytest.mark.lengthy
-def test_errors_that_follow_the_input_warn_by_as_much_as_the_remedy_moves():
+@pytest.mark.parametrize("x_prior", ["xd", "joint"])
+def test_a_population_that_ignores_the_errors_trend_warns(x_prior):
     model, data, _ = dependent.noisier(np.random.default_rng(0))
-    for x_prior in ("xd", "joint"):
-        with pytest.warns(DataWarning, match='x follow.*x_prior="conditional"') as caught:
-            biased = NcupFitter(x_prior=x_prior)(model, **data)
-        mended = NcupFitter(x_prior="conditional")(model, **data)
-        assert quoted(caught) == pytest.approx(shift(biased, mended), rel=0.3)
+    with pytest.warns(DataWarning, match='x follow.*x_prior="conditional"'):
+        assert chosen(model, data, x_prior=x_prior) == ()
 
 
-@pytest.mark.parametrize(
-    "x_prior", ["xd", pytest.param("conditional", marks=pytest.mark.lengthy)]
-)
-def test_errors_from_the_measured_input_warn_that_there_is_no_remedy(x_prior):
-    model, data, _ = dependent.noisier(np.random.default_rng(0), measured=True)
-    with pytest.warns(DataWarning, match="from its measured values.*cannot correct"):
-        NcupFitter(x_prior=x_prior)(model, **data)
+def test_errors_from_the_measured_input_are_told_from_honest_ones():
+    """They differ by a random exposure too, so only the outputs can show which they are."""
+    for measured in (False, True):
+        sample = dependent.noisier(np.random.default_rng(0), 3000, measured=measured)
+        assert ("input_errors" in chosen(*sample[:2])) == measured
 
 
 def honest(rng):
@@ -111,8 +80,8 @@ def test_errors_that_follow_the_values_and_do_no_harm_are_quiet(recipe):
 def test_a_large_normal_sample_is_told_to_use_the_wide_priors():
     model, data, truth = recipes.large_normal(np.random.default_rng(0), 2000)
     with pytest.warns(PriorWarning, match='lighter tails.*priors="wide"'):
-        paper = TcupFitter()(model, **data).posterior["sigma_68"]
-    wide = TcupFitter(priors="wide")(model, **data)
+        paper = TcupFitter(priors="paper")(model, **data).posterior["sigma_68"]
+    wide = TcupFitter(x_prior="xd")(model, **data)
     assert_recovers(wide, 2.5, **truth)
     assert (
         0.4 < (np.median(wide.posterior["sigma_68"]) - np.median(paper)) / paper.std() < 1
@@ -121,19 +90,13 @@ def test_a_large_normal_sample_is_told_to_use_the_wide_priors():
 
 def test_a_lone_outlier_is_named_if_it_has_inflated_the_scatter():
     model, data, _ = recipes.one_outlier(np.random.default_rng(0))
+    assert chosen(model, data) == ("background",)
     with pytest.warns(DataWarning, match="inflated sigma_68: row 10.*background=True"):
-        TcupFitter()(model, **data)
+        chosen(model, data, background=False)
     # With small errors, the other objects hold the scatter down.
     rng, x = np.random.default_rng(0), np.linspace(0, 10, 20)
     y = rng.normal(2 * x - 5 * (x == 0), 0.3)
-    assert_recovers(TcupFitter()(Linear1D(), x, y, 0.01, 0.01), 2, sigma_68=0.3)
-
-
-def test_oblique_errors_warn_before_the_orthogonal_intervals_fail():
-    rng = np.random.default_rng(0)
-    model, data, _ = recipes.perpendicular(rng, 0, error=0.25, length=1)
-    with pytest.warns(DataWarning, match="oblique"):
-        NcupFitter(scatter="orthogonal")(model, **data)
+    assert_recovers(TcupFitter(adapt=False)(Linear1D(), x, y, 0.01, 0.01), 2, sigma_68=0.3)
 
 
 @pytest.mark.lengthy

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::astropy_tcup.PriorWarning")
 def test_it_names_the_giants_and_is_silent_on_black_holes(fitter):
     model, data = real_data("stars")
     with pytest.warns(DataWarning, match="10, 19, 29, 33.*background=True"):
-        fitter()(model, **data)
+        fitter(background=False)(model, **data)
     model, data = real_data("mcconnell")
     assert fitter()(model, **data).slope.value == pytest.approx(5.6, abs=0.4)
 

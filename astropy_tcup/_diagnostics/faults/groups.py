@@ -55,8 +55,6 @@ def too_different(fit: Fit) -> Finding | None:
     groups = fit.record.observations.groups
     if groups is None or groups.errors is None:
         return None
-    if groups.trend is not None:  # which accounts for part of the offsets
-        return None
     means, variances = _own_offsets(fit)
     chi_square = np.sum(means**2 / (variances + fit.regression.shared.widths**2))
     excess = np.sqrt(chi_square / len(means))

@@ -28,7 +28,7 @@ def warning(fit: Fit) -> Finding | None:
     if not (shift > _MAX_SHIFT and np.median(inverse) < 1 / TYPICAL_NU):
         return None
     return Finding(
-        "These data have lighter tails than the default prior on nu allows, which lowers "
+        "These data have lighter tails than the paper's prior on nu allows, which lowers "
         f'{SIGMA_68.name} by half a sigma or more. Use priors="wide", or NcupFitter.',
         PriorWarning,
     )

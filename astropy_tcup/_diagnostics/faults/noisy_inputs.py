@@ -24,9 +24,8 @@ _MAX_EXPLAINED = 0.2  # at which a 95 % interval would hold the truth 92 % of th
 
 def warning(fit: Fit) -> Finding | None:
     regression, data = fit.regression.without_options(), fit.regression.data
-    if regression.parts.population.fixed is None or not is_fitted_here(
-        fit.record.settings["x_prior"]
-    ):
+    held = regression.parts.population.fixed is not None
+    if not (held and is_fitted_here(fit.record.settings["x_prior"])):
         return None
     if (
         isinstance(relation := regression.relation, Linear)
@@ -46,7 +45,7 @@ def warning(fit: Fit) -> Finding | None:
     return Finding(
         f"The errors in {', '.join(fit.record.observations.names[:-1])} are large beside "
         f"the spread of the true values, or of their clumps (noise share {share:.0%}). "
-        "The default treats the fitted population as exact, which at this level makes the "
+        "This fit treats the fitted population as exact, which at this level makes the "
         'intervals too narrow, and may shift them. Use x_prior="joint".',
         NoisyInputWarning,
     )

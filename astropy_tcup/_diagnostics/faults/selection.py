@@ -65,10 +65,7 @@ def changed_population(fit: Fit) -> Finding | None:
         + moments.residual
     )
     shift, spread = moments_between(ends / np.sqrt(whole))
-    if (
-        not (bias := np.sqrt(np.sum((from_inputs / whole * shift) ** 2 * spread)))
-        > _MAX_BIAS
-    ):
+    if not np.sum((from_inputs / whole * shift) ** 2 * spread) > _MAX_BIAS**2:
         return None
     *inputs, output = record.observations.names
     remedy = 'Use x_prior="joint", which infers the parent, or give it as x_prior.'
@@ -76,7 +73,7 @@ def changed_population(fit: Fit) -> Finding | None:
         remedy = "Give the parent's population as x_prior."
     return Finding(
         f"The cut on {output} has changed the population of {', '.join(inputs)}, which "
-        "the default takes for the parent's. With inputs as uncertain as these, that "
-        f"biases the fit by up to about {bias:.1f} sigma. {remedy}",
+        "this fit takes for the parent's. With inputs as uncertain as these, that "
+        f"biases the fit. {remedy}",
         NoisyInputWarning,
     )

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import logit
 
 from ..._model.arrays import IMPOSSIBLE, Array, log_sum
 from ..._model.likelihood import (
@@ -157,9 +158,7 @@ def log_odds_of_outlier(
     """(N,): of coming from the background, given the inputs and perhaps the output."""
     ingredients, (measured, limits) = prediction.ingredients, regression.all_axes
     outlier = Prediction.of(measured, ingredients.outliers)
-    log_odds = np.log(ingredients.outlier_fraction) - np.log1p(
-        -ingredients.outlier_fraction
-    )
+    log_odds = logit(ingredients.outlier_fraction)
     if prediction.components.exact:
         log_odds = log_odds - log_sum(log_input_density(measured, ingredients))
     if not given_output:

@@ -95,9 +95,11 @@ def measured_components(data: Data, features: Array, noisy: bool) -> Components:
     minus, plus = data.minus[rows], data.plus[rows]
     log_weight = np.zeros((1, data.size))
     shift, width = np.zeros_like(plus)[:, None], plus[:, None]
-    if noisy and data.error_slopes is not None:
-        shift[:-1, 0], width = _following(plus[:-1], data.error_slopes), width.copy()
-        width[:-1, 0] += 2 * shift[:-1, 0] * data.error_slopes
+    if noisy and (slopes := data.error_slopes) is not None:
+        # For an error g(true value), a measurement is likelier to have strayed from the
+        # side where g is larger. That moves the likelihood's mean by 2 g g', and widens it.
+        shift[:-1, 0] = 2 * plus[:-1] * slopes
+        width = width * (1 + 4 * np.pad(slopes, [(0, 1), (0, 0)])[:, None] ** 2)
     for row in np.flatnonzero((minus != plus).any(axis=1)):
         log_share, row_shift, row_width = split_normal_mixture(minus[row], plus[row])
         before, count = len(log_weight), len(log_share)
@@ -119,15 +121,6 @@ def measured_components(data: Data, features: Array, noisy: bool) -> Components:
     values[-len(shift) :] += shift
     cov = correlation * width[:, None] * width[None]
     return Components(np.maximum(log_weight, IMPOSSIBLE), values, cov)
-
-
-def _following(errors: Array, slopes: Array) -> Array:
-    """The shift of a true value whose error g is a function of that value.
-
-    A measurement is more likely to have strayed from the side where g is larger. The
-    likelihood Normal(measured | true, g(true)) has its mean 2 g g' from the measured value.
-    """
-    return 2 * errors * slopes
 
 
 def single_gaussians(data: Data) -> Components:

@@ -17,14 +17,17 @@ is empirical Bayes, in the manner of James & Stein (1961).
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import chdtr
 
 from ..arrays import TINY, AnyArray, Array, namespace
 from ..data import Data
+from .edges import HardEdges
 from .gaussians import LEAST_STD, Mixture
 
 #: The standard deviations of the priors, for a step of one standard deviation in a
 #: covariate. That of the mean is in units of the input's own standard deviation.
 MEAN_PRIOR, WIDTH_PRIOR = 2.0, 1.0
+_TOO_CLOSE = 1e-3  # the p-value of a chi-square
 _CONSTANT = 1e-6  # a covariate that varies by less is constant but for rounding
 
 
@@ -72,12 +75,17 @@ def evident_strengths(data: Data) -> Array:
     Each is a multiple correlation coefficient, less twice what chance would give its
     square. They multiply the widths of the priors.
     """
-    if data.input_limit is not None:  # a limit's error bar gives away that it is one
+    # The error bar of a limit, or of samples against an edge, gives away the measurement.
+    if data.input_limit is not None or HardEdges.found_in(data):
         return np.zeros(2)
     own = covariates(data)
     of_mean, of_width = (whitening(own, for_width) @ own for for_width in (False, True))
     inputs = data.inputs - data.inputs.mean(axis=1, keepdims=True)
     rest = inputs - inputs @ of_mean.T @ of_mean / data.size
+    # So does one that predicts the measured input better than its own noise would allow.
+    sigmas = (rest / (data.errors[:-1] + TINY))[data.errors[:-1] > 0]
+    if chdtr(len(sigmas) - len(of_mean) - 1, sigmas @ sigmas) < _TOO_CLOSE:
+        return np.zeros(2)
     excess = np.sqrt(np.maximum(rest**2 - data.errors[:-1] ** 2, 0))
 
     def strength(values: Array, terms: Array) -> float:

@@ -4,8 +4,8 @@ A distance along the output is the perpendicular one times the secant of the pla
 
     sigma_68 = sigma_orthogonal sqrt(1 + |slopes|**2)
 
-with the slopes in the data's units. If objects were spread evenly along an endless plane, the
-likelihood would be the density of the output, times that secant.
+with the slopes in the data's units. If objects were spread evenly along an endless plane,
+the likelihood would be the density of the output, times that secant.
 
 But errors that are tilted to the plane move an object along it and across it together, and
 that likelihood would turn the plane towards them. So by default the objects have a Gaussian
@@ -18,8 +18,8 @@ from typing import Any, Self
 import numpy as np
 import numpyro
 
-from ..arrays import AnyArray, namespace
-from ..data import Data, Scaling
+from ..arrays import AnyArray, Array, namespace
+from ..data import Data, Scaling, robust_spread
 from ..measurement.components import single_gaussians
 from ..part import Declaration, Part, Values
 from ..population.deconvolution import deconvolve
@@ -32,6 +32,7 @@ from .sigma_68 import SIGMA_68
 SIGMA_ORTHOGONAL = Declaration(
     "sigma_orthogonal", r"$\sigma_\perp$", output_power=1, all_axes=True
 )
+_OUTLIER = 5  # robust spreads
 
 
 def aspect(scaling: Scaling) -> AnyArray:
@@ -43,6 +44,12 @@ def secant(coefficients: AnyArray, scaling: Scaling) -> AnyArray:
     """Of a plane's tilt, for its scaled height and slopes (K + 1,)."""
     square = 1 + ((coefficients[1:] * aspect(scaling)) ** 2).sum()
     return namespace(square).sqrt(square)
+
+
+def _axes(cov: Array, units: Array) -> tuple[Array, Array]:
+    """A scaled covariance's principal variances in these units, and its thinnest axis."""
+    variances, axes = np.linalg.eigh(cov * np.outer(units, units))
+    return variances, axes[:, 0] / units
 
 
 @dataclass(frozen=True)
@@ -58,18 +65,19 @@ class Orthogonal(Part):
 
     @classmethod
     def along(cls, data: Data, scaling: Scaling) -> Self:
-        """With the Gaussian of the bulk of these objects, projected onto the plane."""
+        """With the Gaussian of these objects, projected onto the plane."""
         _, values, errors = (own[..., 0, :] for own in single_gaussians(data))
-        values, bulk = values[1:], ~far_out(values[1:])
-        weights = data.take(bulk).weights
-        _, mean, cov = deconvolve(values[:, bulk], errors[..., bulk], 1, weights=weights)
+        values, units = values[1:], scaling.spread / scaling.spread[-1]
+        # An outlier is far from the plane of the bulk, wherever it lies along it.
+        across = _axes(np.cov(values[:, ~far_out(values)]), units)[1] * units**2 @ values
+        kept = np.abs(across - np.median(across)) <= _OUTLIER * robust_spread(across)
+        weights = data.take(kept).weights
+        _, mean, cov = deconvolve(values[:, kept], errors[..., kept], 1, weights=weights)
         # Its thinnest axis is the scatter. We widen that, or a plane that stood across the
         # objects would fit them as well as one that lay along them.
-        units = scaling.spread / scaling.spread[-1]
-        variances, axes = np.linalg.eigh(cov[..., 0] * np.outer(units, units))
-        thinnest = axes[:, :1] / units[:, None]
-        cov = cov + ((variances[1] - variances[0]) * thinnest * thinnest.T)[..., None]
-        return cls(mean, values, errors, cov, bulk)
+        variances, thinnest = _axes(cov[..., 0], units)
+        cov = cov + (variances[1] - variances[0]) * np.outer(thinnest, thinnest)[..., None]
+        return cls(mean, values, errors, cov, kept)
 
     def declarations(self) -> tuple[Declaration, ...]:
         return (SIGMA_ORTHOGONAL,)

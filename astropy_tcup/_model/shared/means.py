@@ -3,8 +3,8 @@
     mean offset of a group = coefficients . (its mean inputs - those of all possible groups)
 
 The relation is then the one within the groups. The mean inputs come as a ``trend`` (J, G):
-uncorrelated combinations of them, centred on the G groups that were seen, and scaled so that
-each coefficient has a unit normal prior and gives a scaled offset.
+uncorrelated combinations of them, centred on the G groups that were seen, and scaled so
+that each coefficient has a unit normal prior and gives a scaled offset.
 """
 
 from dataclasses import dataclass

@@ -66,12 +66,10 @@ def scatter(outputs: Sequence[Record]) -> Iterator[str]:
         )
     else:
         yield "The intrinsic scatter is normal, with the standard deviation sigma_68."
-    fans = [
-        a.observations.labels[-1] for a in outputs if a.settings["scatter"] == "varying"
-    ]
-    if fans:
-        whose = f" for {listed(fans)}" * (len(fans) < len(outputs))
-        yield f"The log of that width{whose} is linear in the true inputs, about their medians."
+    if fans := [own for own in outputs if own.settings["scatter"] == "varying"]:
+        labels = listed(own.observations.labels[-1] for own in fans)
+        width = f"the width for {labels}" if len(fans) < len(outputs) else "that width"
+        yield f"The log of {width} is linear in the true inputs, about their medians."
     elif settings["scatter"] == "segments":
         yield "Each segment has its own width."
     elif settings["scatter"] == "orthogonal":

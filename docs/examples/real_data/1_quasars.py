@@ -21,20 +21,20 @@ data = table["log_edd"], table["gamma_x"], table["log_edd_err"], table["gamma_x_
 # Fit
 # ---
 # With such noisy inputs, the slope depends on how wide the true Eddington ratios are
-# spread. ``x_prior="joint"`` infers that population along with the line, as Kelly did.
+# spread. The fitter infers that population along with the line, as Kelly did.
 
-joint = TcupFitter(x_prior="joint")(Linear1D(), *data)
+joint = TcupFitter()(Linear1D(), *data)
 joint.posterior
 
 # %%
 # Repeat the paper's fit
 # ----------------------
-# Martin & Mortlock (2025) estimate the population first, and then treat it as known. That
-# is our default. For these data it is too confident, and the fitter says so.
+# Martin & Mortlock (2025) estimate the population first, and then treat it as known. For
+# these data that is too confident, and the fitter says so.
 
-default = TcupFitter()(Linear1D(), *data)
+paper = TcupFitter(priors="paper")(Linear1D(), *data)
 
-ax = plot.fit({"population inferred": joint, "population held fixed": default})
+ax = plot.fit({"population inferred": joint, "population held fixed": paper})
 _ = ax.set(xlabel=r"$\log_{10} (L / L_\mathrm{Edd})$", ylabel=r"X-ray index $\Gamma$")
 
 # %%
@@ -44,7 +44,7 @@ _ = ax.set(xlabel=r"$\log_{10} (L / L_\mathrm{Edd})$", ylabel=r"X-ray index $\Ga
 
 for fitted, published in (
     (joint, "1.35 +/- 0.54 (Kelly 2007)"),
-    (default, "2.00 +/- 0.33 (Martin & Mortlock 2025)"),
+    (paper, "2.00 +/- 0.33 (Martin & Mortlock 2025)"),
 ):
     low, median, high = np.percentile(fitted.posterior["slope"], [16, 50, 84])
     print(f"slope {median:.2f} +/- {(high - low) / 2:.2f}, published {published}")

@@ -28,13 +28,12 @@ data = x, table["log_mass"], xerr, table["log_mass_err"]
 # %%
 # Fit
 # ---
-# The orthogonal likelihood is slightly biased if the error ellipses are tilted with respect
-# to the line, in any implementation. The fitter estimates that bias, and reports it.
+# The error ellipses are tilted with respect to the line, which the fitter allows for.
 
 orthogonal = NcupFitter(scatter="orthogonal")(Linear1D(), *data)
 
 # %%
-# We follow its advice, and also fit with the scatter in the mass alone.
+# We also fit with the scatter in the mass alone.
 
 vertical = NcupFitter()(Linear1D(), *data)
 
@@ -54,6 +53,6 @@ print(f"orthogonal scatter: {orthogonal.slope.value:.2f} +/- {orthogonal.slope.s
 print(f"scatter in mass:    {vertical.slope.value:.2f} +/- {vertical.slope.std:.2f}")
 
 # %%
-# The orthogonal fit repeats the published slope. The other is flatter by more than one
-# sigma, so a paper should say which it used. To predict a galaxy's mass from its speed, use
+# The orthogonal fit agrees with the published slope. The other is flatter,
+# so a paper should say which it used. To predict a galaxy's mass from its speed, use
 # the second.

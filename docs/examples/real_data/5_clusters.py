@@ -33,9 +33,9 @@ stars, stars_err = logarithm("lk")
 # Fit
 # ---
 # We pass a list of models, of outputs and of errors. The less massive clusters have the
-# noisier masses, and ``x_prior="conditional"`` allows for that.
+# noisier masses, which the fitter allows for by itself.
 
-fitted = NcupFitter(x_prior="conditional")(
+fitted = NcupFitter()(
     [Linear1D(), Linear1D(), Linear1D()],
     mass - np.log(7),
     [gas, xray, stars],

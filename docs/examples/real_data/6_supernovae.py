@@ -32,12 +32,16 @@ age = Distribution(samples * u.Gyr)
 # %%
 # Fit
 # ---
-# The ages are so uncertain that we must infer their population along with the line. We try
-# both one Gaussian and two for it. The relation is weak, so we use the wide priors.
+# The ages are so uncertain that the slope depends on their population, which the fitter
+# infers along with the line. Beside the default, we try two Gaussians that do not depend
+# on how well each age is known.
 
+fitters = {
+    "default": NcupFitter(),
+    "two Gaussians": NcupFitter(x_prior="joint", n_components=2),
+}
 fits = {}
-for label, count in (("one Gaussian", 1), ("two Gaussians", 2)):
-    fitter = NcupFitter(x_prior="joint", n_components=count, priors="wide")
+for label, fitter in fitters.items():
     fits[label] = fitter(Linear1D(), age, table["hr"], yerr=table["hr_err"])
 
 ax = plot.fit(fits, outliers=None)
@@ -53,6 +57,6 @@ for label, fitted in fits.items():
     print(f"{label + ':':14} {median.value:6.3f} +/- {(high - low) / 2:.3f}")
 
 # %%
-# With one Gaussian we agree with the published slope, which assumes no population. With two
-# the trend disappears. When the errors are this large, the answer depends on what you
-# assume of the true ages, and a paper should show that.
+# The default agrees with the published slope, which assumes no population. With two
+# Gaussians the trend disappears. When the errors are this large, the answer depends on
+# what you assume of the true ages, and a paper should show that.

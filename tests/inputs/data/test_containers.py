@@ -100,7 +100,7 @@ def test_empty_bins_with_no_error_are_named(background):
     assert "empty bins" in message
     if not background:
         with pytest.warns(DataWarning) as caught:
-            TcupFitter()(Gaussian1D(30), *data, yerr=np.sqrt(counts))
+            TcupFitter(adapt=False)(Gaussian1D(30), *data, yerr=np.sqrt(counts))
         assert all(rows in str(w.message) for w in caught if w.category is DataWarning)
 
 

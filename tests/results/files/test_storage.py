@@ -84,7 +84,7 @@ def test_the_file_records_settings_seed_and_versions(unit_fit):
     save(unit_fit, "fit.asdf")
     with asdf.open("fit.asdf") as file:
         tree = file["astropy_tcup"]
-        assert tree["format_version"] == 11
+        assert tree["format_version"] == 12
         assert tree["versions"]["numpy"] == np.__version__
         assert (tree["settings"]["seed"], tree["settings"]["draws"]) == (0, 1000)
     assert b"pickle" not in Path("fit.asdf").read_bytes()
@@ -239,6 +239,21 @@ def test_version_8_still_opens():
     new = posterior.predict(2 * u.s, 3 * u.s, yerr=0.1 * u.s, groups="c", scatter=True)
     assert u.isclose(np.median(new), 8 * u.m, atol=0.7 * u.m)
     assert len(posterior.for_group("c").posterior.objects(draws=5)) == 60
+
+
+def test_version_12_still_opens():
+    """y = 2 + 3 x within groups. The errors are shares of the measured values."""
+    posterior = load(VERSION_1.with_name("version12.asdf")).posterior
+    assert {*posterior.fit_info["added"]} == {
+        *("input_errors", "output_errors", "pooled_slopes", "group_means")
+    }
+    assert posterior.settings["x_prior"] == "auto"
+    assert np.median(posterior["slope"]) == pytest.approx(3, abs=0.5)
+    assert posterior.groups().colnames[:3] == ["group", "offset", "offset_err"]
+    assert posterior.predict(5, 0.1, scatter=True).std() > np.median(
+        posterior["sigma_group"]
+    )
+    assert "Mundlak" in posterior.describe()
 
 
 def test_overwriting_needs_permission(unit_fit, plain_fit):
