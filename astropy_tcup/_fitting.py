@@ -37,9 +37,8 @@ def fit(
     if inplace and len(set(map(id, models))) < len(models):
         raise ValueError("inplace=True needs a separate model for each output.")
     with Progress(settings.progress) as progress:
-        progress.stage("Reading the data, and choosing the model")
-        call = _read(model, data, keywords, settings, parallel)
-        progress.stage("Finding starting points")
+        progress.stage("Reading the data, and fitting their population")
+        call = _read(model, data, keywords, settings, parallel, progress)
         run = _sample(models, call, progress)
 
         progress.stage("Checking the fit")
@@ -89,19 +88,22 @@ def _read(
     keywords: dict[str, Any],
     settings: Settings,
     parallel: Any,
+    progress: Progress | None = None,
 ) -> Call | MultivariateCall:
-    if not isinstance(model, list | tuple):
-        return _with_additions(read_call(model, data, keywords, settings, parallel))
-    if len(model) == 1:  # which is the plain call
-        return _read(model[0], (), read_lists(model, data, keywords)[1][0], settings, None)
-    return read_multivariate_call(model, data, keywords, settings, _with_additions)
+    def with_additions(call: Call, like: Call | None = None) -> Call:
+        from ._additions import run
 
+        if progress is not None:
+            progress.stage("Finding starting points, and choosing the model")
+        with float64():
+            return run.with_additions(call, like)
 
-def _with_additions(call: Call, like: Call | None = None) -> Call:
-    from ._additions.run import with_additions
-
-    with float64():
-        return with_additions(call, like)
+    if isinstance(model, list | tuple) and len(model) > 1:
+        return read_multivariate_call(model, data, keywords, settings, with_additions)
+    if isinstance(model, list | tuple):  # of one, which is the plain call
+        keywords = read_lists(model, data, keywords)[1][0]
+        model, data, parallel = model[0], (), None
+    return with_additions(read_call(model, data, keywords, settings, parallel))
 
 
 def _set_up(call: Call | MultivariateCall) -> Any:

@@ -93,9 +93,7 @@ class Likelihood:
             name: value for name, value in locals().items() if name not in (*own, "own")
         }
         require_x64("Likelihood")
-        settings = Settings(
-            "normal", background=False, x_prior=x_prior, n_components=n_components
-        )
+        settings = Settings("normal", x_prior=x_prior, n_components=n_components)
         if isinstance(x_prior, str) and x_prior in ("auto", "joint"):
             raise ValueError(
                 "Likelihood has no parameters of its own, so x_prior cannot be "

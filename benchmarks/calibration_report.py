@@ -19,7 +19,6 @@ _CURVED = ("amplitude_0", "mean_0", "stddev_0", "height", "time")
 _ORDER = ("intercept", "slope", "slope_x", "slope_y", *_CURVED, "sigma_68", "nu")
 _SURVEYS = ("selection", "input_limits", "fluxes")
 _OPTIONS = ("background", "varying", "orthogonal", *_SURVEYS, "shared")
-_OPTIONS += ("light_tails",)
 _COLOURS = {"t-cup": "#D55E00", "n-cup": "#0072B2"}
 
 

@@ -16,14 +16,14 @@ import numpy as np
 
 from astropy_tcup import TcupFitter
 
-from . import multivariate, recipes, regimes, samples, surveys
+from . import groups, multivariate, recipes, regimes, samples, surveys
 from .recipes import Rng, Simulation
 from .runner import make_parser, run_all
 from .tables import publish
 
 SETS = 200
-#: Enough to place the ends of an interval, in a quarter of the default's time.
-_SAMPLING = {"chains": 1, "draws": 1000}
+#: Enough to place the ends of an interval, in a fraction of the default's time.
+_SAMPLING = {"chains": 1, "draws": 800}
 
 
 def _rows() -> dict[str, Callable[[Rng], Simulation]]:
@@ -32,8 +32,9 @@ def _rows() -> dict[str, Callable[[Rng], Simulation]]:
     def add(name: str, size: int, recipe: Any = regimes.line, **how: Any) -> None:
         rows[f"{name}; {size}"] = partial(recipe, size=size, **how)
 
-    for size in (10, 100, 2000):
+    for size in (10, 100):
         add("clean", size)
+    add("clean", 2000, recipes.large_normal)
     add("clean, a plane", 100, shape="plane")
     add("clean, a curve", 100, shape="curve")
     add("clean, in groups", 150, regimes.grouped)
@@ -76,6 +77,9 @@ def _rows() -> dict[str, Callable[[Rng], Simulation]]:
             apart=1,
             trend=trend,
         )
+    rows["30 small groups, offsets follow x by 0.15; 150"] = partial(
+        groups.confounded, trend=0.15
+    )
     for spread in (0.05, 0.1, 0.3):
         add(f"groups' slopes differ by {spread}", 150, regimes.grouped, slopes=spread)
     add("one x for each group", 150, regimes.hosts)

@@ -40,7 +40,7 @@ _LEVELS = [0.025, 0.16, 0.5, 0.84, 0.975]
 #: The data sets in each study, by its table. The slow ones have fewer.
 _USUAL_SETS = 100
 _SETS = dict.fromkeys(("ranks", "recipes", "price"), 400) | dict.fromkeys(
-    ("background", "input_limits", "fluxes", "light_tails", "periodic"), 50
+    ("background", "input_limits", "fluxes", "periodic"), 50
 )
 Method = Callable[[Simulation, int], dict[str, Any]]
 
@@ -381,7 +381,7 @@ def _with_function(
 
 
 def _dependent_studies() -> dict[str, Study]:
-    studies, fit = {}, partial(bayes, TcupFitter, draws=500)
+    studies = {}
 
     def add(kind: str, name: str, fits: Any, recipe: Any, **how: Any) -> None:
         studies[name] = Study(kind, partial(recipe, **how), fits)
@@ -392,9 +392,6 @@ def _dependent_studies() -> dict[str, Study]:
         add("counts", name, fits, dependent.counts, least=least)
     add("counts", "a histogram", fits, dependent.histogram)
 
-    fits = {priors: partial(fit, priors=priors) for priors in ("paper", "wide")}
-    for size in (500, 2000):
-        add("light_tails", f"N = {size:,}", fits, recipes.large_normal, size=size)
     return studies
 
 

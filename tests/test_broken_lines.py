@@ -144,7 +144,7 @@ def test_a_spare_knot_warns_and_compare_chooses_the_number():
 @pytest.mark.lengthy
 def test_chens_planets():
     model, data = real_data("planets")
-    posterior = NcupFitter(scatter="segments")(model, **data).posterior
+    posterior = NcupFitter(scatter="segments", adapt=False)(model, **data).posterior
     for name, (value, error) in CASES["planets"].reference.items():
         assert abs(np.median(posterior[name]) - value) < 0.3 * (
             error or posterior[name].std()

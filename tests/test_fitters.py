@@ -52,7 +52,7 @@ def test_result_is_an_ordinary_fitted_model(unit_fit):
 
 def test_normal_fit_with_exact_inputs_matches_a_grid():
     x, y, _, yerr = line(8, xerr=0.0)
-    fitted = NcupFitter()(Linear1D(), x, y, yerr=yerr)
+    fitted = NcupFitter(priors="paper")(Linear1D(), x, y, yerr=yerr)
     slopes, sigmas = np.linspace(1, 3, 161), np.linspace(0.005, 2.5, 250)
     level, slope, sigma = np.ix_(y.mean() + np.linspace(-2, 2, 81), slopes, sigmas)
     log_density = (

@@ -51,20 +51,21 @@ def test_repeated_inputs(xerr, matters):
     x = np.repeat([1.0, 2.0, 3.0], 12)
     y = np.random.default_rng(0).normal(1 + 2 * x, 0.3)
     with pytest.warns(NoisyInputWarning, match="clumps") if matters else nullcontext():
-        fitted = TcupFitter()(Linear1D(), x, y, xerr, 0.2)
+        fitted = TcupFitter(x_prior="xd")(Linear1D(), x, y, xerr, 0.2)
     assert_recovers(fitted, slope=2, intercept=1)
+    assert_recovers(TcupFitter()(Linear1D(), x, y, xerr, 0.2), slope=2, intercept=1)
 
 
 def test_input_errors_larger_than_the_spread():
     with pytest.warns(TcupWarning) as caught:
-        TcupFitter()(Linear1D(), X, Y, 5, YERR)
+        TcupFitter(priors="paper")(Linear1D(), X, Y, 5, YERR)
     assert caught[-1].category is NoisyInputWarning
     assert "errors in x are large" in str(caught[-1].message)
 
 
 def test_errors_that_swamp_the_data():
     with pytest.warns(UnconstrainedWarning, match="slope, intercept unconstrained"):
-        TcupFitter()(Linear1D(), X, Y, XERR, 1e4)
+        TcupFitter(priors="paper")(Linear1D(), X, Y, XERR, 1e4)
 
 
 def test_a_huge_error_means_an_unmeasured_input():
@@ -102,10 +103,12 @@ def test_a_placeholder_in_the_output(placeholder):
 
 @pytest.mark.parametrize("far", [60, 5000])
 def test_an_outlier_far_out_in_the_input(far):
-    with pytest.warns(DataWarning) as caught:
-        TcupFitter()(Linear1D(), np.where(np.arange(40) == 6, far, X), Y, XERR, YERR)
-    assert "x is an outlier" in str(caught[0].message)
-    assert "row 6" in str(caught[0].message)
+    data = np.where(np.arange(40) == 6, far, X), Y, XERR, YERR
+    fitted = TcupFitter()(Linear1D(), *data)
+    assert_recovers(fitted, slope=2, intercept=1)
+    assert fitted.slope.std < 0.06
+    with pytest.warns(DataWarning, match="far out in x decide the slope.*row 6"):
+        NcupFitter()(Linear1D(), *data)
 
 
 def test_a_far_point_on_the_line_is_welcome():
@@ -138,4 +141,4 @@ def test_a_default_prior_that_bends_the_plane_warns():
     x, gap = rng.normal(size=(2, 40))
     z = rng.normal(gap, 0.5)
     with pytest.warns(PriorWarning, match="default prior moves slope"):
-        NcupFitter()(Planar2D(), x, x + 0.05 * gap, z, zerr=0.5)
+        NcupFitter(priors="paper")(Planar2D(), x, x + 0.05 * gap, z, zerr=0.5)

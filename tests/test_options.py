@@ -114,17 +114,12 @@ def test_a_plane_has_a_slope_and_a_pivot_for_each_input():
 
 
 @pytest.mark.filterwarnings("ignore::astropy_tcup.ComparisonWarning")
-def test_compare_finds_a_fan_and_refuses_other_likelihoods(fits):
-    constant = fit(priors="wide")
-    table = compare({"constant": constant, "varying": fits["varying"]})
-    assert table["name"].tolist() == ["varying", "constant"]
-    assert table["elpd_diff"][1] < -10
-    for option in ("background", "orthogonal"):
-        with pytest.raises(ValueError, match=f"not of the same data.*{option}"):
-            compare({"constant": constant, "other": fits[option]})
-    other = fit(X + 1, unit=u.m, scatter="orthogonal")
-    with pytest.raises(ValueError, match="inputs or units differ"):
-        compare({"first": fits["orthogonal"], "second": other})
+def test_compare_finds_a_fan_among_fits_of_any_kind(fits):
+    kinds = {name: fits[name] for name in ("varying", "orthogonal")}
+    table = compare(kinds | {"constant": fit(scatter="constant")})
+    assert table["name"][0] == "varying"
+    assert {*table["name"]} == {"constant", "varying", "orthogonal"}
+    assert table["elpd_diff"][table["name"] == "constant"] < -10
 
 
 def test_an_orthogonal_width_has_no_unit_unless_the_axes_share_one():
@@ -136,7 +131,7 @@ def test_an_orthogonal_width_has_no_unit_unless_the_axes_share_one():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"scatter": "vertical"}, "scatter must be 'constant'"),
+        ({"scatter": "vertical"}, "scatter must be 'auto', 'constant'"),
         ({"scatter": 0.1}, "use sigma_68"),
         ({"background": "yes"}, "background must be True or False"),
         ({"background": True, "x_prior": dist.Normal()}, "background=True.*x_prior"),

@@ -18,6 +18,7 @@ from .._model.arrays import TINY, Array, log_normal
 from .._model.background import CENTRE_PRIOR, LOG_WIDTH_PRIOR, MAX_FRACTION
 from .._model.data import robust_spread
 from .._model.population.outskirts import far_out
+from .._model.relation import Linear
 from .._model.scatter.quadrature import MAX_NU
 from .need import SURE, Need, f_test
 from .pilot import PilotFit
@@ -45,7 +46,10 @@ def background(call: Call, pilot: PilotFit) -> Need | None:
     allowed = robust and is_auto(settings.background) and call.observations.measured is None
     need = Need(call.request, allowed, settings={"background": True})
 
-    far, starts = far_out(pilot.inputs), [pilot]
+    relation, inputs = call.regression.relation, pilot.inputs
+    if isinstance(relation, Linear) and relation.flat:  # only a free slope can be pulled
+        inputs = inputs[relation.matrix[1:, call.parameters.free].any(axis=1)]
+    far, starts = far_out(inputs) if len(inputs) else detected & False, [pilot]
     if far.any() and np.count_nonzero(detected & ~far) >= size + _SPARE:
         starts.append(pilot.refined(counts=pilot.counts * ~far))
         off = far & (_distances(starts[-1]) > _OFF)
@@ -59,7 +63,7 @@ def background(call: Call, pilot: PilotFit) -> Need | None:
                 "leverage. If they may be another kind of object, use background=True. If "
                 "the relation may bend, fit a curve."
             )
-            sure = p_value < SURE and call.regression.relation.flat
+            sure = p_value < SURE and relation.flat and pilot.data.weights is None
             return need._replace(warning=warning * sure)
     row, p_value = _lone_outlier(pilot, detected)
     if robust and p_value < _LEVEL and settings.sigma_68 is None:
@@ -68,7 +72,7 @@ def background(call: Call, pilot: PilotFit) -> Need | None:
             f"One far outlier has inflated sigma_68: {rows}. The other objects allow a "
             "much smaller scatter. To measure that, mask it or use background=True."
         )
-        return need._replace(warning=warning * (p_value < _LEVEL / 3))
+        return need._replace(warning=warning * (p_value < SURE / 20))
     return need if allowed and settings.may_add and _is_likely(starts, far) else None
 
 
@@ -121,9 +125,8 @@ def _is_likely(starts: list[PilotFit], far: Array) -> bool:
 def _distances(pilot: PilotFit) -> Array:
     """From the fit, in robust spreads. A limit that is met has none."""
     spread = max(robust_spread(pilot.sigmas[pilot.data.limit == 0]), 1 / 2)
-    return np.asarray(
-        np.abs(pilot.sigmas) / spread * (pilot.data.limit * pilot.sigmas <= 0)
-    )
+    unmet = pilot.data.limit * pilot.sigmas <= 0
+    return np.asarray(np.abs(pilot.sigmas) / spread * unmet)
 
 
 def _log_evidence(pilot: PilotFit, counts: Array, far: Array) -> float:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs.call import Call, Request
-from .._inputs.settings import is_auto
+from .._inputs.settings import is_conditional
 from .._model.arrays import TINY, Array
 from .._model.data import Data, robust_spread
 from .need import SURE, Need, follows, least_squares
@@ -67,17 +67,21 @@ def output_errors(call: Call, pilot: PilotFit) -> Need | None:
     # The errors' trend along the relation is harmless. What is left must not follow the
     # residuals.
     fitted = scaling.centre[-1] + scaling.spread[-1] * pilot.fitted
-    along, measured = (_smooth(own, logs, detected)(own) for own in (fitted, data.output))
+    h, along = _smooth(data.output, logs, detected), _smooth(fitted, logs, detected)(fitted)
+    measured = h(data.output)
     harmless, most = np.hstack([along, pilot.design]), _FAR * robust_spread(logs[rows])
     clipped = np.clip(logs - np.median(logs[rows]), -most, most)
     p_value = follows(pilot.scores, clipped[:, None], harmless, counts)
     # A weak effect is easier to see in the whole trend, unless limits or cuts have bent it.
     # We then ask only which of the two outputs the errors follow more closely.
-    misfits = [least_squares(logs, own, counts)[1] for own in (measured, along)]
-    trend = (
-        misfits[0] < misfits[1] and follows(logs, measured, along[:, :0], counts) < _LEVEL
-    )
-    if not (p_value < _LEVEL or (trend and not (data.limit.any() or data.selected))):
+    slopes, misfit, _ = least_squares(logs, measured, counts)
+    trend = misfit < least_squares(logs, along, counts)[1] and not data.selected
+    trend &= not data.limit.any() and follows(logs, measured, along[:, :0], counts) < _LEVEL
+    # An error e that is too large by a share d lowers its weight by 2 d e**2 / V. That
+    # matters if it biases the relation by half of its error.
+    excess = (measured - h(fitted)) @ slopes * pilot.data.plus[-1] ** 2 / pilot.variance
+    matters = abs(2 * counts @ (excess * pilot.scores)) > np.sqrt(counts.sum()) / 2
+    if not (p_value < _LEVEL or (trend and matters)):
         return None
 
     for _ in range(2):  # since the first fit was itself biased
@@ -98,7 +102,8 @@ def output_errors(call: Call, pilot: PilotFit) -> Need | None:
         f"function of the relation's value: {y}err=np.sqrt for counts, or "
         f"{y}err=lambda {y}: 0.1 * {y} for 10 %."
     )
-    return Need(_with_data(call.request, whole), warning=warning * (p_value < SURE))
+    sure = bool(p_value < SURE and matters)
+    return Need(_with_data(call.request, whole), warning=warning * sure)
 
 
 def _comparable(data: Data, pilot: PilotFit) -> Array:
@@ -106,14 +111,11 @@ def _comparable(data: Data, pilot: PilotFit) -> Array:
     residuals = pilot.data.output - pilot.fitted
     # Interlopers may have errors of another size.
     rows = _plain(data, -1) & (np.abs(residuals) <= 2 * _FAR * robust_spread(residuals))
-    for side in (
-        -1,
-        1,
-    ):  # near limits that have no errors, we would see only the detections
-        edges = side * pilot.data.output[(data.limit == side) & ~_plain(data, -1)]
-        rows &= side * pilot.fitted > edges.max(initial=-np.inf) + 2 * np.sqrt(
-            pilot.variance
-        )
+    # Near limits that have no errors, we would see only the detections.
+    blank, margin = ~_plain(data, -1), 2 * np.sqrt(pilot.variance)
+    for side in (-1, 1):
+        edges = side * pilot.data.output[(data.limit == side) & blank]
+        rows &= side * pilot.fitted > edges.max(initial=-np.inf) + margin
     return np.asarray(rows)
 
 
@@ -136,27 +138,23 @@ def _at_fitted(data: Data, fitted: Array, design: Array, counts: Array) -> Array
         terms[:, 0] = linear @ least_squares(terms[:, 0], linear, counts)[0]
     slopes = least_squares(logs, terms, counts)[0]
     measured, expected = (np.hstack([h(y), needed]) @ slopes for y in (data.output, fitted))
-    typical, most = np.exp(
-        expected + np.quantile((logs - measured)[counts > 0], [[0.5], [1]])
-    )
+    rest, seen = (logs - measured)[counts > 0], logs[counts > 0]
+    ends = seen.min() - 1, seen.max() + 1  # so that no extrapolation goes far
+    typical, most = np.exp(np.clip(expected + np.quantile(rest, [[0.5], [1]]), *ends))
     logs += expected - measured
 
     # The errors may still follow the residuals, more at one end of the relation than at the
     # other, if they came from the true outputs or if h is only roughly right.
-    residuals, place = (
-        data.output - fitted,
-        (fitted - fitted.mean()) / (fitted.std() + TINY),
-    )
-    residuals = np.clip(
-        residuals / typical, *np.quantile(residuals / typical, [0.002, 0.998])
-    )
+    place = (fitted - fitted.mean()) / (fitted.std() + TINY)
+    residuals = (data.output - fitted) / typical
+    residuals = np.clip(residuals, *np.quantile(residuals, [0.002, 0.998]))
     left = residuals[:, None] * np.vander(np.clip(place, -2, 2), 3)
     if follows(logs, left, k, counts) < _LEVEL:
         logs -= left @ least_squares(logs, np.hstack([left, k]), counts)[0][:3]
 
     # An empty bin has no error, but is no surprise where few counts may be expected.
     empty = (errors == 0) & (data.output == 0) & (data.limit == 0)
-    errors = np.where(plain, np.exp(logs), errors)
+    errors = np.where(plain, np.exp(np.clip(logs, *ends)), errors)
     filled = np.clip(np.abs(fitted) / np.sqrt(2), typical, most)
     return np.where(empty & (np.abs(fitted) < _FAR * most), filled, errors)
 
@@ -205,7 +203,7 @@ def input_errors(call: Call, gain: Callable[[Request], float]) -> Need | None:
         return None
     x_prior, x = call.settings["x_prior"], call.observations.names[slopes.any(1).argmax()]
     remedy = _with_data(call.request, replace(call.observations.data, error_slopes=slopes))
-    if certain or (is_auto(x_prior) and gain(remedy) > _LIKELIER):
+    if certain or (is_conditional(x_prior) and gain(remedy) > _LIKELIER):
         warning = (
             f"The errors in {x} seem to have been worked out from its measured values, "
             "which biases the fit. The default call allows for that."

@@ -21,6 +21,8 @@ from .need import Need
 from .pilot import PilotFit
 from .scatter import varying_scatter
 
+_EXACT = 1e-6  # a typical residual, as a share of the output's spread
+
 
 class _Trial:
     """A call, and the fits of it that the tests may ask for."""
@@ -55,11 +57,15 @@ def _input_errors(trial: _Trial) -> Need | None:
 
 
 def _on_residuals(test: Callable[..., Need | None], trial: _Trial) -> Need | None:
-    """The pilot fit has no covariance between objects, and no orthogonal scatter."""
+    """The pilot fit has no covariance between objects, and no orthogonal scatter.
+
+    Points that lie exactly on the relation have no residuals to test.
+    """
     orthogonal = trial.call.settings["scatter"] == "orthogonal"
     if orthogonal or isinstance(trial.call.observations.shared, Covariance):
         return None
-    return test(trial.call, trial.pilot) if trial.pilot.counts.any() else None
+    testable = trial.setup.noise > _EXACT and trial.pilot.counts.any()
+    return test(trial.call, trial.pilot) if testable else None
 
 
 #: By their names in ``fit_info["added"]``. One effect can pass for a later one, but seldom

@@ -20,7 +20,6 @@ from .faults import (
     groups,
     knots,
     leverage,
-    light_tails,
     noisy_inputs,
     orthogonal,
     prior_influence,
@@ -56,7 +55,6 @@ WARNINGS = {
     orthogonal.warning: (),
     error_bars.exact_points: (),
     prior_influence.warning: (error_bars.overstated, knots.warning, unconstrained.warning),
-    light_tails.warning: (prior_influence.warning,),
     slices.warning: (),
     convergence.other_feature: (),
 }

@@ -170,8 +170,8 @@ def _sample(
     # A sampler's last act is to diagnose the positions that it returns.
     rivals = _rivals(setup, density, modes, chains)
     if setup.regression.data.weights is not None:
-        rng = np.random.default_rng([options.seed, 1])
-        chains = chains._replace(positions=widened(setup, density, chains.positions, rng))
+        wider = widened(setup, density, chains.positions, options.seed)
+        chains = chains._replace(positions=wider)
         values = density.values_at(setup, np.concatenate(chains.positions))
     outcome = modes, chains, values, diagnosed, by_group
     return Run(setup, density, options, kind, reason, *outcome, rivals)

@@ -30,9 +30,7 @@ _MAX_FALL = 5.0  # in one object's log likelihood, when that of them all falls b
 _LEAST_FREEDOM = 3  # with fewer, a t has no variance
 
 
-def widened(
-    setup: Any, density: BaseDensity, positions: Array, rng: np.random.Generator
-) -> Array:
+def widened(setup: Any, density: BaseDensity, positions: Array, seed: int) -> Array:
     """The positions (chains, draws, D), stretched."""
     flat, weights = np.concatenate(positions), setup.regression.data.weights
     mean, size = flat.mean(axis=0), flat.shape[1]
@@ -65,8 +63,9 @@ def widened(
     # A variance that is itself uncertain turns a normal into Student's t.
     shares = weights * (weights - weights.mean()) / np.sum(weights**2)
     freedom = max(1 / (shares @ shares + 1e-9), _LEAST_FREEDOM)
-    noise = rng.chisquare(freedom, positions.shape[:2]) / freedom
-    return np.asarray(mean + (positions - mean) @ stretch / np.sqrt(noise)[..., None])
+    noise = np.random.default_rng([seed, 1]).chisquare(freedom, positions.shape[:2])
+    tails = np.sqrt(freedom / noise)[..., None]
+    return np.asarray(mean + (positions - mean) @ stretch * tails)
 
 
 def _power(matrix: Array, power: float, low: float = 0.0, high: float = np.inf) -> Array:

@@ -120,7 +120,7 @@ def read_population(
         if is_conditional(prior) and (strengths := trend_strengths(prior, data)).any():
             data, edges = at_typical_errors(data, strengths), None
         # The members of a fit with a background are not yet known.
-        typical = fit_scaled_population(data, 1 if settings.background else size, edges)
+        typical = fit_scaled_population(data, 1 if settings.has_background else size, edges)
         if by_group is not None:  # objects lie closer to a fitted mean than to the true one
             typical = typical._replace(covs=typical.covs + by_group.shift_cov[..., None])
         return typical.restored(scaling)

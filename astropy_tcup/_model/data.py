@@ -36,9 +36,7 @@ class Groups(NamedTuple):
     # Where the offsets are, if the fit itself has pooled the parameters: "pooled" along
     # with them as the model's constant term, or else "apart".
     offsets: str = ""
-    trend: Array | None = (
-        None  # (J, G), of the offsets with the inputs; see shared/means.py
-    )
+    trend: Array | None = None  # (J, G), of the offsets; see shared/means.py
 
     @property
     def differing(self) -> tuple[str, ...]:

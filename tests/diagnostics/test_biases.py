@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from astropy.modeling.models import Linear1D
 
-from astropy_tcup import DataWarning, NcupFitter, PriorWarning, TcupFitter
+from astropy_tcup import DataWarning, NcupFitter, TcupFitter
 from benchmarks import dependent, recipes
 
 from ..helpers import assert_agree, assert_recovers, chosen
@@ -74,18 +74,6 @@ def three_sigma_limits(rng):
 def test_errors_that_follow_the_values_and_do_no_harm_are_quiet(recipe):
     model, data, truth = recipe(np.random.default_rng(0))
     assert_recovers(NcupFitter()(model, **data), 3, **truth)
-
-
-@pytest.mark.lengthy
-def test_a_large_normal_sample_is_told_to_use_the_wide_priors():
-    model, data, truth = recipes.large_normal(np.random.default_rng(0), 2000)
-    with pytest.warns(PriorWarning, match='lighter tails.*priors="wide"'):
-        paper = TcupFitter(priors="paper")(model, **data).posterior["sigma_68"]
-    wide = TcupFitter(x_prior="xd")(model, **data)
-    assert_recovers(wide, 2.5, **truth)
-    assert (
-        0.4 < (np.median(wide.posterior["sigma_68"]) - np.median(paper)) / paper.std() < 1
-    )
 
 
 def test_a_lone_outlier_is_named_if_it_has_inflated_the_scatter():

@@ -17,6 +17,7 @@ from astropy_tcup._inference.multivariate import MultivariateDensity, set_up_out
 from astropy_tcup._inference.objects.evaluation import in_tables, log_terms, pointwise
 from astropy_tcup._inference.runtime.compilation import Compiled
 from astropy_tcup._inference.runtime.shield import float64
+from astropy_tcup._inference.setup import set_up
 from astropy_tcup._inference.tracing import trace_curves
 from astropy_tcup._inputs.multivariate import read_multivariate_call
 from astropy_tcup._inputs.settings import Settings
@@ -282,8 +283,11 @@ def test_the_samplers_sum_and_its_gradient():
     # With a prior of the user's, the chance of passing has a power of exactly 1.
     call = call_of(models, "student", {"sigma_prior": dist.HalfNormal(1.0)}, **data)
     with float64():
-        parameters = [own.parameters for own in call.outputs]
-        setup = trace_curves(set_up_outputs(call.regression, parameters))[0]
+        each = zip(call.outputs, call.regression.measured, strict=True)
+        setups = tuple(
+            set_up(a.regression.take(rows), a.parameters, True) for a, rows in each
+        )
+        setup = trace_curves(set_up_outputs(call.regression, setups))[0]
         density = MultivariateDensity.of(setup).with_sites()
         start = density.starting_points(setup)[0].centre
         compiled = Compiled(_value_and_gradient, start, density).bound(density)

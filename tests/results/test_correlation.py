@@ -56,7 +56,7 @@ def test_selection_needs_the_parent():
     x, y = X + 0.1 * NOISE, X + 0.5 * OFFSET
     data = models.Linear1D(), x[y > 0], y[y > 0], 0.1
     with pytest.raises(ValueError, match=r"parent population.*x_prior"):
-        NcupFitter()(*data, selected_above=0).posterior.correlation()
+        NcupFitter(x_prior="xd")(*data, selected_above=0).posterior.correlation()
     fitted = NcupFitter(x_prior=dist.Normal())(*data, selected_above=0)
     draws = fitted.posterior.correlation()
     assert abs(np.median(draws) - np.corrcoef(X, y)[0, 1]) < 3 * draws.std() < 0.1

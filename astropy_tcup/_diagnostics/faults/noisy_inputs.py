@@ -27,10 +27,7 @@ def warning(fit: Fit) -> Finding | None:
     held = regression.parts.population.fixed is not None
     if not (held and is_fitted_here(fit.record.settings["x_prior"])):
         return None
-    if (
-        isinstance(relation := regression.relation, Linear)
-        and not relation.matrix[1:].any()
-    ):
+    if isinstance(regression.relation, Linear) and not regression.relation.matrix[1:].any():
         return None  # no parameter is a slope
     if data.input_limit is not None or data.log_scale is not None:
         # Only the detections count. The depths look after the rest.

@@ -61,7 +61,7 @@ def _weak_relation(fit: Fit) -> bool:
 
 
 def _under_wide_priors(fit: Fit, draws: Array) -> Array:
-    """The medians. The weights leave out the prior on nu; see light_tails.py."""
+    """The medians. The weights leave out the prior on nu, which always matters."""
     run, wide = fit.run, fit.run.setup.widened()
     parts = run.density.parts._replace(sigma_68=wide.regression.parts.sigma_68)
     density = replace(run.density, parts=parts, relation=wide.relation_prior())

@@ -34,11 +34,8 @@ def check(evidence: Evidence) -> Finding:
             f"If that is selection, give the cut as {keyword}. If {output} cannot pass a "
             "bound, fit in logs."
         )
-    record = evidence.record
-    following = (
-        record.observations.error_function or "output_errors" in record.info["added"]
-    )
-    if following and kind in ("high", "floor"):
+    added = "output_errors" in evidence.record.info["added"]
+    if (added or evidence.record.observations.error_function) and kind in ("high", "floor"):
         advice = (
             f"{advice} But if {output} is a count, this is expected, and needs no change."
         )

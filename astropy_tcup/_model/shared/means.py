@@ -13,7 +13,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ..arrays import AnyArray, namespace
+from ..arrays import AnyArray
 from ..data import Scaling
 from ..part import Part, Values
 from ..stated_prior import StatedPrior
@@ -38,9 +38,7 @@ class GroupMeans(Part):
     def sample(self, values: Values, scaling: Scaling) -> Values:
         # The groups that were seen give the mean of all groups only to its standard error.
         size, count = self.trend.shape
-        error = namespace(self.trend).sqrt(
-            (self.trend**2).sum(axis=1) / (count * (count - 1))
-        )
+        error = self.trend.std(axis=1, ddof=1) / np.sqrt(count)
         standard = dist.Normal().expand((size,)).to_event()
         centre = error * numpyro.sample(f"{_CENTRE}_in_errors", standard)
         return {
