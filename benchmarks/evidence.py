@@ -147,7 +147,7 @@ CASES = {
     "ellipticals": Case(
         "Ellipticals, with 1 / Vmax",
         NcupFitter,
-        {"scatter": "orthogonal"},
+        {"scatter": "orthogonal", "x_prior": "xd"},
         "hyper.fit, whose error is not a sandwich estimate",
         {"slope": (0.382, 0.006)},
         {"slope": (0.382, 0.026)},
@@ -180,7 +180,7 @@ CASES = {
     "lelli": Case(
         "Disc galaxies",
         NcupFitter,
-        {"scatter": "orthogonal"},
+        {"scatter": "orthogonal", "x_prior": "xd"},
         "Lelli et al. 2019",
         {"slope": (3.85, 0.09)},
         {"slope": (3.843, 0.087), "sigma_orthogonal": (0.026, 0.007)},

@@ -18,7 +18,7 @@ from astropy_tcup import (
     plot,
     save,
 )
-from benchmarks import dependent, recipes, regimes
+from benchmarks import dependent, regimes
 from benchmarks.real_data import real_data
 
 from .helpers import (
@@ -40,9 +40,9 @@ def added(fitted):
     return fitted.posterior.fit_info["added"]
 
 
-#: By what each needs. A fit without it misses the truth by over three sigma.
+#: A recipe, its size and its strength, by the addition that it needs.
 CASES = {
-    "input_errors": (regimes.positive, 1000, {"x_share": 0.15}),
+    "input_errors": (regimes.positive, 1000, {"x_share": 0.1}),
     "output_errors": (regimes.counts, 600, {"exposures": 0.5}),
     "varying_scatter": (regimes.line, 300, {"fan": 0.7}),
     "background": (regimes.line, 50, {"clump": 5}),
@@ -196,8 +196,9 @@ def test_the_lopsided_bars_of_fluxes_give_the_fluxes_own_likelihood(unit):
     flux = rng.normal(10 ** rng.normal(0.7 + 0.5 * x, 0.1), 1) * u.Jy
     y, ends = flux.to_value(unit), [(flux + side * u.Jy).to_value(unit) for side in (-1, 1)]
     bars = AsymmetricError(*np.abs(np.sort(ends, axis=0) - y).round(3))
-    fitted = NcupFitter()(Linear1D(), x, y, yerr=bars)
-    exact = NcupFitter()(Linear1D(), x, y * unit, yerr=1 * u.Jy)
+    fitter = NcupFitter(scatter="constant")
+    fitted = fitter(Linear1D(), x, y, yerr=bars)
+    exact = fitter(Linear1D(), x, y * unit, yerr=1 * u.Jy)
     assert added(fitted) == ("output_errors",)
     for name in exact.posterior:
         assert_agree(fitted.posterior[name], exact.posterior[name].value, 0.35)
@@ -214,14 +215,6 @@ def test_faint_noisy_objects_need_only_the_default_population():
     assert added(fitted) == ()
     assert_recovers(fitted, 3, **truth)
     assert "depend on the size of each object's error bars" in fitted.posterior.describe()
-
-
-@lengthy
-def test_tilted_errors_do_not_turn_an_orthogonal_line():
-    model, data, truth = recipes.perpendicular(np.random.default_rng(0), 0, 0.25, 0.7, 600)
-    assert_recovers(NcupFitter(scatter="orthogonal")(model, **data), 3, **truth)
-    plain = NcupFitter(scatter="orthogonal", x_prior="xd")(model, **data).slope
-    assert plain.value > 3 * plain.std
 
 
 @lengthy

@@ -79,7 +79,7 @@ def test_it_works_with_emcee_other_options_and_compare(fitted):
         BoostedFitter()(Linear1D(), X, shifted, 0.02, YERR, groups=groups), boost=1.5
     )
     with pytest.warns(DataWarning, match="errors in y follow"):  # since it has no boost
-        plain = TcupFitter(nu=1e6, sigma_68=0.2)(Linear1D(), *DATA)
+        plain = TcupFitter(nu=1e6, sigma_68=0.2, adapt=False)(Linear1D(), *DATA)
     assert compare({"plain": plain, "boosted": fitted})["name"][0] == "boosted"
 
 

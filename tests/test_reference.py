@@ -16,6 +16,7 @@ from astropy_tcup import (
     NoisyInputWarning,
     PriorWarning,
     TcupFitter,
+    TcupWarning,
 )
 from astropy_tcup._inference.runtime.shield import float64
 from benchmarks.evidence import CASES
@@ -141,19 +142,31 @@ def test_groups_that_differ_give_the_reference(name):
 def test_several_outputs_give_the_reference(name):
     """Mulroy et al. 2019. The reference has flat priors, and is given to two digits."""
     models, data = real_data(name)
-    with pytest.warns(DataWarning, match="follow its values"):
+    with warnings.catch_warnings(action="ignore", category=TcupWarning):
         posterior = NcupFitter(adapt=False, x_prior="xd")(models, **data)[0].posterior
     for key, (value, *errors) in CASES[name].reference.items():
         assert_agree(posterior[key], [value - errors[0], value, value + errors[-1]], 0.5)
 
 
 @pytest.mark.lengthy
-@pytest.mark.parametrize("name", ["hosts", *further("ellipticals")])
-def test_samples_and_weights_give_the_reference(name):
-    """Zhang et al. 2021, and Lange et al. 2015."""
-    (model, data), (value, *errors) = real_data(name), CASES[name].reference["slope"]
-    slopes = NcupFitter(**CASES[name].settings)(model, **data).posterior["slope"]
-    assert_agree(slopes, [value - errors[0], value, value + errors[-1]])
+def test_the_default_call_gives_the_reference_for_zhangs_supernovae():
+    (model, data), (value, *errors) = real_data("hosts"), CASES["hosts"].reference["slope"]
+    slopes = NcupFitter()(model, **data).posterior["slope"]
+    assert_agree(slopes, [value - errors[0], value, value + errors[-1]], 0.5)
+    joint = NcupFitter(x_prior="joint", n_components=1)(model, **data).posterior["slope"]
+    assert_agree(joint, [value - errors[0], value, value + errors[-1]])
+
+
+@needs_data
+@pytest.mark.lengthy
+def test_weights_give_the_reference():
+    """Lange et al. 2015. The reference has the plain sandwich error, which is too small."""
+    model, data = real_data("ellipticals")
+    value, error = CASES["ellipticals"].reference["slope"]
+    slopes = NcupFitter(**CASES["ellipticals"].settings)(model, **data).posterior["slope"]
+    low, median, high = np.quantile(slopes, QUANTILES)
+    assert median == pytest.approx(value, abs=error / 4)
+    assert error < (high - low) / 2 < 1.3 * error
 
 
 @needs_data

@@ -32,6 +32,7 @@ _SPARE = 4  # objects beyond the parameters, with fewer of which nothing can sho
 # For `_lone_outlier`: the p-value of the outlier, and that above which the rest show no
 # scatter. More than a few objects hold the scatter down by themselves.
 _LEVEL, _NO_SCATTER, _FEW = 0.06, 0.002, 30
+_FREEDOM = 10  # the most that the outlier's t test has, since the scatter's tails are heavy
 
 
 def background(call: Call, pilot: PilotFit) -> Need | None:
@@ -52,19 +53,25 @@ def background(call: Call, pilot: PilotFit) -> Need | None:
     far, starts = far_out(inputs) if len(inputs) else detected & False, [pilot]
     if far.any() and np.count_nonzero(detected & ~far) >= size + _SPARE:
         starts.append(pilot.refined(counts=pilot.counts * ~far))
-        off = far & (_distances(starts[-1]) > _OFF)
-        if off.any() and (p_value := _leverage(*starts, robust)) < _LEVERAGE_LEVEL:
-            rest = starts[-1].parameters(starts[-1].solution.change)
-            values = ", ".join(f"{name} = {value:.3g}" for name, value in rest.items())
-            warning = (
-                f"A few points far out in {' and '.join(observations.names[:-1])} decide "
-                f"the slope against the rest: {first_rows(observations.rows(off), 12)}. "
-                f"The rest give about {values}. Heavy tails do not guard against such "
-                "leverage. If they may be another kind of object, use background=True. If "
-                "the relation may bend, fit a curve."
-            )
-            sure = p_value < SURE and relation.flat and pilot.data.weights is None
-            return need._replace(warning=warning * sure)
+    if settings.scatter == "varying" or fans_out(
+        starts[-1]
+    ):  # whose wide end could mislead
+        design = np.column_stack([np.ones(len(far)), pilot.inputs.T])
+        starts = [start.refined(scatter_design=design) for start in starts]
+
+    whole, bulk = starts[0], starts[-1]
+    off = far & (_distances(bulk) > _OFF) & (bulk is not whole)
+    if off.any() and (p_value := _leverage(whole, bulk, robust)) < _LEVERAGE_LEVEL:
+        rest = bulk.parameters(bulk.solution.change)
+        values = ", ".join(f"{name} = {value:.3g}" for name, value in rest.items())
+        warning = (
+            f"A few points far out in {' and '.join(observations.names[:-1])} decide the "
+            f"slope against the rest: {first_rows(observations.rows(off), 12)}. The rest "
+            f"give about {values}. If they may be another kind of object, use "
+            "background=True. If the relation may bend, fit a curve."
+        )
+        sure = p_value < SURE and relation.flat and pilot.data.weights is None
+        return need._replace(warning=warning * sure)
     row, p_value = _lone_outlier(pilot, detected)
     if robust and p_value < _LEVEL and settings.sigma_68 is None:
         rows = first_rows(observations.rows(np.arange(len(far)) == row))
@@ -72,7 +79,7 @@ def background(call: Call, pilot: PilotFit) -> Need | None:
             f"One far outlier has inflated sigma_68: {rows}. The other objects allow a "
             "much smaller scatter. To measure that, mask it or use background=True."
         )
-        return need._replace(warning=warning * (p_value < SURE / 20))
+        return need._replace(warning=warning * (p_value < SURE))
     return need if allowed and settings.may_add and _is_likely(starts, far) else None
 
 
@@ -102,11 +109,11 @@ def _lone_outlier(pilot: PilotFit, counted: Array) -> tuple[int, float]:
         return row, 1.0
     variance = pilot.known[row] + pilot.design[row] @ cov @ pilot.design[row]
     sigmas = abs(residuals[row]) / np.sqrt(variance * max(chi_square / spare, 1))
-    return row, float(2 * counted.sum() * special.stdtr(spare, -sigmas))
+    return row, float(2 * counted.sum() * special.stdtr(min(spare, _FREEDOM), -sigmas))
 
 
 def _is_likely(starts: list[PilotFit], far: Array) -> bool:
-    """Whether a background is, beside heavy tails and any fan that the bulk shows.
+    """Whether a background is, beside heavy tails alone.
 
     The first start is the fit of all the objects, and the last is that of the bulk.
     """
@@ -115,9 +122,6 @@ def _is_likely(starts: list[PilotFit], far: Array) -> bool:
     # With no scatter to inflate, heavy tails discount a few outliers as well, and faster.
     if share <= (0 if starts[-1].has_scatter else _FEW_OUTLIERS):
         return False
-    if fans_out(starts[-1]):
-        design = np.column_stack([np.ones(len(far)), starts[0].inputs.T])
-        starts = [start.refined(scatter_design=design) for start in starts]
     alone = max(start.refined(counts=counts).log_evidence for start in starts)
     return max(_log_evidence(start, counts, far) for start in starts) > alone + _EVIDENT
 

@@ -51,7 +51,7 @@ def pooled_slopes(call: Call, pilot: PilotFit) -> Need | None:
     weights = (pilot.counts / pilot.variance)[:, None]
     table = np.column_stack([pilot.design, pilot.scores * np.sqrt(pilot.variance)])
     means = terms.members @ (weights * table) / (terms.members @ weights + TINY)
-    within = (table - means[terms.index]) * np.sqrt(weights)
+    within = (table - means[terms.codes]) * np.sqrt(weights)
     products = terms.sums(within, within)
     least = _UNMEASURED * np.mean(weights * pilot.design**2) if pilot.design.size else 0
     each, used = _explained(products, least)
@@ -101,15 +101,15 @@ def group_means(call: Call, pilot: PilotFit) -> Need | None:
     if not (size and 0 < len(means) < count - 2 and _spans_constant(terms.design)):
         return None
     # Scale the means so that the comparison between groups measures each coefficient to 1.
-    between = pilot.solved(means.T[terms.index]).information
+    between = pilot.solved(means.T[terms.codes]).information
     means = np.linalg.solve(np.linalg.cholesky(between), means)
-    both = pilot.solved(np.hstack([pilot.design, means.T[terms.index]]))
+    both = pilot.solved(np.hstack([pilot.design, means.T[terms.codes]]))
     rest, cross = both.information[:size, :size], both.information[size:, :size]
     information = both.information[size:, size:] - cross @ np.linalg.pinv(rest) @ cross.T
     if (kept := np.linalg.eigvalsh(information)[0]) < _UNMEASURED:
         return None
     trend, spare = both.change[size:], count - len(means) - 1
-    p_value = f_test(trend @ information @ trend, len(means), spare, spare)
+    p_value = f_test(float(trend @ information @ trend), len(means), spare, spare)
 
     evident = p_value < _MEANS_LEVEL
     if not (evident or _AT_RISK[0] < np.sqrt(max(1 / kept - 1, 0)) < _AT_RISK[1]):
@@ -133,7 +133,7 @@ def _mean_inputs(pilot: PilotFit, terms: GroupTerms) -> Array:
     """
     inputs = pilot.data.inputs.T
     means = terms.members @ inputs / terms.members.sum(axis=1)[:, None]
-    varies = (inputs - means[terms.index]).std(axis=0) > np.sqrt(_UNMEASURED)
+    varies = (inputs - means[terms.codes]).std(axis=0) > np.sqrt(_UNMEASURED)
     axes, sizes, _ = np.linalg.svd((means - means.mean(axis=0))[:, varies], False)
     return np.asarray(axes[:, sizes > np.sqrt(_UNMEASURED)].T)
 

@@ -31,7 +31,7 @@ _NU_RANGE = 1, 100
 class GroupTerms(NamedTuple):
     """The J random effects of each of G groups."""
 
-    index: Array  # (N,), of each object's group
+    codes: Array  # (N,), the index of each object's group
     members: Any  # (G, N); see `membership`
     design: Array  # (N, J), the change in the relation for each effect
     variances: Array  # (J,), of the effects
@@ -137,8 +137,8 @@ class PilotFit:
             prior = np.diag(1 / groups.variances)
             cov = np.linalg.inv(groups.sums(own, groups.design) + prior)
             effects = cov @ groups.sums(own, columns)
-            rest = columns - np.einsum("nj,njp->np", groups.design, effects[groups.index])
-            leverage = np.einsum("nj,njk,nk->n", own, cov[groups.index], groups.design)
+            rest = columns - np.einsum("nj,njp->np", groups.design, effects[groups.codes])
+            leverage = np.einsum("nj,njk,nk->n", own, cov[groups.codes], groups.design)
         products = (weights * design).T @ rest
         inverse = np.linalg.pinv(products[:, :-1], rtol=1e-12)
         change = inverse @ products[:, -1]

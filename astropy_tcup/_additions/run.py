@@ -57,12 +57,13 @@ def _input_errors(trial: _Trial) -> Need | None:
 
 
 def _on_residuals(test: Callable[..., Need | None], trial: _Trial) -> Need | None:
-    """The pilot fit has no covariance between objects, and no orthogonal scatter.
+    """The pilot fit has no covariance between objects, orthogonal scatter or added parts.
 
     Points that lie exactly on the relation have no residuals to test.
     """
-    orthogonal = trial.call.settings["scatter"] == "orthogonal"
-    if orthogonal or isinstance(trial.call.observations.shared, Covariance):
+    settings = trial.call.request.settings
+    foreign = settings.scatter == "orthogonal" or settings.extensions
+    if foreign or isinstance(trial.call.observations.shared, Covariance):
         return None
     testable = trial.setup.noise > _EXACT and trial.pilot.counts.any()
     return test(trial.call, trial.pilot) if testable else None

@@ -11,11 +11,8 @@ _LEVEL = 0.02
 def varying_scatter(call: Call, pilot: PilotFit) -> Need | None:
     """It gives no warning, since ``check()`` reports a fan that is left in."""
     settings = call.request.settings
-    if not is_auto(settings.scatter) or settings.sigma_68 is not None:
-        return None
-    if not fans_out(pilot):
-        return None
-    return Need(call.request, settings={"scatter": "varying"})
+    found = is_auto(settings.scatter) and settings.sigma_68 is None and fans_out(pilot)
+    return Need(call.request, settings={"scatter": "varying"}) if found else None
 
 
 def fans_out(pilot: PilotFit) -> bool:

@@ -142,14 +142,12 @@ def prepare_call(request: Request, like: Call | None = None) -> Call:
     options, fixed = _sampler_options(settings), fixed_scatter(settings, observations)
     check_fixed_scatter(fixed, listed, relation, parameters, settings)
     population = by_group = None
+    noisy = observations.own_data.noisy_inputs.size
     if like and like.population and is_fitted_here(settings.x_prior):
-        population = like.population.scaled(like.template.scaling).restored(
-            template.scaling
-        )
+        scaled = like.population.scaled(like.template.scaling)
+        population = scaled.restored(template.scaling)
         settings = replace(settings, x_prior=like.settings["x_prior"])
-    elif settings.background or (
-        observations.own_data.noisy_inputs.size and not orthogonal
-    ):
+    elif settings.background or (noisy and not orthogonal):
         by_group = read_group_populations(settings, observations, template.scaling)
         settings, population = settle_population(settings, template, by_group)
 

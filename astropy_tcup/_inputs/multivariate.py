@@ -103,10 +103,9 @@ def read_multivariate_call(
 
 def _can_share_population(outputs: Sequence[Observations]) -> bool:
     """Whether one sampled population could serve them all, whatever their relations."""
-    first = outputs[0]
-    same_units = all(own.units[:-1] == first.units[:-1] for own in outputs)
+    same_units = len({own.units[:-1] for own in outputs}) == 1
     cut = any(own.data.cuts is not None for own in outputs)
-    return same_units and not (cut and len(first.data.inputs) > 1)
+    return same_units and not (cut and len(outputs[0].data.inputs) > 1)
 
 
 def _with_input_errors(own: Observations, first: Observations) -> Data:
@@ -114,7 +113,7 @@ def _with_input_errors(own: Observations, first: Observations) -> Data:
     data, settled = own.data, first.data
     changed = (data.log_scales != settled.log_scales)[:-1].any(axis=1)
     for axis in np.flatnonzero(changed) if own.units[:-1] == first.units[:-1] else ():
-        data = data.as_fluxes(axis, settled.plus[axis], settled.log_scales[axis])
+        data = data.as_fluxes(int(axis), settled.plus[axis], settled.log_scales[axis])
     return replace(data, error_slopes=settled.error_slopes)
 
 

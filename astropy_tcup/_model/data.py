@@ -163,7 +163,7 @@ class Data:
     def follows_measured(self) -> Array:
         """(K,), which inputs have error bars that follow their measured values."""
         slopes = self.error_slopes
-        return np.zeros(len(self.inputs), bool) if slopes is None else slopes.any(axis=1)
+        return np.asarray((0 * self.inputs if slopes is None else slopes).any(axis=1))
 
     @property
     def sampled(self) -> Array:

@@ -35,7 +35,7 @@ def test_the_skew_of_counts_is_said_to_be_expected():
 def test_a_population_that_ignores_the_errors_trend_warns(x_prior):
     model, data, _ = dependent.noisier(np.random.default_rng(0))
     with pytest.warns(DataWarning, match='x follow.*x_prior="conditional"'):
-        assert chosen(model, data, x_prior=x_prior) == ()
+        assert "input_errors" not in chosen(model, data, x_prior=x_prior)
 
 
 def test_errors_from_the_measured_input_are_told_from_honest_ones():

@@ -107,7 +107,9 @@ def test_the_log_density_changes_by_only_a_constant(simulate, monkeypatch):
 
     monkeypatch.setattr(run, "reduced", reduced)
     model, data, *_ = simulate(np.random.default_rng(0))
-    setup, options = set_up_fit(TcupFitter(chains=1), model, data)
+    setup, options = set_up_fit(
+        TcupFitter(chains=1, x_prior="xd", adapt=False), model, data
+    )
     done = run.sample_posterior(setup, options, Progress(False))
     full, cheap = (
         done.sampler(own, options, Workers(Progress(False))).gradient(

@@ -34,8 +34,9 @@ def numbers_after(start, text):
     return [float(number) for number in re.findall(r"\d[\d.]*(?:e[+-]\d+)?", inside)]
 
 
-def test_the_papers_priors_are_given_in_the_datas_units(unit_fit):
-    text = unit_fit.posterior.describe()
+def test_the_papers_priors_are_given_in_the_datas_units():
+    fitter = TcupFitter(priors="paper")
+    text = fitter(models.Linear1D(), X * u.s, Y * u.m, 0.1, 0.2).posterior.describe()
     for start, expected in {
         "slope ~ Normal(": [0, 2 * Y.std() / X.std()],
         "intercept ~ Normal(": [Y.mean(), X.mean(), 2 * Y.std()],

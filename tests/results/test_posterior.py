@@ -55,7 +55,7 @@ def test_latex_rounding_is_small_beside_the_error(median, error):
 def test_repr_names_and_table(unit_fit):
     posterior = unit_fit.posterior
     assert repr(posterior).startswith(
-        "<Posterior: t-cup, 30 points, 4000 draws, converged>"
+        "<Posterior: t-cup, 30 points, 4000 draws, converged, wide priors>"
     )
     assert len(repr(posterior).splitlines()) < 10
     with pytest.raises(KeyError, match="This fit has slope, intercept, sigma_68"):
@@ -90,7 +90,8 @@ def test_predicted_scatter_has_sigma_68_and_t_tails(plain_fit):
 @pytest.mark.parametrize("fitted_xerr", [0, 0.1])
 def test_predict_from_a_noisy_input(fitted_xerr):
     x, y, _, yerr = line()
-    posterior = NcupFitter(n_components=1)(Linear1D(), x, y, fitted_xerr, yerr).posterior
+    fitter = NcupFitter(n_components=1, x_prior="xd")
+    posterior = fitter(Linear1D(), x, y, fitted_xerr, yerr).posterior
 
     def true_input(*data, **keywords):
         draws = posterior.predict(*data, **keywords)

@@ -32,7 +32,7 @@ from .sigma_68 import SIGMA_68
 SIGMA_ORTHOGONAL = Declaration(
     "sigma_orthogonal", r"$\sigma_\perp$", output_power=1, all_axes=True
 )
-_OUTLIER = 5  # robust spreads
+_OUTLIER, _WIDEST = 5, 1e6  # in robust spreads; a scaled variance that keeps its digits
 
 
 def aspect(scaling: Scaling) -> AnyArray:
@@ -76,7 +76,8 @@ class Orthogonal(Part):
         # Its thinnest axis is the scatter. We widen that, or a plane that stood across the
         # objects would fit them as well as one that lay along them.
         variances, thinnest = _axes(cov[..., 0], units)
-        cov = cov + (variances[1] - variances[0]) * np.outer(thinnest, thinnest)[..., None]
+        more = min(variances[1] - variances[0], _WIDEST / (thinnest @ thinnest))
+        cov = cov + more * np.outer(thinnest, thinnest)[..., None]
         return cls(mean, values, errors, cov, kept)
 
     def declarations(self) -> tuple[Declaration, ...]:

@@ -8,6 +8,7 @@ from astropy.modeling import CompoundModel, Model
 from ..._inputs.data.observations import Observations
 from ..._inputs.model.knots import is_broken_line
 from ..._inputs.settings import is_auto, is_sampled, is_xdgmm
+from ..._model.population.conditional import ConditionalPopulation
 from ..._record.record import Record
 from .markup import Plain, counted, listed
 from .priors import distribution
@@ -194,7 +195,8 @@ def population(record: Record, markup: Plain) -> Iterator[str]:
     yield markup.text(f"The population of true inputs was {source}.")
     if is_auto(x_prior) and count > 1:
         yield "The Gaussians' weights were held at those of an extreme deconvolution."
-    if record.conditional and record.regression.parts.population.strengths.any():
+    trend = record.regression.parts.find(ConditionalPopulation)
+    if trend and trend.strengths.any():
         yield "Its mean and width depend on the size of each object's error bars."
     if record.by_group is not None:
         yield "Its mean and width differ between the groups."

@@ -141,8 +141,7 @@ def _decode(tree: dict[str, Any]) -> Record:
     arrays.append(Cuts(**stored["cuts"]) if stored.get("cuts") else None)
     # And those before 9 have neither of these.
     arrays.append(SampleShapes(**stored["samples"]) if stored.get("samples") else None)
-    arrays.append(stored.get("weights"))
-    arrays.append(stored.get("error_slopes"))  # from version 12
+    arrays += [stored.get("weights"), stored.get("error_slopes")]  # the second, from 12
     observations = Observations(
         Data(*arrays),
         tuple(stored["names"]),
@@ -225,9 +224,8 @@ def _decode_shared(entry: dict[str, Any] | None) -> Groups | Covariance | None:
         return None
     if "labels" not in entry:
         return Covariance(**entry)
-    differences = (tuple(entry.get(name, ())) for name in ("vary", "pool", "inputs"))
-    added = entry.get("offsets", ""), entry.get("trend")
-    return Groups(entry["codes"], entry["labels"], entry["errors"], *differences, *added)
+    names = "vary", "pool", "inputs"  # from version 8
+    return Groups(**entry | {name: tuple(entry.get(name, ())) for name in names})
 
 
 def _encode_function(function: ErrorFunction | None) -> dict[str, Any] | None:

@@ -4,6 +4,7 @@ import emcee
 import numpy as np
 import pytest
 from astropy.modeling.models import Linear1D
+from scipy import stats
 from scipy.special import expit, log_ndtr
 
 from astropy_tcup import NcupFitter
@@ -87,7 +88,7 @@ def test_same_memberships(fitted, explicit):
     np.testing.assert_allclose(found, expit(other - member).mean(axis=0), atol=0.03)
 
 
-def test_the_log_likelihood_is_of_both_axes(fitted):
+def test_the_log_likelihood_is_of_the_output_given_the_input(fitted):
     draws = {name: a[0] for name, a in fitted.posterior._record.draws.items()}
     values = (
         *(draws[name] for name in NAMES),
@@ -97,7 +98,11 @@ def test_the_log_likelihood_is_of_both_axes(fitted):
         *draws["background.width"],
     )
     found = fitted.posterior.to_arviz(thin=600)["log_likelihood"]["y"][0, 0]
-    np.testing.assert_allclose(found, np.logaddexp(*origins(*values)), atol=1e-8)
+    fraction, mean, width, centre, _, across, _ = values[len(NAMES) - 1 :]
+    member = (1 - fraction) * stats.norm.pdf(X, mean, np.hypot(width, XERR))
+    inputs = member + fraction * stats.norm.pdf(X, centre, np.hypot(across, XERR))
+    expected = np.logaddexp(*origins(*values)) - np.log(inputs)
+    np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
 def test_an_interloper_is_not_drawn_towards_the_line(fitted):

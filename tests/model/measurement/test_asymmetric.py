@@ -46,10 +46,12 @@ def test_it_cuts_the_bias_of_averaged_sides():
     minus, plus = data.pop("yerr")
 
     def bias(yerr):
-        return NcupFitter()(model, **data, yerr=yerr).intercept.value - truth["intercept"]
+        fitted = NcupFitter(adapt=False)(model, **data, yerr=yerr)
+        return fitted.intercept.value - truth["intercept"]
 
     with pytest.warns(DataWarning, match="errors in y follow its values"):
         averaged = bias((minus + plus) / 2)
-    lopsided = bias(AsymmetricError(minus, plus))
+    with pytest.warns(DataWarning, match="those of fluxes"):
+        lopsided = bias(AsymmetricError(minus, plus))
     assert averaged > 0.02
     assert abs(lopsided) < averaged / 2

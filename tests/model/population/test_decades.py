@@ -45,7 +45,7 @@ def test_the_default_agrees_with_york():
 @pytest.mark.lengthy
 def test_an_isochron_agrees_with_york(x_prior):
     data = measure(np.random.default_rng(0), ISOCHRON, 0.005, 2e-5)
-    fitted = TcupFitter(x_prior=x_prior)(Linear1D(), *data)
+    fitted = TcupFitter(x_prior=x_prior, priors="paper")(Linear1D(), *data)
     assert_as_york(fitted, data)
     assert fitted.posterior.fit_info["thinning"] <= 2
 

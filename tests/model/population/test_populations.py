@@ -18,7 +18,9 @@ def test_joint_population_matches_importance_sampling():
     rng = np.random.default_rng(0)
     model, data, _ = noisy_input(rng, 0.6, size=20)
     x, y = data["x"], data["y"]
-    fitted = NcupFitter(x_prior="joint", n_components=1, draws=2000)(model, **data)
+    fitted = NcupFitter(priors="paper", x_prior="joint", n_components=1, draws=2000)(
+        model, **data
+    )
 
     low, high = [-1, -1, -1, 0, 0], [1, 1, 4 * y.std() / x.std(), y.std(), 2.5 * x.std()]
     shift, level, slope, sigma, width = rng.uniform(low, high, (1_500_000, 5)).T
@@ -128,4 +130,4 @@ def test_astroml_mixtures_fitted_or_not():
 def test_narrow_clumps_warn_however_far_apart():
     model, data, _ = noisy_input(np.random.default_rng(0), 0.25, gap=20)
     with pytest.warns(NoisyInputWarning, match="clumps"):
-        NcupFitter()(model, **data)
+        NcupFitter(x_prior="xd")(model, **data)

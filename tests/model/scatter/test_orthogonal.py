@@ -21,9 +21,10 @@ def swapped(data):
 
 @pytest.mark.filterwarnings("ignore:The relation may be vertical")
 @pytest.mark.parametrize("slope", [-0.5, 1e4])
-def test_it_matches_a_grid_in_angle_and_distance(slope):
+def test_with_no_population_it_matches_a_grid_in_angle_and_distance(slope):
     model, data, _ = perpendicular(np.random.default_rng(0), slope, length=0.8, size=12)
-    posterior = NcupFitter(scatter="orthogonal", draws=3000)(model, **data).posterior
+    fitter = NcupFitter(scatter="orthogonal", x_prior="xd", draws=3000)
+    posterior = fitter(model, **data).posterior
     x, y, xerr, yerr, corr = data.values()
     first = np.arctan(slope) - np.pi / 2
     angles, sigmas = first + np.linspace(1, np.pi - 1, 160), np.linspace(0.002, 0.8, 160)
@@ -49,8 +50,7 @@ def test_it_matches_a_grid_in_angle_and_distance(slope):
 
 def test_lelli_gives_the_reference():
     model, data = real_data("lelli")
-    with pytest.warns(DataWarning, match="oblique.* about 1.[123] sigma"):
-        posterior = NORMAL(model, **data).posterior
+    posterior = NcupFitter(scatter="orthogonal", x_prior="xd")(model, **data).posterior
     assert_agree(posterior["slope"], 3.843 + 0.087 * np.array([-1, 0, 1]), 0.15)
     assert_agree(posterior["sigma_orthogonal"], 0.026 + 0.007 * np.array([-1, 0, 1]))
 
@@ -100,10 +100,14 @@ def test_a_line_that_may_be_vertical_warns():
         NORMAL(model, **data)
 
 
-def test_the_bias_of_oblique_errors_is_as_large_as_the_warning_says():
-    model, data, _ = perpendicular(np.random.default_rng(0), 0, 0.25, 0.6, size=2000)
-    with pytest.warns(DataWarning, match="oblique") as caught:
-        fitted = NORMAL(model, **data)
-    said = float(str(caught[0].message).split("about ")[1].split()[0])
-    assert fitted.slope.value / fitted.slope.std == pytest.approx(said, abs=3)
-    assert said > 6
+@pytest.mark.parametrize("slope", [0, 1.5])
+def test_tilted_errors_give_the_long_axis_of_the_deconvolved_covariance(slope):
+    """With the same errors for all, that is the maximum of the likelihood."""
+    rng, errors = np.random.default_rng(0), 0.25**2 * np.array([[1, -0.6], [-0.6, 1]])
+    along, across = rng.normal(0, [[0.6], [0.2]], (2, 2000))
+    true = np.array([along - slope * across, slope * along + across]) / np.hypot(1, slope)
+    points = true + rng.multivariate_normal([0, 0], errors, 2000).T
+    run, rise = np.linalg.eigh(np.cov(points) - errors)[1][:, -1]
+    fitted = NORMAL(Linear1D(), *points, 0.25, 0.25, corr=-0.6)
+    assert_recovers(fitted, 0.2, slope=rise / run)
+    assert_recovers(fitted, 3, slope=slope, sigma_orthogonal=0.2)

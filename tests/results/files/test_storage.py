@@ -207,7 +207,9 @@ def test_version_11_still_opens():
 )
 def test_a_file_of_any_version_can_be_described(path):
     posterior = posterior_of(load(path))
-    assert ("too old" in posterior.describe()) == (path.stem != "version11")
+    assert ("too old" in posterior.describe()) == (
+        path.stem not in ("version11", "version12")
+    )
     assert "<table>" in posterior._repr_html_()
 
 
