@@ -64,6 +64,7 @@ def test_astropys_fitters_can_use_it(fitter):
     assert u.isclose(found(2000 * u.ms), line(2) * u.m)
 
 
+@pytest.mark.lengthy
 def test_each_segment_has_its_scatter(fitted):
     posterior = fitted.posterior
     units = dict.fromkeys(TRUTH, u.Jy) | {"knot_0": u.km}

@@ -46,6 +46,7 @@ def test_constant_output():
 
 
 @pytest.mark.parametrize(("xerr", "matters"), [(0, False), (0.02, False), (0.1, True)])
+@pytest.mark.lengthy
 def test_repeated_inputs(xerr, matters):
     """Each repeated value is a clump of no width, whose errors count if they are large."""
     x = np.repeat([1.0, 2.0, 3.0], 12)
@@ -102,6 +103,7 @@ def test_a_placeholder_in_the_output(placeholder):
 
 
 @pytest.mark.parametrize("far", [60, 5000])
+@pytest.mark.lengthy
 def test_an_outlier_far_out_in_the_input(far):
     data = np.where(np.arange(40) == 6, far, X), Y, XERR, YERR
     fitted = TcupFitter()(Linear1D(), *data)
@@ -123,6 +125,7 @@ def two_lines(first, second, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.lengthy
 def test_the_greater_of_two_lines_wins(seed):
     fitted = TcupFitter(seed=seed)(Linear1D(), *two_lines(70, 40, seed), yerr=0.05)
     assert fitted.slope.value == pytest.approx(2, abs=0.05)

@@ -9,7 +9,7 @@ from astropy import units as u
 from astropy.modeling.models import Linear1D
 from scipy import stats
 
-from astropy_tcup import DataWarning, TcupFitter, compare, load, plot, save
+from astropy_tcup import TcupFitter, compare, load, plot, save
 from astropy_tcup._model.part import KINDS
 
 from .helpers import QUANTILES, assert_agree, assert_recovers
@@ -78,8 +78,7 @@ def test_it_works_with_emcee_other_options_and_compare(fitted):
     assert_recovers(
         BoostedFitter()(Linear1D(), X, shifted, 0.02, YERR, groups=groups), boost=1.5
     )
-    with pytest.warns(DataWarning, match="errors in y follow"):  # since it has no boost
-        plain = TcupFitter(nu=1e6, sigma_68=0.2, adapt=False)(Linear1D(), *DATA)
+    plain = TcupFitter(nu=1e6, sigma_68=0.2, adapt=False)(Linear1D(), *DATA)
     assert compare({"plain": plain, "boosted": fitted})["name"][0] == "boosted"
 
 

@@ -44,6 +44,7 @@ def fits():
         ("orthogonal", "sigma_orthogonal", u.m),
     ],
 )
+@pytest.mark.lengthy
 def test_its_quantity_shows_everywhere_and_is_saved(fits, option, name, unit):
     fitted = fits[option]
     save(fitted, "fit.asdf")

@@ -118,6 +118,7 @@ def test_limits_far_below_a_clump_of_detections():
     assert_recovers(fitted, 0.15, slope=np.polyfit(x[:20], y[:20], 1)[0])
 
 
+@pytest.mark.lengthy
 def test_one_detection_leaves_the_line_to_the_prior():
     model, data, _ = recipes.mostly_limits(np.random.default_rng(0), 40, 0.98)
     with pytest.warns(TcupWarning) as caught:

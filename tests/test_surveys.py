@@ -57,6 +57,7 @@ def together():
     return brief_fit(models.Linear1D(), {"x_prior": "joint"}, **survey())
 
 
+@pytest.mark.lengthy
 def test_the_three_work_together_and_are_saved(together):
     truth = {"slope": 0.4, "intercept": 0.8 * u.dex, "sigma_68": 0.15 * u.dex}
     assert_recovers(together, **truth)

@@ -42,6 +42,7 @@ def spectrum(flux, **keywords):
 
 
 @pytest.mark.parametrize("fit", [fit_continuum, fit_generic_continuum])
+@pytest.mark.lengthy
 def test_continuum_through_cosmic_rays_and_lines(fit):
     lines = sum(models.Gaussian1D(4, mean, 5)(WAVELENGTH.value) for mean in (5200, 5650))
     data = spectrum(CONTINUUM + lines * u.Jy)
@@ -52,6 +53,7 @@ def test_continuum_through_cosmic_rays_and_lines(fit):
     assert np.abs(plain(WAVELENGTH) - CONTINUUM).max() > 0.2 * u.Jy
 
 
+@pytest.mark.lengthy
 def test_masks_windows_and_excluded_regions():
     mask = np.arange(200) % 10 == 0
     fitted = fit_lines(
@@ -224,6 +226,7 @@ def test_fit_lines_converts_values_and_bounds(height, fixed):
     assert through.s.bounds == pytest.approx((10, 100))
 
 
+@pytest.mark.lengthy
 def test_fit_lines_keeps_a_domain_and_converts_a_fixed_scatter():
     model = models.Chebyshev1D(2, c0=11, domain=(4000, 8000), fixed={"c0": True})
     fitter = TcupFitter(sigma_68=100 * u.mJy)

@@ -203,22 +203,21 @@ def input_errors(call: Call, gain: Callable[[Request], float]) -> Need | None:
         return None
     x_prior, x = call.settings["x_prior"], call.observations.names[slopes.any(1).argmax()]
     remedy = _with_data(call.request, replace(call.observations.data, error_slopes=slopes))
+    # The trend shifts the mean input by 2 g g', which matters if that is above its error.
+    errors, ignored = data.plus[:-1], call.request.settings.x_prior in ("xd", "joint")
+    biased = (np.abs(2 * errors * slopes).sum(1) > np.linalg.norm(errors, axis=1)).any()
     if certain or (is_conditional(x_prior) and gain(remedy) > _LIKELIER):
         warning = (
             f"The errors in {x} seem to have been worked out from its measured values, "
             "which biases the fit. The default call allows for that."
         )
-        return Need(remedy, x_prior != "conditional", warning)
-    # A population that ignores the errors' trend is biased, if the shift 2 g g' that the
-    # trend gives the mean input is above that mean's own error.
-    errors, ignored = data.plus[:-1], call.request.settings.x_prior in ("xd", "joint")
-    biased = np.abs(2 * errors * slopes).sum(axis=1) > np.linalg.norm(errors, axis=1)
+        return Need(remedy, x_prior != "conditional", warning * int(biased))
     warning = (
         f"The errors in {x} follow its values, which biases a fit whose population does "
         'not depend on them. Use x_prior="conditional", or the default call.'
     )
     ignored |= not call.wide and x_prior == "xd"
-    return Need(call.request, False, warning) if ignored and biased.any() else None
+    return Need(call.request, False, warning) if ignored and biased else None
 
 
 def _plain(data: Data, axis: int) -> Array:

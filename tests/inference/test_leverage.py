@@ -45,6 +45,7 @@ def test_a_clump_that_is_far_out_only_across_correlated_inputs():
 
 
 @pytest.mark.parametrize("parent", ["lognormal", "t(2)"])
+@pytest.mark.lengthy
 def test_it_is_rare_on_long_tails(parent):
     with warnings.catch_warnings(record=True, action="always") as caught:
         for seed in range(20):

@@ -99,6 +99,7 @@ def test_a_posterior_that_is_far_from_normal_goes_to_nuts():
 
 @pytest.mark.filterwarnings("ignore:These data have lighter tails")
 @pytest.mark.parametrize("scatter", ["normal", "no"])
+@pytest.mark.lengthy
 def test_a_skewed_nu_or_scatter_does_not_need_nuts(scatter):
     case = Case("line", "normal", scatter, 0.07)
     model, data = case.simulate(np.random.default_rng(0), 6000)

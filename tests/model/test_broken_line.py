@@ -87,6 +87,7 @@ def test_the_chance_between_two_ends_is_scipys(low, length):
 
 
 @pytest.mark.parametrize(("seed", "widths"), [(0, (0.15, 0.45)), (1, (0.05, 0.5))])
+@pytest.mark.lengthy
 def test_rounding_off_the_step_in_scatter_hardly_moves_a_knot(seed, widths):
     """With exact inputs. The grid has the knot, its height, and the two widths."""
     rng = np.random.default_rng(seed)

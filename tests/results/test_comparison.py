@@ -69,6 +69,7 @@ def test_is_a_second_input_needed(slope):
 
 
 @pytest.mark.filterwarnings("ignore::astropy_tcup.PriorWarning")
+@pytest.mark.lengthy
 def test_an_influential_point_is_named():
     y = Y + 30 * (np.arange(30) == 4)
     fits = {"t": TcupFitter()(Linear1D(), X, y), "normal": NcupFitter()(Linear1D(), X, y)}

@@ -38,6 +38,7 @@ def test_exact_data_give_fishers_interval():
     ],
     ids=["plain", "joint", "known", "varying", "groups", "orthogonal"],
 )
+@pytest.mark.lengthy
 def test_it_is_that_of_the_true_values(x, y, settings, keywords):
     data = x + 0.3 * NOISE, np.random.default_rng(1).normal(y, 0.3), 0.3, 0.3
     fitter = NcupFitter(priors="wide", draws=300, **settings)

@@ -80,6 +80,7 @@ def as_scipy(prior, values):
     ],
     ids=" with ".join,
 )
+@pytest.mark.lengthy
 def test_what_is_stated_is_what_numpyro_samples(options):
     """Each log density must change alike between two draws, with its factors."""
     settings, model, data = pairs.make_call(options)

@@ -87,6 +87,7 @@ def test_the_crystals():
     )
 
 
+@pytest.mark.lengthy
 def test_units_masks_and_asymmetric_errors(unit_fit):
     invert = unit_fit.posterior.invert
     draws = invert(Masked([1100, 0] * u.cm, [False, True]), 10 * u.cm)

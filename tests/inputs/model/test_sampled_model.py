@@ -377,6 +377,7 @@ def test_a_model_may_change_its_arguments(unit):
         (lambda t, y=1.0, row=0.0: y * t + row, ["y", "row"]),
     ],
 )
+@pytest.mark.lengthy
 def test_no_name_of_a_parameter_is_lost_on_export(model, names):
     posterior = NcupFitter()(models.custom_model(model)(), *line()).posterior
     table, exported = posterior.to_table(), posterior.to_arviz(thin=10)

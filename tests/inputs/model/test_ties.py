@@ -37,6 +37,7 @@ def triplet(gap):
     ("x", "y", "gap"),
     [(X, Y, 20), (X * u.nm, Y * u.Jy, 20), (X * u.nm, Y * u.Jy, 200 * u.AA)],
 )
+@pytest.mark.lengthy
 def test_a_tie_to_a_tied_parameter(x, y, gap):
     fitted = NcupFitter()(triplet(gap), x, y, yerr=0.1)
     assert fitted.posterior.fit_info["sampler"] == "nuts"

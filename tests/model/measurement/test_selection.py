@@ -125,6 +125,7 @@ def test_a_cut_on_a_noisy_flux(fitter, width):
 
 
 @pytest.mark.parametrize("fitter", FITTERS)
+@pytest.mark.lengthy
 def test_the_compiled_sum_agrees(fitter):
     upper = (WIDTH == 0) & (np.arange(len(X)) > 7)
     call = call_of(fitter(), Linear1D(), X, Y, 0.2, 0.2, upper_limit=upper, **CUTS)

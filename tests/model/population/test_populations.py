@@ -6,7 +6,7 @@ from astropy import units as u
 from astropy.modeling.models import Linear1D
 from scipy import stats
 
-from astropy_tcup import DataWarning, NcupFitter, NoisyInputWarning, TcupFitter
+from astropy_tcup import NcupFitter, NoisyInputWarning, TcupFitter
 from benchmarks.recipes import clumps, noisy_input
 
 from ...helpers import assert_agree, assert_recovers, assert_same_posterior, line
@@ -76,8 +76,7 @@ def test_a_known_power_law_removes_eddington_bias():
     fitted = NcupFitter(x_prior=power_law)(Linear1D(), x, y, 0.8, 0.1)
     assert_recovers(fitted, slope=2, intercept=0)
 
-    with pytest.warns(DataWarning, match="decide the slope"):
-        naive = NcupFitter()(Linear1D(), x, y, yerr=0.1)
+    naive = NcupFitter(adapt=False)(Linear1D(), x, y, yerr=0.1)
     assert naive.intercept.value > 3 * naive.intercept.std
     bright = (x > 2) & (x < 4)
     found = fitted.posterior.predict(x[bright], 0.8, draws=500).mean(axis=0) / 2

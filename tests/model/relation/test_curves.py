@@ -44,6 +44,7 @@ def power_law():
     return TcupFitter()(model, **data), data
 
 
+@pytest.mark.lengthy
 def test_power_law_with_units_and_a_limit(power_law):
     fitted, _ = power_law
     assert fitted.posterior.fit_info["sampler"] == "nuts"

@@ -57,6 +57,7 @@ def test_lelli_gives_the_reference():
 
 @pytest.mark.parametrize("fitter", [TcupFitter, NcupFitter])
 @pytest.mark.parametrize(("slope", "unit"), [(-8, 1), (1, 1e30)])
+@pytest.mark.lengthy
 def test_swapping_the_axes_gives_the_reciprocal(fitter, slope, unit):
     model, data, _ = perpendicular(np.random.default_rng(1), slope, size=30)
     data |= {"y": data["y"] * unit, "yerr": data["yerr"] * unit}
@@ -80,6 +81,7 @@ def test_a_line_through_the_origin_is_reciprocal_too():
     "constraint",
     [{"bounds": {"slope_x": (0, 10)}}, {"tied": {"slope_y": lambda m: -2 * m.slope_x / 3}}],
 )
+@pytest.mark.lengthy
 def test_a_constrained_plane_with_correlated_errors(constraint):
     rng = np.random.default_rng(0)
     inputs = rng.normal(0, 3, (2, 100))

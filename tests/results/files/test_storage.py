@@ -51,6 +51,7 @@ def chebyshev():
 
 
 @pytest.mark.parametrize("make", [logarithms, joint, hyperplane, chebyshev])
+@pytest.mark.lengthy
 def test_a_loaded_fit_does_all_that_the_original_did(make):
     fitted, inputs = make()
     save(fitted, "fit.asdf")
