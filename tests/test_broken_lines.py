@@ -82,6 +82,7 @@ def test_each_segment_has_its_scatter(fitted):
     assert posterior.check()["passed"].all()
 
 
+@pytest.mark.lengthy
 def test_it_is_saved_with_its_posterior_or_alone(fitted, tmp_path):
     save(fitted, tmp_path / "fit.asdf")
     again = load(tmp_path / "fit.asdf").posterior

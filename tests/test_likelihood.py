@@ -179,6 +179,7 @@ def test_single_precision_is_refused():
             attempt()
 
 
+@pytest.mark.lengthy
 def test_the_manuals_equations_give_the_likelihood():
     """The three steps of docs/method.rst, for a plane with correlated errors."""
     rng, beta, nu, sigma_68 = np.random.default_rng(0), np.array([1.5, -0.7]), 3, 0.4

@@ -69,6 +69,7 @@ def test_its_quantity_shows_everywhere_and_is_saved(fits, option, name, unit):
 
 
 @pytest.mark.parametrize("option", ["varying", "background"])
+@pytest.mark.lengthy
 def test_predictions_and_bands_are_of_the_members_and_widen(fits, option):
     fitted, x = fits[option], np.array([35, 50, 65])
     new = fitted.posterior.predict(x * u.s, scatter=True).to_value(u.m)

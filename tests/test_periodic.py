@@ -115,6 +115,7 @@ def own_sine(x, size=0.3, rate=12.15, turn=0.0, level=12.0):
 
 
 @pytest.mark.parametrize("origin", [20, 59_000, 2_459_000])
+@pytest.mark.lengthy
 def test_any_other_curve_is_advised_to_subtract_an_epoch(origin):
     with pytest.warns(DataWarning, match=rf"Subtract an epoch: fit x - {origin}\.1"):
         rough_fit(own_sine(), NIGHT + origin, MAGS, yerr=0.03)

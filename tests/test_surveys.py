@@ -77,6 +77,7 @@ def test_the_three_work_together_and_are_saved(together):
             assert np.all(result(copy.posterior) == result(posterior))
 
 
+@pytest.mark.lengthy
 def test_replicas_pass_the_cut_and_predictions_are_of_the_parent(together):
     replicas = together.posterior.to_arviz(thin=4)["posterior_predictive"]["y"]
     assert replicas.min() >= np.log10(5) - 1e-9

@@ -212,6 +212,7 @@ def test_degenerate_data_give_a_table(kind):
 
 @pytest.mark.parametrize("slope", [0, 1])
 @pytest.mark.parametrize("factor", [3, 10, 1000])
+@pytest.mark.lengthy
 def test_errors_that_are_too_large_are_no_trend_and_no_edge(factor, slope):
     rngs = map(np.random.default_rng, range(4))
     fits = (checks.fit(faults.overstated(rng, 150, factor, slope), 0) for rng in rngs)

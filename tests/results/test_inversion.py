@@ -55,6 +55,7 @@ LENGTHY = pytest.mark.lengthy
         pytest.param("broken", TcupFitter, "segments", -0.3, marks=LENGTHY),
     ],
 )
+@pytest.mark.lengthy
 def test_the_draws_follow_bayes_theorem(relation, fitter, scatter, y):
     model, data, _ = with_new_objects(np.random.default_rng(0), relation, size=60)
     own = lambda **few: fitter(scatter=scatter, priors="wide", **few)  # noqa: E731

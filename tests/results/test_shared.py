@@ -89,6 +89,7 @@ def test_compare_gives_the_exact_score_of_leaving_one_out():
 
 
 @pytest.mark.parametrize("kind", ["groups", "integrated", "sampled"])
+@pytest.mark.lengthy
 def test_files_and_pickles_keep_it_all(kind, fitted):
     if kind != "groups":
         data = correlated(np.random.default_rng(0), xerr=0.1 * (kind == "sampled")).data

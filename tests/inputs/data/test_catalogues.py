@@ -199,6 +199,7 @@ def test_relative_weights_warn(outlier):
 
 
 @pytest.mark.parametrize("size", [4, 8, 40])
+@pytest.mark.lengthy
 def test_true_weights_do_not_warn(size):
     rng, x = np.random.default_rng(0), np.linspace(0, 30, size)
     for _ in range(8):

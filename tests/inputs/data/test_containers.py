@@ -91,6 +91,7 @@ def test_longitudes_all_round_the_sky_do_not_warn():
 
 
 @pytest.mark.parametrize("background", [0, 2])
+@pytest.mark.lengthy
 def test_empty_bins_with_no_error_are_named(background):
     counts = np.histogram(np.random.default_rng(0).normal(size=300), 40, (-5, 5))[0]
     data = np.linspace(-4.875, 4.875, 40), counts - background

@@ -128,6 +128,7 @@ def test_a_row_masked_anywhere_is_dropped_everywhere(argument, hide):
     assert_same(masked, read(**{name: a[~MASK] for name, a in clean.items()}))
 
 
+@pytest.mark.lengthy
 def test_dropped_rows_are_counted_and_leave_the_clean_result(plain_fit):
     x, y, xerr, yerr = (np.append(a, [1, 1, 1]) for a in line())
     x[-1], weights = np.nan, 1 / yerr

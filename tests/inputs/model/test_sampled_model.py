@@ -323,6 +323,7 @@ def reference():
 
 @settings(max_examples=15)
 @given(st.booleans(), *map(scaled, (u.s, u.m, u.s, u.m, u.m, u.m / u.s)))
+@pytest.mark.lengthy
 def test_a_change_of_units_changes_nothing_physical(
     reference, built_in, x_unit, y_unit, xerr_unit, yerr_unit, m0_unit, rate_unit
 ):

@@ -43,6 +43,7 @@ def test_other_units_give_the_same_physics(plain_fit, stretch_x, shift_x, stretc
         (u.s, None, 1 / u.s),
     ],
 )
+@pytest.mark.lengthy
 def test_the_fitted_model_evaluates_on_its_data(plain_fit, x_unit, y_unit, slope_unit):
     x, y = (a if unit is None else a * unit for a, unit in ((X, x_unit), (Y, y_unit)))
     fitted = TcupFitter()(Linear1D(), x, y, XERR, YERR)

@@ -88,6 +88,7 @@ def test_same_memberships(fitted, explicit):
     np.testing.assert_allclose(found, expit(other - member).mean(axis=0), atol=0.03)
 
 
+@pytest.mark.lengthy
 def test_the_log_likelihood_is_of_the_output_given_the_input(fitted):
     draws = {name: a[0] for name, a in fitted.posterior._record.draws.items()}
     values = (

@@ -103,6 +103,7 @@ def test_a_line_that_may_be_vertical_warns():
 
 
 @pytest.mark.parametrize("slope", [0, 1.5])
+@pytest.mark.lengthy
 def test_tilted_errors_give_the_long_axis_of_the_deconvolved_covariance(slope):
     """With the same errors for all, that is the maximum of the likelihood."""
     rng, errors = np.random.default_rng(0), 0.25**2 * np.array([[1, -0.6], [-0.6, 1]])
