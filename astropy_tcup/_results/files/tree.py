@@ -224,8 +224,8 @@ def _decode_shared(entry: dict[str, Any] | None) -> Groups | Covariance | None:
         return None
     if "labels" not in entry:
         return Covariance(**entry)
-    names = "vary", "pool", "inputs"  # from version 8
-    return Groups(**entry | {name: tuple(entry.get(name, ())) for name in names})
+    own: dict[str, Any] = {k: tuple(entry.get(k, ())) for k in ("vary", "pool", "inputs")}
+    return Groups(**entry | own)  # which has those three from version 8
 
 
 def _encode_function(function: ErrorFunction | None) -> dict[str, Any] | None:
