@@ -170,9 +170,9 @@ def table_row(name: str, results: list[dict[str, Any]]) -> dict[str, Any]:
     for result in results:
         for parameter, below in result["below"].items():
             held.setdefault(parameter, []).append(0.025 <= below <= 0.975)
-    # What only an addition reports is judged if nearly every fit has it.
+    # What only an addition reports is judged if most fits have it.
     coverage = {
-        k: 100 * np.mean(own) for k, own in held.items() if len(own) > 0.9 * len(results)
+        k: 100 * np.mean(own) for k, own in held.items() if len(own) > len(results) / 2
     }
     added = Counter(kind for result in results for kind in result["added"])
     widths = [result["width"] for result in results if "width" in result]
