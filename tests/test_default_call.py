@@ -84,6 +84,14 @@ def test_each_addition_finds_the_truth_and_needs_no_new_argument(name):
         assert np.median(found) == pytest.approx(middle, abs=found.std())
 
 
+@pytest.mark.parametrize(("share", "warns"), [(0.002, False), (0.15, True)])
+def test_errors_that_follow_x_warn_only_if_their_bias_matters(share, warns):
+    model, data, _ = simulate(regimes.positive, 100, x_share=share)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        chosen(model, data, adapt=False)
+    assert any("errors in x" in str(w.message) for w in caught) == warns
+
+
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("settings", [{"adapt": False}, {"priors": "paper"}])
 def test_nothing_is_added_if_that_is_forbidden_and_the_fit_warns(name, settings):
