@@ -15,7 +15,7 @@ from .._inputs.call import Call
 from .._inputs.data.columns import first_rows
 from .._inputs.settings import is_auto
 from .._model.arrays import TINY, Array, log_normal
-from .._model.background import CENTRE_PRIOR, LOG_WIDTH_PRIOR, MAX_FRACTION
+from .._model.background import CENTRE_PRIOR, FRACTION_PRIOR, LOG_WIDTH_PRIOR, MAX_FRACTION
 from .._model.data import robust_spread
 from .._model.population.outskirts import far_out
 from .._model.relation import Linear
@@ -31,8 +31,8 @@ _STEPS, _SETTLED = 25, 0.05  # of EM. The second is a gain in the log likelihood
 _SPARE = 4  # objects beyond the parameters, with fewer of which nothing can show
 # For `_lone_outlier`: the p-value of the outlier, and that above which the rest show no
 # scatter. More than a few objects hold the scatter down by themselves.
-_LEVEL, _NO_SCATTER, _FEW = 0.06, 0.002, 30
-_FREEDOM = 10  # the most that the outlier's t test has, since the scatter's tails are heavy
+_OUTLIER_LEVEL, _NO_SCATTER, _FEW = 0.06, 0.002, 30
+_FREEDOM = 10  # the most degrees of freedom in the outlier's t test, as the tails are heavy
 
 
 def background(call: Call, pilot: PilotFit) -> Need | None:
@@ -53,9 +53,8 @@ def background(call: Call, pilot: PilotFit) -> Need | None:
     far, starts = far_out(inputs) if len(inputs) else detected & False, [pilot]
     if far.any() and np.count_nonzero(detected & ~far) >= size + _SPARE:
         starts.append(pilot.refined(counts=pilot.counts * ~far))
-    if settings.scatter == "varying" or fans_out(
-        starts[-1]
-    ):  # whose wide end could mislead
+    # Where the scatter grows along the relation, its wide end could pass for outliers.
+    if settings.scatter == "varying" or fans_out(starts[-1]):
         design = np.column_stack([np.ones(len(far)), pilot.inputs.T])
         starts = [start.refined(scatter_design=design) for start in starts]
 
@@ -73,7 +72,7 @@ def background(call: Call, pilot: PilotFit) -> Need | None:
         sure = p_value < SURE and relation.flat and pilot.data.weights is None
         return need._replace(warning=warning * sure)
     row, p_value = _lone_outlier(pilot, detected)
-    if robust and p_value < _LEVEL and settings.sigma_68 is None:
+    if robust and p_value < _OUTLIER_LEVEL and settings.sigma_68 is None:
         rows = first_rows(observations.rows(np.arange(len(far)) == row))
         warning = (
             f"One far outlier has inflated sigma_68: {rows}. The other objects allow a "
@@ -159,7 +158,8 @@ def _log_evidence(pilot: PilotFit, counts: Array, far: Array) -> float:
             break
 
     # Occam's factors: for the shares, and then for the Gaussian's centre and width.
-    strays, rest, prior = shares * totals, (1 - shares) * totals, np.array([5, 1])
+    prior = np.array([FRACTION_PRIOR[1], 1])  # b of Beta(1, b): in the bulk, and far out
+    strays, rest = shares * totals, (1 - shares) * totals
     log_p += np.sum(special.betaln(1 + strays, prior + rest) + np.log(prior))
     log_p -= strays @ np.log(shares) + rest @ np.log1p(-shares)
     log_p -= np.log1p(number * (CENTRE_PRIOR * std / width) ** 2) / 2

@@ -119,8 +119,7 @@ def group_means(call: Call, pilot: PilotFit) -> Need | None:
         _with_groups(call.request, trend=width * means),
         warning="The slope within the groups disagrees with that between them: their "
         "offsets follow their inputs. The fit gives a blend of the two. For the slope "
-        "within "
-        'groups, name the model\'s constant term in vary, as in vary="intercept".'
+        'within groups, name the model\'s constant term in vary, as in vary="intercept".'
         * (p_value < SURE),
         evident=evident,
     )

@@ -2,7 +2,8 @@
 
 It starts at the rough fit, and takes the relation as linear in its parameters there. Each
 residual is Student's t, with the variance of its errors plus that of the scatter. Limits
-and cuts are allowed for, and so are the groups' own offsets and parameters. All is scaled.
+and cuts are allowed for, and so are the groups' own offsets and parameters. All values
+are in the paper's scaled units.
 
 The tests use *scores*: the derivatives of each object's log likelihood, by the relation's
 value and by the log of the scatter. If the model is right, these have a mean of zero for
@@ -117,8 +118,9 @@ class PilotFit:
 
     @cached_property
     def variance_scores(self) -> Array:
-        """By the log of the whole variance."""
-        return self._score(known=self.known + NUDGE * self.variance)
+        """By the log of the whole variance, with what the fit has absorbed put back."""
+        scores = self._score(known=self.known + NUDGE * self.variance)
+        return np.asarray(scores + self.solution.leverage / 2)
 
     @cached_property
     def solution(self) -> Solution:
@@ -154,8 +156,7 @@ class PilotFit:
 
         The second takes the products of the scores as the curvature (Berndt et al. 1974).
         """
-        # The leverage makes up for what the fit has taken from the residuals.
-        by_scatter = (self.variance_scores + self.solution.leverage / 2) * self.share
+        by_scatter = self.variance_scores * self.share
         by_nu = self._score(nu=self.nu * np.exp(NUDGE))
         scores = np.column_stack([by_scatter[:, None] * self.scatter_design, by_nu])
         prior = np.eye(scores.shape[1])[-1] * (WIDE_NU_SCALE * self.nu) ** -2

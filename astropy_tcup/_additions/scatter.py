@@ -17,6 +17,6 @@ def varying_scatter(call: Call, pilot: PilotFit) -> Need | None:
 
 def fans_out(pilot: PilotFit) -> bool:
     """Whether the sizes of the residuals follow the inputs."""
-    sizes, share = pilot.variance_scores + pilot.solution.leverage / 2, pilot.share[:, None]
-    p_value = follows(sizes, share * pilot.inputs.T, share, pilot.counts)
+    share = pilot.share[:, None]
+    p_value = follows(pilot.variance_scores, share * pilot.inputs.T, share, pilot.counts)
     return pilot.has_scatter and p_value < _LEVEL

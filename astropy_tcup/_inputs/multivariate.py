@@ -64,7 +64,7 @@ def read_multivariate_call(
     positional: tuple[Any, ...],
     keywords: dict[str, Any],
     settings: Settings,
-    with_additions: Callable[[Call, Call | None], Call] = lambda call, _: call,
+    with_additions: Callable[[Call, Call | None], Call],
 ) -> MultivariateCall:
     """As `read_call`, for two or more outputs. Each gets the additions that it needs."""
     signatures, arguments, cov = read_lists(models, positional, keywords)

@@ -75,7 +75,7 @@ def settle_population(
 def _reliance(data: Data, population: Mixture) -> float:
     """The share of an input's error variance that the population takes away, at most.
 
-    Objects count by their leverage. All is scaled.
+    Objects count by their leverage. All values are in the paper's scaled units.
     """
     measured, noisy = single_gaussians(data), data.noisy_inputs
     before = measured.cov[noisy, noisy, 0]

@@ -34,7 +34,7 @@ FRACTION = Declaration("background_fraction", r"$f_\mathrm{bg}$")
 CENTRE_PRIOR, LOG_WIDTH_PRIOR = 2.0, 0.7
 #: Above a half, the background and the relation could swap roles.
 MAX_FRACTION = 0.5
-_FRACTION_PRIOR = 1.0, 5.0  # of a beta distribution
+FRACTION_PRIOR = 1.0, 5.0  # of a beta distribution
 # No parameter of a user's model can have a dot in its name.
 _CENTRE, _WIDTH = "background.centre", "background.width"
 _STANDARD_CENTRE, _LOG_WIDTH = "background.standard_centre", "background.log_width"
@@ -80,7 +80,7 @@ class Background(Part):
             transforms.ExpTransform(),
             transforms.AffineTransform(MAX_FRACTION, -MAX_FRACTION),  # levels it off
         ]
-        a, b = _FRACTION_PRIOR
+        a, b = FRACTION_PRIOR
         prior = dist.Beta(a, jnp.array(b, float))
         fraction = sample(FRACTION.name, prior, coordinates, (0, MAX_FRACTION))
         with numpyro.plate("background.axes", len(self.floor)):
@@ -93,7 +93,7 @@ class Background(Part):
         return {FRACTION.name: fraction, _CENTRE: centre, _WIDTH: width}
 
     def stated_priors(self, scaling: Scaling) -> list[StatedPrior]:
-        a, b = _FRACTION_PRIOR
+        a, b = FRACTION_PRIOR
         fraction = StatedPrior.of(FRACTION.name, None, "Beta", a=a, b=b)
         stated = [fraction._replace(bounds=(-np.inf, MAX_FRACTION))]
         for axis, (mean, std) in enumerate(scaling.moments()):

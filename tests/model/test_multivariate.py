@@ -44,7 +44,7 @@ def sample(count=3):
 
 def call_of(models, family="normal", options=(), **keywords):
     own = Settings(family, **{"x_prior": dist.Normal(0.0, 1.0), **dict(options)})
-    return read_multivariate_call(models, (), keywords, own)
+    return read_multivariate_call(models, (), keywords, own, lambda call, _: call)
 
 
 def ours(count, nu=None, models=None, more=(), slices=0, options=(), **keywords):

@@ -53,6 +53,6 @@ print(f"orthogonal scatter: {orthogonal.slope.value:.2f} +/- {orthogonal.slope.s
 print(f"scatter in mass:    {vertical.slope.value:.2f} +/- {vertical.slope.std:.2f}")
 
 # %%
-# The orthogonal fit agrees with the published slope. The other is flatter,
+# The orthogonal fit is about one error below the published slope. The other is flatter,
 # so a paper should say which it used. To predict a galaxy's mass from its speed, use
 # the second.
