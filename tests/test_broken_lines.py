@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from astropy_tcup import (
     BrokenLine1D,
     ComparisonWarning,
+    DataWarning,
     NcupFitter,
     TcupFitter,
     TcupWarning,
@@ -128,7 +129,8 @@ def test_constraints_hold():
 @pytest.mark.lengthy
 def test_a_spare_knot_warns_and_compare_chooses_the_number():
     _, data, _ = broken_line(np.random.default_rng(1), widths=(0.3, 0.3), xerr=0)
-    fits = {"0": NcupFitter(priors="wide")(models.Linear1D(), **data)}
+    with pytest.warns(DataWarning, match="If the relation may bend, fit a curve"):
+        fits = {"0": NcupFitter()(models.Linear1D(), **data)}
     fits["1"] = NcupFitter()(BrokenLine1D(1), **data)
     with pytest.warns(TcupWarning) as caught:
         fits["2"] = NcupFitter()(BrokenLine1D(2), **data)

@@ -29,7 +29,6 @@ INCOMPATIBLE = {
         "groups",
         "cov_y",
         "known x_prior",
-        "conditional x_prior",
         "vary and pool",
         "group_inputs",
     },

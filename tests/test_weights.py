@@ -6,7 +6,7 @@ from astropy import units as u
 from astropy.modeling.fitting import NonFiniteValueError
 from astropy.modeling.models import Linear1D
 
-from astropy_tcup import DataWarning, NcupFitter, TcupFitter, compare, load, plot, save
+from astropy_tcup import NcupFitter, TcupFitter, compare, load, plot, save
 from astropy_tcup._inputs.call import read_call
 from astropy_tcup._inputs.settings import Settings
 from benchmarks.samples import weighted
@@ -105,10 +105,14 @@ def test_check_still_finds_a_fault_and_compare_needs_the_same_weights(fitted):
         compare({"weighted": fitted, "plain": plain})
 
 
-def test_a_few_weights_that_dominate_are_named():
-    weights = np.where(np.isin(np.arange(600), [4, 9, 30]), 100.0, 1.0)
-    with pytest.warns(DataWarning, match="dominate.*rows 4, 9, 30 hold 33%"):
-        NcupFitter(priors="wide")(Linear1D(), **DATA | {"object_weights": weights})
+def test_heavy_objects_that_happen_to_lie_on_the_line_do_not_shrink_the_errors():
+    x, y = np.linspace(-1, 1, 600), np.random.default_rng(2).normal(0, 0.5, 600)
+    weights = np.where(np.arange(600) % 60 == 30, 50.0, 1.0)
+    y[weights > 1] = 0
+    fitted = NcupFitter(sigma_68=0.5)(Linear1D(), x, y, object_weights=weights)
+    design = np.column_stack([x, np.ones(600)])
+    estimator = np.linalg.solve(design.T * weights @ design, design.T * weights)
+    np.testing.assert_allclose(fitted.stds.stds, 0.5 * np.linalg.norm(estimator, axis=1), 0.1)
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,9 @@ def background(call: Call, pilot: PilotFit) -> Need | None:
         starts = [start.refined(scatter_design=design) for start in starts]
 
     whole, bulk = starts[0], starts[-1]
-    off = far & (_distances(bulk) > _OFF) & (bulk is not whole)
+    # A curve that was made linear near one fit cannot say where the bulk alone would go.
+    tested = bulk is not whole and isinstance(relation, Linear)
+    off = far & (_distances(bulk) > _OFF) & tested
     if off.any() and (p_value := _leverage(whole, bulk, robust)) < _LEVERAGE_LEVEL:
         rest = bulk.parameters(bulk.solution.change)
         values = ", ".join(f"{name} = {value:.3g}" for name, value in rest.items())
@@ -117,12 +119,17 @@ def _is_likely(starts: list[PilotFit], far: Array) -> bool:
     The first start is the fit of all the objects, and the last is that of the bulk.
     """
     counts, usual = starts[0].counts, -special.ndtri(1 / (8 * len(far)))
-    share = max(np.mean(_distances(start) > usual) for start in starts)
+    distances = [_distances(start) for start in starts]
+    members = [own < _OFF for own in distances]
+    if (starts[-1] is not starts[0]) and far.mean() > _FEW_OUTLIERS:  # they may be a clump
+        distances[-1][far], members[-1][far] = np.inf, False
+    share = max(np.mean(own > usual) for own in distances)
     # With no scatter to inflate, heavy tails discount a few outliers as well, and faster.
     if share <= (0 if starts[-1].has_scatter else _FEW_OUTLIERS):
         return False
     alone = max(start.refined(counts=counts).log_evidence for start in starts)
-    return max(_log_evidence(start, counts, far) for start in starts) > alone + _EVIDENT
+    each = zip(starts, members, strict=True)
+    return any(_log_evidence(*own, counts, far) > alone + _EVIDENT for own in each)
 
 
 def _distances(pilot: PilotFit) -> Array:
@@ -132,11 +139,10 @@ def _distances(pilot: PilotFit) -> Array:
     return np.asarray(np.abs(pilot.sigmas) / spread * unmet)
 
 
-def _log_evidence(pilot: PilotFit, counts: Array, far: Array) -> float:
+def _log_evidence(pilot: PilotFit, members: Array, counts: Array, far: Array) -> float:
     """Roughly, for a background, by EM from this start. ``counts`` are the objects' own."""
     output, limit, zones = pilot.data.output, pilot.data.limit, far.astype(int)
-    members, std, log_p = (_distances(pilot) < _OFF) * 1.0, output.std() or 1.0, -np.inf
-    totals = np.bincount(zones, counts, 2)
+    std, log_p, totals = output.std() or 1.0, -np.inf, np.bincount(zones, counts, 2)
     for _ in range(_STEPS):
         others = counts * (1 - members)
         if not 1 / 4 < (number := others.sum()) < MAX_FRACTION * counts.sum():

@@ -18,7 +18,8 @@ _UNMEASURED = 1e-8
 # sigma in the test. For a number in this range, we allow a small trend whatever the test
 # says. Below it a trend does no harm, and above it the groups are too narrow to show one.
 _AT_RISK = 0.45, 5
-# The prior on a trend: in its errors between the groups, or in its own size if it is found.
+# The prior on a trend widens with the evidence for it, from the first of these (in its
+# errors between the groups) to the second (in its own size).
 _SMALL, _WIDE = 2, 10
 
 
@@ -109,12 +110,13 @@ def group_means(call: Call, pilot: PilotFit) -> Need | None:
     if (kept := np.linalg.eigvalsh(information)[0]) < _UNMEASURED:
         return None
     trend, spare = both.change[size:], count - len(means) - 1
-    p_value = f_test(float(trend @ information @ trend), len(means), spare, spare)
+    chi_square = float(trend @ information @ trend)
+    p_value = f_test(chi_square, len(means), spare, spare)
 
     evident = p_value < _MEANS_LEVEL
     if not (evident or _AT_RISK[0] < np.sqrt(max(1 / kept - 1, 0)) < _AT_RISK[1]):
         return None
-    width = _WIDE * np.linalg.norm(trend) if evident else _SMALL
+    width = max(_SMALL, min(chi_square - len(means), _WIDE) * float(np.linalg.norm(trend)))
     return Need(
         _with_groups(call.request, trend=width * means),
         warning="The slope within the groups disagrees with that between them: their "

@@ -29,7 +29,6 @@ from .faults import (
     tails,
     unconstrained,
     varying_scatter,
-    weights,
 )
 from .finding import LEVEL, Evidence, Finding, Fit
 from .p_values import Replicas, signed_ranks
@@ -40,7 +39,6 @@ from .whitening import Whitening
 #: found.
 WARNINGS = {
     error_bars.overstated: (),
-    weights.warning: (),
     knots.warning: (),
     epoch.warning: (),
     unconstrained.warning: (knots.warning, epoch.warning),
@@ -63,8 +61,6 @@ SAMPLING = {
     convergence.rival_modes: (),
     convergence.poor_mixing: (convergence.rival_modes,),
 }
-# All the outputs of a fit share what these test.
-_SHARED = noisy_inputs.warning, weights.warning
 #: The rows of ``check()``.
 CHECKS = {
     "curvature": curvature.check,
@@ -86,9 +82,9 @@ _REMAINS = 0.4  # the share of its significance that a fault keeps, if it is one
 def warnings_for(fits: list[Fit]) -> list[TcupWarning]:
     """The warnings for a fit that has just finished, given as one for each output."""
     each = [_findings(fit, WARNINGS) for fit in fits]
-    for test in _SHARED:  # once is enough
-        if first := next((found[test] for found in each if test in found), None):
-            each = [found | {test: first} for found in each]
+    shared = noisy_inputs.warning  # all the outputs have the same inputs
+    if first := next((found[shared] for found in each if shared in found), None):
+        each = [found | {shared: first} for found in each]
     sampling = _findings(fits[0], SAMPLING).values()
     return [*by_output([list(found.values()) for found in each]), *sampling]
 

@@ -170,7 +170,7 @@ def _sample(
     # A sampler's last act is to diagnose the positions that it returns.
     rivals = _rivals(setup, density, modes, chains)
     if setup.regression.data.weights is not None:
-        wider = widened(setup, density, chains.positions, options.seed)
+        wider = widened(setup, density, chains.positions)
         chains = chains._replace(positions=wider)
         values = density.values_at(setup, np.concatenate(chains.positions))
     outcome = modes, chains, values, diagnosed, by_group

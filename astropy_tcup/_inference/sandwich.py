@@ -13,8 +13,9 @@ H is the curvature of the weighted log likelihood, and d is how far the fit woul
 without one object. So the terms are the prior's share, the error that as many unweighted
 objects would leave, and the excess from unequal weights. Equal weights change nothing.
 
-If a few objects make most of that sum, it is itself uncertain. So the draws also get the
-tails of Student's t, with the degrees of freedom of Satterthwaite (1946).
+If a few heavy objects happen to lie near the fit, that sum is too small. So in each
+direction we take the larger of it and of its expected value, which is the sum over objects
+of (w - mean(w)) times each one's share of H (Angrist & Pischke 2009, section 8.1).
 """
 
 from typing import Any
@@ -27,10 +28,9 @@ from .objects.evaluation import pointwise
 
 _MAX_LEVERAGE = 0.5  # beyond which a linear estimate of d means little
 _MAX_FALL = 5.0  # in one object's log likelihood, when that of them all falls by about 1
-_LEAST_FREEDOM = 3  # with fewer, a t has no variance
 
 
-def widened(setup: Any, density: BaseDensity, positions: Array, seed: int) -> Array:
+def widened(setup: Any, density: BaseDensity, positions: Array) -> Array:
     """The positions (chains, draws, D), stretched."""
     flat, weights = np.concatenate(positions), setup.regression.data.weights
     mean, size = flat.mean(axis=0), flat.shape[1]
@@ -43,7 +43,7 @@ def widened(setup: Any, density: BaseDensity, positions: Array, seed: int) -> Ar
     draws = [
         dict(zip(values, own, strict=True)) for own in zip(*values.values(), strict=True)
     ]
-    bends, excess = np.zeros(len(steps)), np.zeros((size, size))
+    bends, excess = np.zeros((2, len(steps))), np.zeros((size, size))
     for chunk in setup.observed[0].guarded().chunks():
         terms = pointwise(chunk, draws, with_inputs=True)
         # A step may take a curve to where it is undefined.
@@ -51,21 +51,17 @@ def widened(setup: Any, density: BaseDensity, positions: Array, seed: int) -> Ar
         leverage = np.clip(-(up + down)[:size].sum(axis=0), 0, _MAX_LEVERAGE)
         moves = (up - down)[:size] / 2 / (1 - leverage)
         excess += moves * (1 - weights.mean() / (chunk.data.weights + TINY)) @ moves.T
-        bends -= (up + down).sum(axis=1)
+        bends -= [(up + down).sum(1), (up + down) @ (chunk.data.weights - weights.mean())]
 
-    curvature = np.diag(bends[:size])
-    mixed = (bends[size:] - bends[first] - bends[second]) / 2
-    curvature[first, second] = curvature[second, first] = mixed
+    curvature, expected = both = np.eye(size) * bends[:, :size, None]
+    mixed = (bends[:, size:] - bends[:, first] - bends[:, second]) / 2
+    both[:, first, second] = both[:, second, first] = mixed
     curvature = _power(curvature, 1, 0.0, 1.0)  # the prior's is not negative either
+    excess += _power(expected - excess, 1)
     cov = np.eye(size) - (1 - weights.mean()) * curvature + excess
     # The excess is noisy, and must not shrink the errors far below the unweighted ones.
     stretch = np.linalg.pinv(root) @ _power(cov, 1 / 2, weights.mean() / 2) @ root
-    # A variance that is itself uncertain turns a normal into Student's t.
-    shares = weights * (weights - weights.mean()) / np.sum(weights**2)
-    freedom = max(1 / (shares @ shares + 1e-9), _LEAST_FREEDOM)
-    noise = np.random.default_rng([seed, 1]).chisquare(freedom, positions.shape[:2])
-    tails = np.sqrt(freedom / noise)[..., None]
-    return np.asarray(mean + (positions - mean) @ stretch * tails)
+    return np.asarray(mean + (positions - mean) @ stretch)
 
 
 def _power(matrix: Array, power: float, low: float = 0.0, high: float = np.inf) -> Array:

@@ -228,11 +228,6 @@ class Settings:
             raise TypeError(
                 f"background must be True or False, or 'auto', not {self.background!r}."
             )
-        if self.has_background and self.x_prior == "conditional":
-            raise ValueError(
-                "background=True cannot be used with x_prior='conditional': the "
-                "background's own population does not follow the error bars."
-            )
         if self.has_background and not is_fitted_here(self.x_prior):
             raise ValueError(
                 "background=True infers the members' population along with the "

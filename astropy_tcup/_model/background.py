@@ -47,12 +47,17 @@ class OutlierComponent(NamedTuple):
     centre: AnyArray  # (K + 1,)
     width: AnyArray  # (K + 1,)
 
-    def ingredients(self) -> Ingredients:
-        """It is a level relation with normal scatter, and a population of its own."""
+    def ingredients(self, error_trend: Any = None) -> Ingredients:
+        """It is a level relation with normal scatter, and a population of its own.
+
+        Error bars come from the instrument, so that population follows them in the same
+        way as the members' does.
+        """
         centre, width = self.centre[:, None], self.width[:, None]
         covs = np.eye(len(width) - 1)[..., None] * width[:-1] ** 2
         height = namespace(centre).concatenate([centre[-1:], 0 * centre[:-1]])
         population = Mixture(np.ones(1), centre[:-1], covs).for_all_objects()
+        population = population.moved(*error_trend) if error_trend else population
         return Ingredients(Coefficients(height), width[-1], Normal(), population)
 
 
@@ -115,9 +120,6 @@ class Background(Part):
 
     def fill(self, ingredients: Any, values: Values, scaling: Scaling) -> Any:
         centre = (values[_CENTRE] - scaling.centre) / scaling.spread
-        own = OutlierComponent(
-            values[FRACTION.name], centre, values[_WIDTH] / scaling.spread
-        )
-        return ingredients._replace(
-            outlier_fraction=own.fraction[None], outliers=own.ingredients()
-        )
+        fraction, width = values[FRACTION.name], values[_WIDTH] / scaling.spread
+        own = OutlierComponent(fraction, centre, width).ingredients(ingredients.error_trend)
+        return ingredients._replace(outlier_fraction=fraction[None], outliers=own)

@@ -45,6 +45,7 @@ class Ingredients(NamedTuple):
     sigma_68: AnyArray = None  # (N,), the width of the intrinsic scatter
     scatter: Any = None  # the shape of that scatter: normal, or Student's t
     population: Mixture | None = None  # of the true inputs, if it is not yet applied
+    error_trend: Any = None  # the shift and factor (K, N) that it has from the error bars
     sigma_slopes: AnyArray = None  # (K, N), of ln sigma_68 against the true inputs
     sigma_segments: AnyArray = None  # (segments, N), in place of sigma_68
     input_shift: AnyArray = None  # (K, N), added to the true inputs

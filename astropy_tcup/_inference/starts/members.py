@@ -36,6 +36,10 @@ _MAX_GAUSSIANS = 4  # each number of them needs its own compilation
 # use, doubtful members must not be able to buy one. docs/calibration.rst has the coverage
 # that they give.
 _IF_EMPTY, _IF_IN_USE = 0.7, 2
+# The sampler has one population for the members, so we must choose one. A clump that is
+# wrongly set aside costs only precision, but one that is wrongly kept tilts the relation.
+# So a sorting must be 20 times as likely for each further Gaussian that its members need.
+_DOUBT = np.log(20)
 _MAX_SORTINGS, _HOPELESS = 3, 15  # the second is in log evidence, below the best
 _EM_STEPS = 25  # at most, since a sorting only starts the sampler
 
@@ -227,6 +231,7 @@ class _Sorter:
         widths = np.sqrt(np.einsum("iim->im", population.covs)) / std[:-1, None]
         total = cost(counts, widths, np.minimum(counts, 1) * (counts < counts.max()))
         total += cost(outliers.fraction * self._data.size, outliers.width / std, 1)
+        total += _DOUBT * np.minimum(counts, 1).sum()
         return total - 4 * np.log1p(-outliers.fraction)
 
 

@@ -10,7 +10,7 @@ By default, those widths are multiplied by the `evident_strengths` of the two tr
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import numpyro
@@ -80,6 +80,10 @@ class ConditionalPopulation(JointPopulation):
             site: slopes / unit @ np.linalg.pinv(basis)
             for site, slopes, basis, unit in each
         }
+
+    def fill(self, ingredients: Any, values: Values, scaling: Scaling) -> Any:
+        trend = (trend_in(values, scaling) or self.rough).shift_and_factor(self.covariates)
+        return super().fill(ingredients, values, scaling)._replace(error_trend=trend)
 
     def for_objects(self, mixture: Mixture, values: Values, scaling: Scaling) -> Mixture:
         return (trend_in(values, scaling) or self.rough).apply(mixture, self.covariates)
