@@ -75,12 +75,24 @@ def set_up_outputs(
     regression: MultivariateRegression, setups: tuple[Setup, ...]
 ) -> MultivariateSetup:
     """From the setup of each output alone."""
+    if regression.noisy.size:
+        setups = tuple(map(_with_blur, setups))
     outputs = tuple(map(_with_priors, regression.outputs, setups))
     regression = replace(regression, outputs=outputs)
     if not (regression.noisy.size and any(own.curved for own in setups)):
         return MultivariateSetup(regression, setups)
     slices, resolved = _enough_slices(regression, setups)
     return MultivariateSetup(regression.each(slices=slices), setups, resolved)
+
+
+def _with_blur(alone: Setup) -> Setup:
+    """For the prior on the scatter; see sigma_68.py."""
+    rough, parts = alone.fits[0], alone.regression.parts
+    variance = max(rough.error**2 - np.percentile(rough.data.errors[-1], 25) ** 2, 0)
+    width = replace(parts.sigma_68, blur=rough.scaling.spread[-1] * np.sqrt(variance))
+    return replace(
+        alone, regression=replace(alone.regression, parts=parts._replace(sigma_68=width))
+    )
 
 
 def _with_priors(whole: Regression, alone: Setup) -> Regression:

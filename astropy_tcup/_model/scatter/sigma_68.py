@@ -3,6 +3,12 @@
 The paper's prior is Gamma(shape 1.1, rate 5), in units of the output's standard deviation.
 It expects a tight relation. The wide prior is a half-Cauchy, whose long tail hardly pulls
 on the result even if its scale is wrong.
+
+Several outputs share the error of an input, which looks just like a correlated scatter.
+The half-Cauchy and the uniform prior on the correlations together favour a small scatter,
+so they would blame too much on that error, and steepen the slopes. We then multiply each
+half-Cauchy by sigma_68**2 / (sigma_68**2 + blur**2), where the blur is the typical error
+that the inputs give that output. This leaves the prior nearly flat along that degeneracy.
 """
 
 from dataclasses import dataclass, replace
@@ -42,6 +48,7 @@ class Sigma68(Part):
     wide: AnyArray = None  # whether the default is the wide prior
     wide_scale: AnyArray = None
     censored: AnyArray = None  # the share of the outputs that are limits
+    blur: AnyArray = None  # if several outputs share noisy inputs
     floor: AnyArray = None  # keeps the posterior proper for points exactly on a line
     log_bounds: AnyArray = None  # (2,), of the width above that floor
     rough: tuple[AnyArray, ...] = ()  # see `log_width`
@@ -94,6 +101,8 @@ class Sigma68(Part):
         if isinstance(power := self.censored * self.wide, jax.Array) or power:
             tightening = power * jnp.log1p((width / self.wide_scale) ** 2) / 2
             numpyro.factor(f"{self.site}.censoring", -tightening)
+        if self.blur is not None:
+            numpyro.factor(f"{self.site}.blur", -jnp.log1p((self.blur / width) ** 2))
         return {self.site: width}
 
     def stated_priors(self, scaling: Scaling, name: str = "") -> list[StatedPrior]:
@@ -106,6 +115,9 @@ class Sigma68(Part):
         if not self.wide:
             scale = self.unit * scaling.std[-1] / _PAPER_RATE
             return [stated("Gamma", shape=_PAPER_SHAPE, scale=scale)]
+        if self.blur is not None:
+            remark = f"times 1 / (1 + ({self.blur:.3g} / {name})**2)"
+            stated = partial(stated, remark=remark)
         if not self.censored:
             return [stated("HalfCauchy", scale=self.wide_scale)]
         df = 1 + self.censored  # the half-Cauchy, times the factor for censoring
