@@ -1,6 +1,7 @@
 """The default call finds a relation that is true, and says what it added to do so."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy import stats
 
 from astropy_tcup import (
     AsymmetricError,
+    ConvergenceWarning,
     DataWarning,
     NcupFitter,
     TcupFitter,
@@ -18,7 +20,7 @@ from astropy_tcup import (
     plot,
     save,
 )
-from benchmarks import dependent, regimes
+from benchmarks import dependent, multivariate, regimes
 from benchmarks.real_data import real_data
 
 from .helpers import (
@@ -27,6 +29,7 @@ from .helpers import (
     assert_same_posterior,
     chosen,
     needs_data,
+    rough_fit,
 )
 
 lengthy = pytest.mark.lengthy
@@ -127,6 +130,7 @@ def test_an_explicit_argument_is_obeyed(name, settings, keywords):
     ("recipe", "size", "how", "names"),
     [
         (regimes.line, 300, {"fan": 0.5, "cloud": 0.25}, {"varying_scatter", "background"}),
+        (regimes.line, 200, {"fan": 0.4, "clump": 10}, {"varying_scatter", "background"}),
         (regimes.line, 200, {"fan": 0.7, "shape": "plane"}, {"varying_scatter"}),
         (regimes.line, 100, {"cloud": 0.25, "shape": "curve"}, {"background"}),
         (
@@ -223,6 +227,35 @@ def test_faint_noisy_objects_need_only_the_default_population():
     assert added(fitted) == ()
     assert_recovers(fitted, 3, **truth)
     assert "depend on the size of each object's error bars" in fitted.posterior.describe()
+
+
+@lengthy
+def test_a_background_follows_the_error_bars_as_the_members_do():
+    """Otherwise it is left empty, and the members' tails take the interlopers."""
+    model, data, truth = simulate(regimes.line, 400, fainter=0.7, cloud=0.15)
+    fitted = TcupFitter()(model, **data)
+    assert_recovers(fitted, 3, **truth, background_fraction=0.15)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 12])
+def test_a_far_clump_three_errors_off_the_line_does_not_tilt_it(seed):
+    """In these sets it is 2.5 to 2.9 errors from where the other points lead."""
+    model, data, _ = simulate(regimes.line, 50, seed, clump=3)
+    fitted = rough_fit(model, fitter=partial(TcupFitter, background=True), **data)
+    (slope, _), cov = np.polyfit(data["x"][5:], data["y"][5:], 1, cov=True)
+    assert abs(fitted.slope.value - slope) < np.sqrt(cov[0, 0])
+
+
+@lengthy
+def test_several_outputs_do_not_blame_their_scatter_on_a_noisy_input():
+    """The truth's place among the draws is uniform, so its mean is near a half."""
+    places = []
+    for seed in range(12):
+        models, data, truth = simulate(multivariate.several, 80, seed, xerr=0.6)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            posterior = NcupFitter(chains=1)(models, **data)[0].posterior
+        places.append(np.mean(posterior["sigma_68"] < truth["sigma_68"]))
+    assert abs(np.mean(places) - 0.5) < 2.5 / 12
 
 
 @lengthy
