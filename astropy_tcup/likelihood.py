@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,18 +14,19 @@ from ._inference.standalone import require_x64
 from ._inputs.data.arguments import Signature
 from ._inputs.data.observations import Observations, read_observations
 from ._inputs.data.screening import check_amount, check_range, suspicions
-from ._inputs.settings import Settings, is_conditional
+from ._inputs.settings import Settings, is_conditional, is_fitted_here
 from ._inputs.x_prior import read_population
 from ._model.arrays import AnyArray
 from ._model.data import Scaling
 from ._model.likelihood import Ingredients, Objects, log_likelihood
 from ._model.model import Parts
+from ._model.population.depths import Depths
 from ._model.population.edges import HardEdges
 from ._model.population.error_trend import ErrorTrend, covariates
 from ._model.population.fixed import Population
 from ._model.population.gaussians import Mixture
 from ._model.regression import Regression
-from ._model.relation.jax_function import JaxFunction
+from ._model.relation.jax_function import JaxFunction, check_covariates
 from ._model.relation.linear import plane
 from ._model.scatter.normal import Normal, NormalScatter
 from ._model.scatter.quadrature import MAX_NU, MIN_NU
@@ -159,7 +161,10 @@ class Likelihood:
         objects = self._prepared(function.curved, heavy_tailed=nu is not None)
         error = observations.error_function and observations.error_function.scaled(scaling)
         ingredients = Ingredients(function, width, scatter, error_function=error)
-        log_p = log_likelihood(objects, ingredients)
+        if depths := self._regression.parts.find(Depths):
+            log_p = depths.integrated_out(partial(log_likelihood, objects), ingredients)
+        else:
+            log_p = log_likelihood(objects, ingredients)
         rows = np.flatnonzero(observations.used)
         return (
             jnp.zeros(len(observations.used))
@@ -187,6 +192,7 @@ class Likelihood:
             and not (np.broadcast_to(value, used.shape)[used] >= least).all()
         ):
             raise ValueError(f"{name} must be at least {least}, not {value}.")
+        check_covariates(name, array[np.flatnonzero(~used)] if array.size > 1 else 0)
         array = array[np.flatnonzero(used)] if array.size > 1 else array.reshape(1)
         return array, array >= least
 
@@ -236,6 +242,7 @@ def _regression(observations: Observations, settings: Settings) -> Regression:
     level = plane(
         lambda _, inputs: np.zeros((1, inputs.shape[1])), 0, observations.data, scaling
     )
-    edges = tuple(filter(None, [HardEdges.found_in(data)]))
-    parts = Parts(scaling, Sigma68(), NormalScatter(), Population(population), edges)
+    censored = data.input_limit is not None and is_fitted_here(settings.x_prior)
+    more = tuple(filter(None, [HardEdges.found_in(data), censored and Depths.of(data)]))
+    parts = Parts(scaling, Sigma68(), NormalScatter(), Population(population), more)
     return Regression(data, (), level, parts, noisy, extent)

@@ -10,11 +10,12 @@ from astropy import units as u
 from astropy.table import Table
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpyro.infer import MCMC, NUTS
-from scipy import integrate, stats
+from numpyro.infer import MCMC, NUTS, log_likelihood
+from scipy import integrate, special, stats
 
-from astropy_tcup import Likelihood
+from astropy_tcup import Likelihood, NcupFitter
 from benchmarks.real_data import DATA
+from benchmarks.surveys import limits_on_both
 
 from .helpers import line, needs_data, quad_log_likelihood
 
@@ -237,3 +238,60 @@ def test_the_evolution_of_hiltons_clusters():
         draws = mcmc.get_samples()[name]
         assert draws.mean() == pytest.approx(mean, abs=error)
         assert draws.std() == pytest.approx(error, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    "jump",
+    [
+        lambda x, at: x > at,
+        lambda x, at: (x + 5 - at).astype(int) // 5,
+        lambda x, at: jnp.where(x > at, 1e-9 * x, -1.0) + 1,
+    ],
+)
+@pytest.mark.lengthy
+def test_a_relation_with_a_jump_is_not_taken_as_linear(jump):
+    x = np.linspace(4, 6, 12)
+    y, shrink = 2 * x + (x > 5), 4 / (4 + 0.3**2)
+    grid = np.linspace(-6, 6, 4001)[:, None]
+    true = 5 + shrink * (x - 5) + 0.3 * np.sqrt(shrink) * grid
+    density = stats.norm.pdf(y, 2 * true + (true > 5), 0.2) * stats.norm.pdf(grid)
+    likelihood = Likelihood(x, y, 0.3, slices=512, **PARENT)
+    found = jax.jit(lambda b, g, at: likelihood(lambda x: b * x + g * jump(x, at), 0.2))
+    expected = np.log(integrate.trapezoid(density, grid, axis=0))
+    np.testing.assert_allclose(found(2.0, 1.0, 5.0), expected, atol=0.03)
+
+
+def test_a_relation_that_mixes_the_objects_is_refused():
+    with pytest.raises(ValueError, match="depends on the inputs of others"):
+        Likelihood(X, Y, XERR, **PARENT)(lambda x: 11 + 2 * (x - x.mean()), 0.3)
+
+
+@pytest.mark.lengthy
+def test_a_covariate_may_be_nan_in_a_masked_row():
+    hidden, kept = np.arange(12) == 3, np.arange(12) != 3
+    z = np.where(hidden, np.nan, np.linspace(1, 2, 12))
+    masked = Likelihood(X, np.ma.MaskedArray(Y, hidden), XERR, **PARENT)
+    clean = Likelihood(X[kept], Y[kept], XERR[kept], **PARENT)
+
+    def slope(likelihood, z):
+        return jax.grad(lambda c: likelihood(lambda x: x * z**c, 0.3).sum())(1.0)
+
+    assert slope(masked, z) == pytest.approx(slope(clean, z[kept]))
+    with pytest.raises(ValueError, match="sigma_68 uses an array that is NaN"):
+        jax.grad(lambda c: masked(lambda x: x, z**c).sum())(1.0)
+
+
+@pytest.mark.lengthy
+def test_limits_on_x_are_averaged_over_their_depth_as_in_a_fit():
+    model, data, _ = limits_on_both(np.random.default_rng(0), "exponential", "lower")
+    fitter = NcupFitter(x_prior="xd", adapt=False)
+    whole, depths = fitter.numpyro_model(model, **data), np.linspace(-2.1, 2.1, 141)
+    likelihood = Likelihood(**data)
+    for slope in (0.8, 1.0, 1.3):
+        values = {"slope": slope, "intercept": 1.0, "sigma_68": 0.5}
+        values = {name: np.full(141, value) for name, value in values.items()}
+        terms = log_likelihood(whole, values | {"limits.log_depth": depths[:, None]})
+        total = terms["measurements"].sum(axis=1) + stats.norm.logpdf(depths, 0, 0.7)
+        expected = special.logsumexp(total, b=depths[1] - depths[0])
+        found = likelihood(lambda x: 1 + slope * x, 0.5).sum()  # noqa: B023
+        assert found == pytest.approx(expected, abs=0.05)

@@ -15,7 +15,7 @@ from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide, log_likelihood
 from scipy import stats
 
-from astropy_tcup import NcupFitter, TcupFitter
+from astropy_tcup import BrokenLine1D, NcupFitter, TcupFitter
 from benchmarks import pairs
 from benchmarks.real_data import DATA, real_data
 from benchmarks.recipes import posterior_of
@@ -208,3 +208,39 @@ def test_the_call_names_its_keywords():
     }
     with pytest.raises(TypeError, match="Did you mean 'groups'"):
         NcupFitter().numpyro_model(models.Linear1D(), X, Y, grups=X)
+
+
+def prior_draws(model, **settings):
+    whole = NcupFitter(adapt=False, **settings).numpyro_model(model, X, Y, yerr=YERR)
+    return Predictive(whole, num_samples=1000)(jax.random.key(0))
+
+
+@pytest.mark.lengthy
+def test_knots_are_drawn_as_sorted_uniform_numbers():
+    bounds = {"knot_0": (3, 7), "knot_1": (3, 7)}
+    draws = prior_draws(BrokenLine1D(2, knot_0=4, knot_1=6, bounds=bounds))
+    assert (draws["knot_0"] <= draws["knot_1"]).all()
+    assert stats.kstest(draws["knot_1"], stats.beta(2, 1, 3, 4).cdf).pvalue > 0.01
+
+
+@pytest.mark.lengthy
+def test_a_prior_with_little_mass_within_its_bounds_is_drawn_there():
+    model = models.Linear1D(2, bounds={"slope": (1.9, 2.1)})
+    model.slope.prior = dist.Cauchy(0, 100)
+    assert stats.kstest(prior_draws(model)["slope"], "uniform", (1.9, 0.2)).pvalue > 0.01
+
+
+@pytest.mark.lengthy
+def test_an_orthogonal_line_is_drawn_in_any_direction():
+    angles = np.arctan(prior_draws(models.Linear1D(), scatter="orthogonal")["slope"])
+    assert stats.kstest(angles, "uniform", (-np.pi / 2, np.pi)).pvalue > 0.01
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize(
+    "pair", [("a curve", "limits on y"), ("a broken line", "groups"), ("orthogonal",)]
+)
+def test_only_the_measurements_are_observed(pair):
+    settings, model, data = pairs.make_call(pair)
+    sites = sites_of(TcupFitter(**settings).numpyro_model(model, **data))
+    assert [name for name, a in sites.items() if a.get("is_observed")] == ["measurements"]

@@ -112,7 +112,9 @@ def test_heavy_objects_that_happen_to_lie_on_the_line_do_not_shrink_the_errors()
     fitted = NcupFitter(sigma_68=0.5)(Linear1D(), x, y, object_weights=weights)
     design = np.column_stack([x, np.ones(600)])
     estimator = np.linalg.solve(design.T * weights @ design, design.T * weights)
-    np.testing.assert_allclose(fitted.stds.stds, 0.5 * np.linalg.norm(estimator, axis=1), 0.1)
+    np.testing.assert_allclose(
+        fitted.stds.stds, 0.5 * np.linalg.norm(estimator, axis=1), 0.1
+    )
 
 
 @pytest.mark.parametrize(
@@ -132,3 +134,11 @@ def test_heavy_objects_that_happen_to_lie_on_the_line_do_not_shrink_the_errors()
 def test_bad_weights_are_refused(weights, error, message):
     with pytest.raises(error, match=message):
         NcupFitter()(Linear1D(), **DATA | {"object_weights": weights})
+
+
+def test_the_log_density_is_that_of_the_draws_that_are_returned(fitted):
+    """The priors are so wide that it is the log likelihood, plus nearly a constant."""
+    tree = fitted.posterior.to_arviz(thin=10)
+    log_density = np.ravel(tree["sample_stats"]["lp"])
+    weighted = np.sum(tree["log_likelihood"]["y"].values, axis=-1).ravel()
+    assert np.std(log_density - weighted) < 0.1 * np.std(weighted)

@@ -1,7 +1,9 @@
 """Other packages that take an astropy fitter."""
 
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -22,7 +24,7 @@ from photutils.psf import CircularGaussianPRF, PSFPhotometry
 from specutils import SpectralRegion, Spectrum
 from specutils.fitting import fit_continuum, fit_generic_continuum, fit_lines
 
-from astropy_tcup import NcupFitter, TcupFitter
+from astropy_tcup import DataWarning, NcupFitter, TcupFitter
 from astropy_tcup._inference.runtime import compilation
 
 from .helpers import assert_agree, assert_recovers, line
@@ -41,7 +43,9 @@ def spectrum(flux, **keywords):
     )
 
 
-@pytest.mark.parametrize("fit", [fit_continuum, fit_generic_continuum])
+@pytest.mark.parametrize(
+    "fit", [fit_continuum, partial(fit_generic_continuum, median_window=1)]
+)
 @pytest.mark.lengthy
 def test_continuum_through_cosmic_rays_and_lines(fit):
     lines = sum(models.Gaussian1D(4, mean, 5)(WAVELENGTH.value) for mean in (5200, 5650))
@@ -298,3 +302,36 @@ def test_psf_photometry_has_errors():
         error = theirs[f"{name}_err"]
         assert ours[f"{name}_fit"] == pytest.approx(theirs[f"{name}_fit"], abs=error / 2)
         assert ours[f"{name}_err"] == pytest.approx(error, rel=0.3)
+
+
+@pytest.mark.lengthy
+def test_photutils_flags_a_fit_that_has_not_converged():
+    y, x = np.mgrid[:15, :15]
+    truth = CircularGaussianPRF(flux=500, x_0=7, y_0=7, fwhm=3)
+    image = np.random.default_rng(0).normal(truth(x, y), 0.5)
+    start, error = Table({"x": [7.0], "y": [7.0], "flux": [400.0]}), 0.5 + 0 * image
+    for draws, flag in ((20, 8), (1000, 0)):
+        fitter = TcupFitter(draws=draws)
+        photometry = PSFPhotometry(CircularGaussianPRF(fwhm=3), (7, 7), fitter=fitter)
+        with warnings.catch_warnings(action="ignore"):
+            assert photometry(image, error=error, init_params=start)["flags"][0] == flag
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize("unit", [1, u.Jy])
+def test_parallel_fit_dask_takes_a_mask_alone_as_no_errors(unit):
+    x, mask = np.linspace(0, 5, 30), np.arange(60).reshape(2, 30) % 7 == 0
+    data = np.random.default_rng(0).normal(1e-3 * x, 1e-4, (2, 30)) + mask
+    given = {"data": data * unit, "mask": mask, "world": (x * unit,), "fitting_axes": 1}
+    fitted = parallel_fit_dask(
+        model=models.Linear1D(), fitter=TcupFitter(), scheduler="synchronous", **given
+    )
+    direct = TcupFitter()(models.Linear1D(), x, np.ma.MaskedArray(data, mask)[1])
+    assert fitted.slope.value[1] == pytest.approx(direct.slope.value)
+    np.testing.assert_allclose(fitted.slope.value, 1e-3, rtol=0.05)
+
+
+@pytest.mark.lengthy
+def test_a_continuum_that_specutils_has_smoothed_says_so():
+    with pytest.warns(DataWarning, match="smoothed the spectrum.*median_window=1"):
+        fit_generic_continuum(spectrum(CONTINUUM), fitter=TcupFitter())

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._inputs.call import Call, Request
 from .._model.arrays import TINY, Array
+from .._model.relation import Linear
 from .need import SURE, Need, f_test
 from .pilot import GroupTerms, PilotFit
 
@@ -45,20 +46,11 @@ def group_inputs(call: Call) -> Need | None:
 
 
 def pooled_slopes(call: Call, pilot: PilotFit) -> Need | None:
-    """Whether a relation for each group fits better than one for all, by an F test."""
+    """Whether a relation for each group fits better than one for all."""
     groups, terms, keywords = call.observations.groups, pilot.groups, call.request.keywords
     if groups is None or terms is None or groups.differing:
         return None
-    weights = (pilot.counts / pilot.variance)[:, None]
-    table = np.column_stack([pilot.design, pilot.scores * np.sqrt(pilot.variance)])
-    means = terms.members @ (weights * table) / (terms.members @ weights + TINY)
-    within = (table - means[terms.codes]) * np.sqrt(weights)
-    products = terms.sums(within, within)
-    least = _UNMEASURED * np.mean(weights * pilot.design**2) if pilot.design.size else 0
-    each, used = _explained(products, least)
-    common, shared = _explained(products.sum(axis=0)[None], least)
-    misfit, spare = products[:, -1, -1].sum() - each, len(table) - len(means) - used
-    if (p_value := f_test(each - common, used - shared, misfit, spare)) > _SLOPES_LEVEL:
+    if (p_value := _slopes_differ(pilot, terms, pilot.design)) > _SLOPES_LEVEL:
         return None
 
     free = np.array(call.parameters.names)[call.parameters.free].tolist()
@@ -71,6 +63,41 @@ def pooled_slopes(call: Call, pilot: PilotFit) -> Need | None:
         f"are too narrow. They need pool={free}, or for a few classes vary=True."
         * (p_value < SURE),
     )
+
+
+def common_origin(call: Call, pilot: PilotFit) -> Need | None:
+    """Whether slopes that vary without the constant term are held back by that."""
+    groups, terms = call.observations.groups, pilot.groups
+    if groups is None or terms is None or not {*groups.differing} - {"sigma_68"}:
+        return None
+    if _spans_constant(terms.design) or not isinstance(call.regression.relation, Linear):
+        return None
+    design = np.hstack([pilot.design, terms.design])
+    if not _spans_constant(design) or _slopes_differ(pilot, terms, design) > SURE:
+        return None
+    free = np.array(call.parameters.names)[call.parameters.free].tolist()
+    option, names = "vary" if groups.vary else "pool", " and ".join(groups.differing)
+    warning = (
+        f"Only {names} may differ between the groups, so they share the constant term, and "
+        "lines must all meet at an input of zero. The data show that they do not, so the "
+        f"result is wrong. Use {option}={free}, or subtract from the input the value at "
+        "which they do meet."
+    )
+    return Need(call.request, False, warning)
+
+
+def _slopes_differ(pilot: PilotFit, terms: GroupTerms, design: Array) -> float:
+    """The p-value of a relation for each group, beside one for all, by an F test."""
+    weights = (pilot.counts / pilot.variance)[:, None]
+    table = np.column_stack([design, pilot.scores * np.sqrt(pilot.variance)])
+    means = terms.members @ (weights * table) / (terms.members @ weights + TINY)
+    within = (table - means[terms.codes]) * np.sqrt(weights)
+    products = terms.sums(within, within)
+    least = _UNMEASURED * np.mean(weights * design**2) if design.size else 0
+    each, used = _explained(products, least)
+    common, shared = _explained(products.sum(axis=0)[None], least)
+    misfit, spare = products[:, -1, -1].sum() - each, len(table) - len(means) - used
+    return f_test(each - common, used - shared, misfit, spare)
 
 
 def _explained(products: Array, least: float) -> tuple[float, int]:

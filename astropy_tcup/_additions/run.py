@@ -19,6 +19,7 @@ from .background import background
 from .linearise import pilot_fit
 from .need import Need
 from .pilot import PilotFit
+from .rounding import rounding
 from .scatter import varying_scatter
 
 _EXACT = 1e-6  # a typical residual, as a share of the output's spread
@@ -74,10 +75,12 @@ def _on_residuals(test: Callable[..., Need | None], trial: _Trial) -> Need | Non
 CANDIDATES: list[tuple[str, Callable[[_Trial], Need | None]]] = [
     ("input_errors", lambda trial: error_bars.flux_errors(trial.call, slice(-1))),
     ("output_errors", lambda trial: error_bars.flux_errors(trial.call, slice(-1, None))),
+    ("output_errors", lambda trial: rounding(trial.call, trial.setup)),
     ("group_inputs", lambda trial: groups.group_inputs(trial.call)),
     ("input_errors", _input_errors),
     ("output_errors", partial(_on_residuals, error_bars.output_errors)),
     ("pooled_slopes", partial(_on_residuals, groups.pooled_slopes)),
+    ("", partial(_on_residuals, groups.common_origin)),  # which can only warn
     ("background", partial(_on_residuals, background)),
     ("varying_scatter", partial(_on_residuals, varying_scatter)),
     ("group_means", partial(_on_residuals, groups.group_means)),

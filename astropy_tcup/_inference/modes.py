@@ -25,6 +25,12 @@ def find_modes(gradient: _Gradient, starts: list[Mode], n_leading: int) -> list[
     """
     found = filter(None, (_climb(gradient, *start[:2]) for start in starts))
     if not (ranked := sorted(found, key=lambda mode: -mode.log_mass)):
+        if np.isnan(gradient(starts[0].centre[None])[1]).any():
+            raise ValueError(
+                "The model's gradient is NaN at the best fit that we found. That happens "
+                "if the data do not fix a parameter, which then runs off until the "
+                "arithmetic overflows. Fix or bound it, or use sampler='emcee'."
+            )
         raise ValueError(
             "The posterior density is not finite at the starting point. Check that "
             "the model's parameter values are a sensible guess, and that its bounds "

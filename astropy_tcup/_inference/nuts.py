@@ -26,7 +26,10 @@ _WARMUP = 150  # steps. Stan takes 1,000, but it starts with no mode or mass mat
 # avoid divergences where a width nears zero. With many coordinates that would cost too
 # much.
 _ACCEPTANCE, _ACCEPTANCE_IF_MANY = 0.88, 0.8
-_DEPTH = 10  # of a tree, as in Stan
+# Of a tree. Stan allows 10, but in whitened coordinates only a posterior that the data
+# hardly fix needs so many steps. The chains run again only if all of their runs would then
+# stay within as many steps as one run of the deepest trees.
+_DEPTH = 8
 # A step this long, in sigmas, means that the posterior is near normal. A tree of depth 2
 # then gives a fresh draw, and NUTS would spend four more steps just to find that it had
 # turned.
@@ -131,7 +134,7 @@ class Nuts:
     ) -> Chains:
         """If the chains diverge or mix slowly, it tries smaller steps or more thinning."""
         chains = [self._start(modes[i % len(modes)], rng) for i, rng in enumerate(rngs)]
-        draws, thinning = self._options.draws, 1
+        draws, thinning, spent = self._options.draws, 1, 0.0
         self._warm_up(chains, together=len(modes) == 1)
         for retries_left in range(_RETRIES * self._options.retry, -1, -1):
             self._workers.plan(len(chains) * draws * thinning)
@@ -147,7 +150,10 @@ class Nuts:
             mixed = convergence.on_target(len(chains) * draws)
             # No amount of sampling would bring together chains that are in separate modes.
             apart = len(modes) > 1 and convergence.rhat.max() > 1.2
-            if (mixed and not diverged) or apart or convergence.futile or not retries_left:
+            cost = thinning * records[..., self._size + _STATS.index("n_steps")].mean()
+            spent += cost
+            futile = apart or convergence.futile or spent + 2 * cost > 2**_DEPTH
+            if (mixed and not diverged) or futile or not retries_left:
                 break
             thinning *= 1 if mixed or self._shallow else 2
             self._shallow = False

@@ -171,8 +171,11 @@ def _sample(
     rivals = _rivals(setup, density, modes, chains)
     if setup.regression.data.weights is not None:
         wider = widened(setup, density, chains.positions)
-        chains = chains._replace(positions=wider)
-        values = density.values_at(setup, np.concatenate(chains.positions))
+        log_density = sampler.gradient(np.concatenate(wider))[0].reshape(wider.shape[:2])
+        # The energy was that of a trajectory which did not lead to these draws.
+        stats = {name: own for name, own in chains.stats.items() if name != "energy"}
+        chains = chains._replace(positions=wider, stats=stats | {"lp": log_density})
+        values = density.values_at(setup, np.concatenate(wider))
     outcome = modes, chains, values, diagnosed, by_group
     return Run(setup, density, options, kind, reason, *outcome, rivals)
 

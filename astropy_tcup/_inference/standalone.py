@@ -1,6 +1,7 @@
 """A fit's NumPyro model, for use with NumPyro's own samplers and guides."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from .._model.multivariate.model import multivariate_model, of_output, with_pref
 from .._model.part import Values
 from .._model.regression import Regression
 from .._model.relation.prior import COEFFICIENTS, VARIABLES
+from .._model.sites import with_factors
 from .multivariate import MultivariateSetup
 from .setup import Setup
 from .tracing import trace_curves
@@ -34,16 +36,21 @@ def standalone_model(setup: Setup | MultivariateSetup) -> Callable[[], None]:
     relations = [own.relation_prior() for own in setup.outputs]
     fixed_and_tied = list(map(_fixed_and_tied, setup.outputs))
 
+    def run(objects: Any = None) -> Values:
+        if isinstance(regression, Regression):
+            return model(regression.parts, relations[0], objects)
+        return multivariate_model(regression.parts, relations, objects)
+
+    seeded = with_factors(run)
+
     def fitted_model() -> None:
         require_x64("This model")
         # Only our own samplers need the variables.
-        with numpyro.handlers.block(
-            hide_fn=lambda site: site.get("name", "").endswith(VARIABLES)
-        ):
-            if isinstance(regression, Regression):
-                values = model(regression.parts, relations[0], objects)
-            else:
-                values = multivariate_model(regression.parts, relations, objects)
+        hidden = numpyro.handlers.block(
+            hide_fn=lambda site: (site.get("name") or "").endswith(VARIABLES)
+        )
+        with seeded(), hidden:
+            values = run(objects)
 
         # A fit works these out after sampling. Here, all that it reports has a site.
         if isinstance(regression, Regression):

@@ -18,7 +18,7 @@ from .data.arguments import Signature
 from .data.observations import Observations, read_observations
 from .data.screening import check_amount, check_inputs, check_range, suspicions
 from .groups import differences_in_use, read_differences
-from .model.callers import ParallelFit, undo_stripping
+from .model.callers import ParallelFit, undo_masking, undo_stripping, warn_if_smoothed
 from .model.knots import with_knots
 from .model.parameters import read_parameters
 from .model.periodic import with_waves
@@ -88,6 +88,8 @@ def read_call(
     """Raise here, before any compilation, if the fit cannot be done."""
     signature, copy = read_signature(model), model.copy()
     (settings,) = settings.for_outputs(1)
+    positional, keywords = undo_masking(positional, keywords, parallel)
+    warn_if_smoothed()
     if stripped := undo_stripping(copy, positional, parallel):
         # The units go back on, so that any other argument that has one can be converted.
         positional = tuple(

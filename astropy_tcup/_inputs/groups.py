@@ -54,6 +54,7 @@ def read_differences(
     _check_settings(observations, groups, settings)
     _check_number(groups)
     _check_sizes(observations.data, groups, len(_free(model, settings)))
+    _check_spare(observations.data, groups, settings)
     _check_independent(observations, groups)
     return observations
 
@@ -190,6 +191,18 @@ def _check_sizes(data: Data, groups: Groups, n_free: int) -> None:
         raise ValueError(
             f"The groups are too small for vary: it leaves {needed} values to fit, with "
             f"only {data.size} objects. Use pool, or vary less."
+        )
+
+
+def _check_spare(data: Data, groups: Groups, settings: Settings) -> None:
+    """Each group's own relation must not be able to pass through all of its objects."""
+    own, most = len({*groups.differing} - {_SCATTER}), np.bincount(groups.codes).max()
+    free = settings.sigma_68 is None and settings.sigma_prior is None
+    if free and groups.pool and most <= own and not data.plus.any():
+        raise ValueError(
+            f"No group has more objects than its {own} parameters, and there are no "
+            "errors, so the data cannot tell the spreads of pool from the scatter. Give "
+            "the errors, fix sigma_68, or pool fewer parameters."
         )
 
 

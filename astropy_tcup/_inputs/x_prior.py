@@ -20,7 +20,7 @@ from .._model.population.gaussians import Mixture, condition
 from .._model.population.tabulated import Tabulated
 from .data.columns import refuse_rows
 from .data.observations import Observations
-from .model.priors import support
+from .model.priors import in_double_precision, support
 from .model.template import Template
 from .settings import Settings, is_auto, is_conditional, is_fitted_here, is_xdgmm
 from .survey import can_infer_parent
@@ -137,7 +137,7 @@ def trend_strengths(x_prior: Any, data: Data) -> Array:
 
 def known_population(prior: Any, observations: Observations) -> Mixture | Tabulated:
     """From a NumPyro distribution, or an XDGMM that has been fitted."""
-    factors = observations.factors[:-1]
+    prior, factors = in_double_precision(prior), observations.factors[:-1]
     if np.isnan(factors).any():
         raise u.UnitsError(
             "x_prior is in the inputs' units, but the model needs them converted by an "

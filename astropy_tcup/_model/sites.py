@@ -6,7 +6,9 @@ site name its own transform, in which the posterior is roughly a unit normal. Th
 neither the prior nor the posterior, and every NumPyro sampler and guide makes use of it.
 """
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -25,18 +27,26 @@ from numpyro.distributions.transforms import (
 
 from .arrays import IMPOSSIBLE, AnyArray, Array, namespace
 
+_MAX_TRIES, _SEEDS = 1_000_000, 1000  # for a draw within bounds, and for `with_factors`
+
 
 def sample(
-    name: str, prior: Any, transforms: Sequence[Transform], bounds: Any = (-np.inf, np.inf)
+    name: str,
+    prior: Any,
+    transforms: Sequence[Transform],
+    bounds: Any = (-np.inf, np.inf),
+    log_factor: Callable[[AnyArray], AnyArray] | None = None,
 ) -> Any:
     """As `numpyro.sample`, for a prior that is cut off at the bounds.
 
     The transforms, in order, take a real number to a value within those bounds. They must
     not depend on another site, since NumPyro's guides assume that they are constant.
+    Any ``log_factor`` is a function of the value, and is added to the log of the prior.
+    (A `numpyro.factor` would count as data, in ArviZ.)
     """
     support = _Support(*bounds)
     support.transform = ComposeTransform(transforms)
-    return jnp.asarray(numpyro.sample(name, Bounded(prior, support)), float)
+    return jnp.asarray(numpyro.sample(name, Bounded(prior, support, log_factor)), float)
 
 
 class _Support(constraints.interval):
@@ -47,12 +57,16 @@ biject_to.register(_Support, lambda support: support.transform)
 
 
 class Bounded(dist.Distribution):
-    """The distribution ``prior`` within a narrower support. It is not normalised again."""
+    """The distribution ``prior`` within a narrower support. It is not normalised again.
+
+    Its own draws leave out the factor, which may involve other sites; see `with_factors`.
+    """
 
     pytree_data_fields = ("prior", "_support")
+    pytree_aux_fields = ("log_factor",)
 
-    def __init__(self, prior: Any, support: _Support) -> None:
-        self.prior, self._support = prior, support
+    def __init__(self, prior: Any, support: _Support, log_factor: Any = None) -> None:
+        self.prior, self._support, self.log_factor = prior, support, log_factor
         super().__init__(validate_args=False)
 
     @property
@@ -60,16 +74,56 @@ class Bounded(dist.Distribution):
         return self._support
 
     def log_prob(self, value: AnyArray) -> AnyArray:
-        return self.prior.log_prob(value)
+        log_p = self.prior.log_prob(value)
+        return log_p if self.log_factor is None else log_p + self.log_factor(value)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> AnyArray:
         prior, low, high = self.prior, self._support.lower_bound, self._support.upper_bound
         if type(prior) is dist.Normal:
             prior = dist.TruncatedNormal(prior.loc, prior.scale, low=low, high=high)
-        # The first of several draws that is within the bounds.
-        draws = prior.sample(key, (100, *sample_shape))
-        first = self._support(draws).argmax(axis=0, keepdims=True)
-        return jnp.clip(jnp.take_along_axis(draws, first, axis=0)[0], low, high)
+
+        def redraw(state: tuple[Any, Any]) -> tuple[Any, Any]:
+            tries, values = state
+            new = prior.sample(jax.random.fold_in(key, tries), sample_shape)
+            return tries + 1, jnp.where(self._support(values), values, new)
+
+        def any_outside(state: tuple[Any, Any]) -> Any:
+            return (state[0] < _MAX_TRIES) & ~self._support(state[1]).all()
+
+        first = 0, jnp.asarray(prior.sample(key, sample_shape), float)
+        return jnp.clip(jax.lax.while_loop(any_outside, redraw, first)[1], low, high)
+
+
+def with_factors(prior: Callable[[], Any]) -> Callable[[], Any]:
+    """It makes handlers, under which this model's random draws respect its sites' factors.
+
+    We try many seeds, and choose one with a chance that is in proportion to the product of
+    those factors. This is importance resampling (Rubin 1987).
+    """
+
+    @jax.jit
+    def log_factors(key: Any) -> list[AnyArray]:
+        with numpyro.handlers.block():
+            sites = numpyro.handlers.trace(numpyro.handlers.seed(prior, key)).get_trace()
+        return [
+            own.log_factor(value).sum()
+            for own, value in ((site.get("fn"), site["value"]) for site in sites.values())
+            if isinstance(own, Bounded) and own.log_factor
+            # The draws of a masked prior already stand for its factor.
+            if not isinstance(own.prior, dist.MaskedDistribution)
+        ]
+
+    def handler() -> Any:
+        with warnings.catch_warnings(action="ignore"):  # NumPyro warns if there is no seed
+            key = numpyro.prng_key()
+        if key is None or not jax.eval_shape(log_factors, key):
+            return nullcontext()
+        keys = jax.random.split(key, _SEEDS + 1)
+        log_weights = jnp.nan_to_num(sum(jax.vmap(log_factors)(keys[1:])), nan=-np.inf)
+        chosen = jax.random.categorical(keys[0], log_weights)
+        return numpyro.handlers.seed(rng_seed=keys[1 + chosen])
+
+    return handler
 
 
 def either(condition: AnyArray, first: Any, second: Any) -> Any:

@@ -5,11 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy import units as u
 from astropy.modeling import Parameter
+from scipy.optimize import approx_fprime, least_squares
 
 from .._inputs.model.periodic import drift_of, periodic_terms
 from .._inputs.model.template import Template
-from .._model.arrays import Array
-from .._model.relation import Linear
+from .._model.arrays import TINY, Array
+
+_PLACES = 40  # inputs, at which curves are compared
+_NEAR = 0.2  # sigmas from the posterior's curve, which is a few times its sampling noise
+_UNDEFINED = 1e6  # sigmas, where a curve has no value
 
 
 class FittedValue(NamedTuple):
@@ -44,38 +48,65 @@ def _medians(template: Template, draws: Array) -> Array:
     return np.clip(medians, draws.min(axis=0), draws.max(axis=0))
 
 
+class _Curves:
+    """The posterior's curve at some of the data's inputs, from a ``sample`` of draws."""
+
+    def __init__(self, template: Template, sample: Array) -> None:
+        self._function, inputs = template.function, template.observations.data.inputs
+        if self._function.pointwise:
+            count = min(inputs.shape[1], _PLACES)
+            places = np.linspace(0, inputs.shape[1] - 1, count).astype(int)
+            inputs = inputs[:, np.argsort(inputs[0])[places]]
+        self._inputs, curves = inputs, self._function(sample, inputs)
+        self._centre, spread = np.median(curves, axis=0), curves.std(axis=0)
+        useful = spread > 1e-14 * np.abs(self._centre)
+        self._weights = np.where(useful, 1 / spread / np.sqrt(useful.sum()), 0.0)
+
+    def misses(self, values: Array) -> Array:
+        """For parameters (S, P). Each row's norm is its rms distance, in sigmas."""
+        curves = self._function(self._function.tie(values), self._inputs)
+        return np.nan_to_num((curves - self._centre) * self._weights, nan=_UNDEFINED)
+
+
+@np.errstate(all="ignore")
 def central_values(template: Template, draws: Array, sample: Array) -> Array:
     """Each parameter's median, unless those together miss the posterior's curve.
 
-    That happens when parameters are almost perfectly correlated, as a polynomial's
-    are far from zero: medians that come from different draws do not belong together.
-    The posterior's curve is taken from ``sample``, a few hundred of the draws.
+    That happens when parameters are strongly correlated, as a polynomial's are far from
+    zero: medians that come from different draws do not belong together. We then fit that
+    curve, and otherwise stay as near to the medians as we can. It is taken from ``sample``,
+    a few hundred of the draws.
     """
-    function, relation = template.function, template.relation
-    inputs = template.observations.data.inputs
-    medians = function.tie(_medians(template, draws)[None])[0]
-    if function.pointwise:
-        inputs = inputs[:, np.argsort(inputs[0])[:: max(1, inputs.shape[1] // 25)]]
-    with np.errstate(all="ignore"):
-        curves = function(np.vstack([sample, medians]), inputs)
-        centre, spread = np.median(curves[:-1], axis=0), curves[:-1].std(axis=0)
-        useful = spread > 1e-14 * np.abs(centre)
-        distance = (curves - centre)[:, useful] / spread[useful]
-        strays = np.sqrt((distance**2).sum(axis=1) / max(useful.sum(), 1))
-    if strays[-1] < 0.1:
-        return medians
+    tie, curves = template.function.tie, _Curves(template, sample)
+    medians = tie(_medians(template, draws)[None])
+    trials = np.vstack([medians, sample])
+    strays = np.linalg.norm(curves.misses(trials), axis=1)
+    if strays[0] < _NEAR:
+        return np.asarray(medians[0])
 
-    if not isinstance(relation, Linear):
-        return medians if strays[-1] < 1 else sample[np.nanargmin(strays[:-1])]
-    free = (np.ptp(draws, axis=0) > 0) & relation.matrix.any(axis=0)  # and so not tied
-    deviations = (draws - medians)[:, free]
-    if strays[-1] < 1 and np.linalg.cond(deviations / deviations.std(axis=0)) < 200:
-        return medians
-    # Take the medians of well-conditioned coefficients, which differ from the
-    # parameters' own by no more than the sampling noise.
-    effect = relation.metric @ relation.matrix[:, free]
-    norms = np.linalg.norm(effect, axis=0)
-    shift = np.median(deviations @ effect.T, axis=0)
-    medians[free] += np.linalg.lstsq(effect / norms, shift, rcond=1e-15)[0] / norms
-    limits = draws.min(axis=0), draws.max(axis=0)
-    return function.tie(np.clip(medians, *limits)[None])[0]
+    # Each step is one sigma along a principal axis of the draws.
+    units, limits = sample.std(axis=0) + TINY, (draws.min(axis=0), draws.max(axis=0))
+    standard = (sample - sample.mean(axis=0)) * (np.ptp(sample, axis=0) > 0) / units
+    _, sizes, axes = np.linalg.svd(standard / np.sqrt(len(sample)), full_matrices=False)
+    start, steps = trials[strays.argmin()], sizes[:, None] * axes * units
+
+    def misfit(change: Array) -> Array:
+        values = np.clip(start + change @ steps, *limits)[None]
+        return np.append(curves.misses(values), _NEAR / 2 * (values - medians) / units)
+
+    def slopes(
+        change: Array,
+    ) -> Array:  # by steps that are large enough to survive rounding
+        return np.asarray(approx_fprime(change, misfit, 1e-3))
+
+    best = least_squares(misfit, np.zeros(len(steps)), slopes, max_nfev=30).x
+    return np.asarray(tie(np.clip(start + best @ steps, *limits)[None])[0])
+
+
+@np.errstate(all="ignore")
+def tolerances(template: Template, central: Array, sample: Array) -> Array:
+    """(P,): the change in each parameter alone that would move the curve by one sigma."""
+    curves, steps = _Curves(template, sample), 1e-6 * sample.std(axis=0)
+    steps = np.maximum(steps, 1e-13 * np.abs(central))
+    moves = curves.misses(central + np.diag(steps)) - curves.misses(central[None])
+    return np.asarray(np.nan_to_num(steps / np.linalg.norm(moves, axis=1), nan=np.inf))

@@ -45,13 +45,13 @@ class GroupRecord(Record):
         return {name: d for name, d in self.whole.declarations.items() if d not in higher}
 
 
-def group_record(whole: Record, group: int) -> GroupRecord:
+def group_record(whole: Record, group: int, with_offset: bool = True) -> GroupRecord:
     """For the group with this index. Any offset is added to the model's constant term."""
     groups, names = whole.observations.groups, whole.model.param_names
     assert groups is not None
     own = {name: whole.draws[BY_GROUP + name][:, group] for name in groups.differing}
     sources, draws = {name: name for name in own}, dict(whole.draws)
-    if groups.has_offsets:
+    if groups.has_offsets and with_offset:
         name, factor = _holder_of_offsets(whole)
         own[name] = (draws | own)[name] + draws[OFFSETS][:, group] / factor
         sources.setdefault(name, "offset")

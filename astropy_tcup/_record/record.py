@@ -37,7 +37,7 @@ from .._model.shared.parameters import parameters_of_groups
 from .._model.shared.pooled import POOLED_OFFSETS
 from .._model.stated_prior import StatedPrior
 from .._version import __version__
-from .central import FittedValue, central_values
+from .central import FittedValue, central_values, tolerances
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +142,12 @@ class Record:
         """The parameter values that stand for the posterior."""
         sample = self.parameters[self.spaced(500)]
         return central_values(self.template, self.parameters, sample)
+
+    @cached_property
+    def tolerances(self) -> dict[str, float]:
+        """How far each parameter alone could move, for one sigma of the relation."""
+        own = tolerances(self.template, self.central, self.parameters[self.spaced(500)])
+        return dict(zip(self.model.param_names, own.tolist(), strict=True))
 
     @cached_property
     def fitted_values(self) -> dict[str, FittedValue]:

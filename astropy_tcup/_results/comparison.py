@@ -22,6 +22,7 @@ from .export import from_groups, log_likelihoods, thinned
 from .posterior import records_of
 
 _LARGE = 5000  # points, above which 1,000 draws are plenty
+_SCALES = {"log": 1, "negative_log": -1, "deviance": -2}  # that ArviZ's settings may choose
 
 
 @shielded()
@@ -154,7 +155,8 @@ def _leave_one_out(record: Record) -> tuple[Array, ...]:
                 # ArviZ's warning names neither the fit nor the rows; ours does.
                 warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
                 loo = arviz.loo(from_groups(groups), pointwise=True, reff=efficiency)
-            score[varies] = loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i
+            scaled = loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i
+            score[varies] = scaled / _SCALES[loo.scale]
             pareto_k[varies] = loo.pareto_k
         pieces.append((score, within, pareto_k))
     score, within, pareto_k = map(np.concatenate, zip(*pieces, strict=True))

@@ -39,6 +39,7 @@ _COUNTS, _TOLERANCE, _PLACES, _PROBES = [2**power for power in range(4, 13)], 0.
 # Beyond this many terms in all, neighbouring rows of the
 # result share a posterior draw. The fewest draws leave an error of a seventh of its width.
 _MAX_TERMS, _FEWEST_DRAWS = 5e7, 50
+_EXCLUDED = 4  # sigmas, between an output and the nearest that a given prior leads to
 _BLOCKS = 8  # of draws, each on a thread with its own random numbers
 
 
@@ -54,7 +55,8 @@ def invert(
     _check_fit(record, labels)
     name, unit = record.observations.names[-1], record.observations.units[-1]
     signature = Signature(type(record.model).__name__, (name,), (name,), (unit,), {})
-    new = read_axes(signature, bind([name], given, {}, []), (name,), [unit or u.one])
+    named, near = bind([name], given, {}, []), record.observations.middles[-1:]
+    new = read_axes(signature, named, (name,), [unit or u.one], near=near)
     indices, index = record.spaced(count), np.full(new.data.size, None)
     if labels is not None:
         new, index = with_groups(record, new, labels)
@@ -65,13 +67,22 @@ def invert(
     values, resolved = np.empty((len(indices), len(new.used))), True
     values[:, ~new.used] = np.nan
     outputs = _outputs(record, new) if new.data.size else None
-    order = np.argsort(new.data.values[0])
+    order, excluded = np.argsort(new.data.values[0]), np.zeros(new.data.size, bool)
     for group in dict.fromkeys(index.tolist()):
         assert outputs is not None
         rows = order[index[order] == group]
         inversion = _Inversion(record, indices, group, prior, outputs.take(rows))
         inversion.draw(values, np.flatnonzero(new.used)[rows], rng)
         resolved &= inversion.slices_needed[1]
+        excluded[rows] = prior is not None and inversion.out_of_reach()
+    if excluded.any():
+        warn(
+            DataWarning(
+                f"x_prior excludes the answer in {first_rows(new.rows(excluded))}: no "
+                f"input that it allows comes near that {name}. The draws there show only "
+                "the prior. Widen it, and check that it is in the input's unit."
+            )
+        )
     if not resolved:
         warn(
             DataWarning(
@@ -163,6 +174,20 @@ class _Inversion:
 
         blocks = np.array_split(np.arange(n_draws), min(_BLOCKS, n_draws))
         workers.map(fill, list(zip(blocks, rng.spawn(len(blocks)), strict=True)))
+
+    def out_of_reach(self) -> Array:
+        """Whether each output is far from all that the prior and the relation allow."""
+        rows = np.arange(_PROBES) * len(self.indices) // _PROBES
+        value, variance = (field[..., None] for field in self.outputs[1:])
+        unlikely = self.outputs.log_weight[..., None]
+        least = np.inf
+        each = zip(*self._slices(rows, self.slices_needed[0]), strict=True)
+        for own in map(Slices._make, each):
+            total = variance + own.rise**2 + own.variance + own.width**2
+            rarity = 2 * (own.log_weight.max() - own.log_weight - unlikely)
+            chi_square = (value - own.height) ** 2 / total + rarity
+            least = np.minimum(least, chi_square.min(axis=(1, 2)))
+        return np.asarray(least > _EXCLUDED**2)
 
     @cached_property
     def slices_needed(self) -> tuple[int, bool]:

@@ -104,6 +104,8 @@ class Posterior:
         ``converged``
             R-hat is below 1.01 and each ESS is 400 or more, with no divergence and
             no rival mode.
+        ``status``
+            The same as 1 or 0, as scipy reports it and photutils reads it.
         ``rhat``, ``ess_bulk``, ``ess_tail``
             Rank-normalised diagnostics, by the name of each free quantity. A group's own
             have names such as ``"offset[LMC]"`` and ``"slope[LMC]"``.
@@ -145,9 +147,8 @@ class Posterior:
             the fitted rows lack it.
         """
         record = self._record
-        return _FitInfo(
-            copy.deepcopy(record.info), param_cov=record.covariance(), **record.options()
-        )
+        more = {"param_cov": record.covariance(), "status": int(record.info["converged"])}
+        return _FitInfo(copy.deepcopy(record.info), **more, **record.options())
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -176,8 +177,7 @@ class Posterior:
             `fit_info` that only some options have.
         """
         record = self._checked()
-        table = summary_table(record)
-        return latex_table(table, record) if latex else table
+        return latex_table(record) if latex else summary_table(record)
 
     @shielded()
     def predict(

@@ -46,9 +46,8 @@ def predict(
     axes, (*units, output_unit) = record.observations.names[:-1], record.observations.units
     options = ["cov_x", "equivalencies", "sample_log_prior", *["corr"] * (len(axes) > 1)]
     given = bind(axes, positional, keywords, options)
-    new = read_axes(
-        read_signature(record.model), given, axes, [unit or u.one for unit in units]
-    )
+    wanted, near = [unit or u.one for unit in units], record.observations.middles[:-1]
+    new = read_axes(read_signature(record.model), given, axes, wanted, near=near)
     indices, index = record.spaced(count), None
     if labels is not None:
         new, index = with_groups(record, new, labels)

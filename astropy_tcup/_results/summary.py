@@ -7,9 +7,12 @@ from astropy.table import MaskedColumn, Table
 from .._model.part import Values
 from .._model.shared.effects import BY_GROUP
 from .._record.digits import digits_format
+from .._record.groups import group_record
 from .._record.record import Record
+from .description.markup import Latex
 
 _FEW = 6  # groups, up to which a summary shows them side by side
+_NOISE = 0.1  # sigmas, by which the median of the draws may miss that of the posterior
 
 
 def summary_table(record: Record) -> Table:
@@ -17,7 +20,13 @@ def summary_table(record: Record) -> Table:
     draws, info = record.quantities(), record.info
     values = np.array([np.asarray(column) for column in draws.values()])
     low, median, high = np.quantile(values, [0.16, 0.5, 0.84], axis=1)
-    varies = high > low
+    varies, errors = high > low, (high - low) / 2
+    # The fitted model's own values belong together, and here are medians but for noise.
+    for row, name in enumerate(draws):
+        if (fitted := record.fitted_values.get(name)) is not None:
+            if abs(fitted.value - median[row]) < _NOISE * errors[row]:
+                median[row] = fitted.value
+            errors[row] = min(errors[row], _precision(record, name))
     table = Table(
         {
             "name": list(draws),
@@ -30,7 +39,7 @@ def summary_table(record: Record) -> Table:
         meta={"priors": info["priors"], "added": info["added"], **record.options()},
     )
     for name in ("median", "p16", "p84"):
-        table[name].format = digits_format(median, (high - low) / 2)
+        table[name].format = digits_format(median, errors)
     table["std"].format = ".3g"
 
     # A derived quantity has the ranks of its source, so they are equally mixed.
@@ -52,6 +61,11 @@ def summary_table(record: Record) -> Table:
     return table
 
 
+def _precision(record: Record, name: str) -> float:
+    """With two digits of this, rounding moves the relation by a small part of its error."""
+    return 3 * record.tolerances.get(name, np.inf)
+
+
 def _classes(record: Record) -> dict[str, Values]:
     """If the groups are few, each one's draws of what differs, by its label."""
     groups = record.observations.groups
@@ -63,42 +77,56 @@ def _classes(record: Record) -> dict[str, Values]:
     }
 
 
-def latex_table(summary: Table, record: Record) -> Table:
+def latex_table(record: Record) -> Table:
     """The summary as a journal prints it."""
+    draws = record.quantities()
     rows = [
         (
-            record.declarations[row["name"]].symbol or row["name"].replace("_", " "),
-            _interval(row["median"], row["p16"], row["p84"]),
-            _typeset(getattr(record.quantity(row["name"]), "unit", u.one)),
+            _symbol(record, name),
+            _cell(record, name),
+            _typeset(getattr(own, "unit", u.one)),
         )
-        for row in summary
+        for name, own in draws.items()
     ]
     table = Table(rows=rows, names=["Parameter", "Value", "Unit"])
-    for label, own in _classes(record).items():
-        cells = [
-            _interval(*np.quantile(own[name], [0.5, 0.16, 0.84])) if name in own else ""
-            for name in summary["name"]
-        ]
-        heading = label.replace("_", " ")
+    for group, (label, own) in enumerate(_classes(record).items()):
+        alone = group_record(record, group, with_offset=False)
+        cells = [_cell(alone, name) if name in own else "" for name in draws]
+        heading = Latex().text(label)
         table.add_column(cells, len(table.columns) - 1, heading, rename_duplicate=True)
     return table
+
+
+def _symbol(record: Record, name: str) -> str:
+    """With several outputs, it ends with the user's label for one, in brackets."""
+    whole = record.declarations[name].symbol or name.replace("_", " ")
+    symbol, bracket, label = whole.partition(" (")
+    return symbol + bracket + Latex().text(label)
 
 
 def _typeset(unit: u.UnitBase) -> str:
     return f"{unit:latex_inline}" if str(unit) else ""
 
 
-def _interval(median: float, low: float, high: float) -> str:
-    """Rounded to two digits of the smaller error."""
-    error = min(high - median, median - low)
-    if not error > 0:
-        return f"${median:g}$"
-    power = int(np.floor(np.log10(max(abs(median), error))))
+def _cell(record: Record, name: str) -> str:
+    """A parameter of the relation is given at the fitted model's own value."""
+    low, middle, high = np.quantile(np.asarray(record.quantity(name)), [0.16, 0.5, 0.84])
+    middle = record.fitted_values[name].value if name in record.fitted_values else middle
+    return _interval(middle, low, high, _precision(record, name))
+
+
+def _interval(middle: float, low: float, high: float, precision: float = np.inf) -> str:
+    """Rounded to two digits of the smaller error, or of any finer ``precision``."""
+    if not high > low:
+        return Latex().number(float(f"{middle:.10g}"))
+    error = max(min(high - middle, middle - low), (high - low) / 20)
+    power = int(np.floor(np.log10(max(abs(middle), error))))
     power = power if (error < 1e-4 and power < -2) or error > 1e4 else 0
-    places = max(0, 1 - int(np.floor(np.log10(error))) + power)
-    middle, up, down = (
-        f"{value / 10.0**power:.{places}f}"
-        for value in (median, high - median, median - low)
-    )
-    text = f"{middle}^{{+{up}}}_{{-{down}}}"
+
+    def written(value: float, size: float, sign: str = "") -> str:
+        places = max(0, 1 - int(np.floor(np.log10(size))) + power)
+        return f"{value / 10.0**power:{sign}.{places}f}"
+
+    up, down = (written(end - middle, error, "+") for end in (high, low))
+    text = f"{written(middle, min(error, precision))}^{{{up}}}_{{{down}}}"
     return rf"$({text}) \times 10^{{{power}}}$" if power else f"${text}$"

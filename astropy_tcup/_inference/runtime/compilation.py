@@ -44,9 +44,11 @@ def shapes_of(function: Callable[..., Any], *args: Any) -> Any:
     """The shapes of what a function returns. It is traced once for each kind of call."""
     register_trees()
     leaves, tree = jax.tree.flatten(args)
-    return _shapes_of(
-        function, tree, tuple((np.shape(a), np.result_type(a)) for a in leaves)
-    )
+    return _shapes_of(function, tree, _types(leaves))
+
+
+def _types(leaves: list[Any]) -> tuple[Any, ...]:
+    return tuple((np.shape(a), np.dtype(getattr(a, "dtype", type(a)))) for a in leaves)
 
 
 @lru_cache(_CACHE_SIZE)
@@ -74,7 +76,7 @@ class Compiled:
     ) -> None:
         register_trees()
         leaves, tree = jax.tree.flatten(args)
-        key = (function, tree, tuple(np.shape(leaf) for leaf in leaves))
+        key = (function, tree, _types(leaves))
         self._key, self._recipe = key, (function, tree, loops)
         with float64(), _tracing:
             if key not in _cache:

@@ -26,7 +26,14 @@ from ..._model.relation.linear import cancelling
 from ..._model.relation.misfit import CurveMisfit, sensitivity
 from ..._model.relation.parameters import Parameters
 from ..._model.relation.variables import Affine, Variables
-from .periods import aliases, bounded_frequencies, is_phase, nearest_phases, period_fits
+from .periods import (
+    aliases,
+    bounded_frequencies,
+    is_phase,
+    lowest_aliases,
+    nearest_phases,
+    period_fits,
+)
 from .ridge import find_ridge
 from .rough import RoughRelation
 from .search import DISTINCT, MAX_ROWS, best_fits, improve, search, with_amplitudes
@@ -53,11 +60,13 @@ def rough_curve(
     else:  # the paper's prior is placed by a local fit that takes the limits as values
         fits = _near(replace(misfit, data=replace(data, limit=0 * data.limit)), guesses)
 
-    fits = list(nearest_phases(misfit, misfit.in_order(np.array(fits))))
+    fits = [lowest_aliases(misfit, fit) for fit in misfit.in_order(np.array(fits))]
+    misfit, fits = _with_one_sign(misfit, nearest_phases(misfit, np.array(fits)))
+    parameters, bounds = misfit.parameters, misfit.bounds
     best, default = fits[0], np.array([parameters.priors[i] is None for i in owners], bool)
     normal = default & ~np.isfinite(bounds).all(axis=0)
     errors = generous_noise(misfit, best, assumed)
-    wide = wide_curve_prior(misfit, fits, normal, errors)
+    wide = _wide_prior(misfit, fits, normal, errors)
     # Each variable is one parameter less its best value, in units of about four errors.
     change, jacobian = sensitivity(misfit.evaluate, best, bounds)
     residuals = data.output - misfit.evaluate(best[None])
@@ -101,6 +110,50 @@ def rough_curve(
         degenerate=tuple(names[cancelling(jacobian[:, sloped], TOLERANCE)].tolist()),
         ridge=ridge,
     )
+
+
+def _wide_prior(
+    misfit: CurveMisfit, fits: list[Array], normal: Array, noise: Array
+) -> CurvePrior:
+    """Parameters that vary between the groups are held here, but not in the posterior.
+
+    They must be freed, or a phase at a date of zero would seem to fix the frequency.
+    """
+    parameters = misfit.parameters
+    free = parameters.free | np.isin(parameters.names, parameters.varied)
+    whole = replace(parameters, free=free)
+    freed = replace(misfit, parameters=whole, bounds=whole.bounds[:, whole.owners])
+    points = [freed.located(values) for values in misfit.filled(np.array(fits))]
+    takes_it = np.isin(whole.owners, parameters.owners[normal])
+    _, width, skew = wide_curve_prior(freed, points, takes_it, noise)
+    places = [whole.owners.tolist().index(owner) for owner in parameters.owners]
+    return CurvePrior(fits[0], width[places], skew[places])
+
+
+@np.errstate(all="ignore")
+def _with_one_sign(misfit: CurveMisfit, fits: Array) -> tuple[CurveMisfit, list[Array]]:
+    """Keep positive any parameter whose sign makes no difference, as if it were squared.
+
+    It is kept negative if the user's guess was, or if the bounds allow nothing else.
+    """
+    parameters, owners = misfit.parameters, misfit.parameters.owners
+    curve, alone = replace(misfit, curve=misfit.curve.guarded()), np.eye(len(owners))
+    point = np.clip(fits[0] * (1 + 1e-6), *misfit.bounds)  # off any special value
+    trials = (
+        np.clip(point * (1 + change * alone), *misfit.bounds) for change in (-2, -1 / 2)
+    )
+    here = curve.evaluate(point[None])
+    flipped, halved = (
+        np.abs(curve.evaluate(a) - here).max(axis=1, initial=0) for a in trials
+    )
+    even = (flipped < 1e-9 * halved) & (halved > 1e-6)
+    even &= np.array([parameters.priors[index] is None for index in owners], bool)
+    even &= (misfit.bounds[0] < 0) & (misfit.bounds[1] > 0)
+    side, bounds = np.where(parameters.values[owners] < 0, -1, 1), parameters.bounds.copy()
+    bounds[(1 - side[even]) // 2, owners[even]] = 0
+    own = replace(parameters, bounds=bounds)
+    misfit = replace(misfit, parameters=own, bounds=bounds[:, owners])
+    return misfit, list(np.clip(np.where(even, side * np.abs(fits), fits), *misfit.bounds))
 
 
 def _guesses(misfit: CurveMisfit) -> list[Array]:

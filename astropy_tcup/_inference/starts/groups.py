@@ -48,8 +48,8 @@ def rough_groups(
     values, offsets = problem.first_guess(assumed), np.zeros(problem.count)
     spread = np.sqrt(np.mean(problem.residual(problem.start, offsets) ** 2 + variance))
     furthest = np.abs(problem.effects(values, offsets)).max(initial=0)
-    widths = _PRIOR * max(spread, furthest, regression.scaling.resolution)
-    scatter = widths / _PRIOR
+    scatter = max(spread, regression.scaling.resolution)
+    widths = _PRIOR * max(scatter, furthest)
     for _ in range(_STEPS):
         values, offsets, cov, residual, gain = problem.step(
             values, offsets, scatter, widths
@@ -90,10 +90,15 @@ class _Problem:
         self.directions = variables.to_parameters.matrix.T
         sizes = np.abs(self.directions).max(axis=0, initial=0)[self.differing]
         steps = np.eye(len(self.start.T))[self.differing] * sizes[:, None]
+        same_block = np.equal.outer(*[np.isin(self.differing, self.varied)] * 2)
+        if self.curved:  # a frequency moves with its phase; see `Parameters.drift`
+            own = self.directions[
+                [variables.owners.tolist().index(i) for i in self.differing]
+            ]
+            steps[:, self.differing] = own[:, self.differing] * same_block
         design = self._design(self.start, steps) / np.sqrt(self.data.size)
         ridge = np.diag(1e-9 * np.linalg.norm(design, axis=1) + 1e-12)
         triangle = np.linalg.qr(np.vstack([design.T, ridge]), mode="r")
-        same_block = np.equal.outer(*[np.isin(self.differing, self.varied)] * 2)
         #: (J, P): the change in the parameters for each effect.
         self.whitening = np.linalg.inv(triangle * same_block).T @ steps
 

@@ -102,6 +102,41 @@ def is_phase(misfit: CurveMisfit) -> Array:
     return np.isin(misfit.parameters.owners, [a.phase for a in misfit.parameters.waves])
 
 
+def lowest_aliases(misfit: CurveMisfit, fit: Array) -> Array:
+    """The same values at the data, from the lowest frequencies that their bounds allow.
+
+    If the inputs lie on a grid of step h, a frequency f cannot be told from k / h +/- f.
+    """
+    parameters, times = misfit.parameters, np.unique(misfit.curve.inputs[0])
+    for wave in parameters.waves:
+        if not parameters.free[wave.frequency] or parameters.priors[wave.frequency]:
+            continue
+        values, gaps = misfit.filled(fit[None])[0], np.diff(times)
+        rate = np.round(gaps / gaps.min()).sum() / gaps.sum()
+        (low, high), own = parameters.bounds[:, wave.frequency], values[wave.frequency]
+        side = -1 if high <= 0 or parameters.values[wave.frequency] < 0 else 1
+        least, trials = max(side * (low if side > 0 else high), 0), []
+        for sign, turn in ((1, 0), (-1, 0), (-1, 1 / 2)):  # the last is for a sine's mirror
+            other = values.copy()
+            other[wave.frequency] = side * (least + (side * sign * own - least) % rate)
+            at_start = sign * (values[wave.phase] + own * times[0]) + turn
+            phase = at_start - other[wave.frequency] * times[0]
+            start = max(parameters.bounds[0, wave.phase], values[wave.phase] - 1)
+            start = min(start, parameters.bounds[1, wave.phase] - 1)
+            other[wave.phase] = start + (phase - start) % 1
+            trials.append(np.clip(misfit.located(other), *misfit.bounds))
+        points = np.array([fit, *trials])
+        same = (
+            np.abs(misfit.evaluate(points) - misfit.evaluate(fit[None])).max(axis=1) < _SAME
+        )
+        sizes = np.abs(misfit.filled(points)[:, wave.frequency]) + rate * 1e-9 * np.arange(
+            4
+        )
+        sizes[0] += rate * (side * own < 0)
+        fit = points[np.argmin(np.where(same, sizes, np.inf))]
+    return fit
+
+
 def nearest_phases(misfit: CurveMisfit, fits: Array) -> Array:
     """The same curves, with each phase and each amplitude's sign near the guess.
 

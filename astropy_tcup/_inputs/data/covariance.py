@@ -19,6 +19,11 @@ _ASYMMETRY, _ROUNDING = 2e-3, 1e-5
 _INDEFINITE = "cov_y is not positive semi-definite"
 
 
+def is_covariance(given: Any) -> bool:
+    """Whether this is astropy's ``Covariance``, which older versions do not have."""
+    return isinstance(given, NDUncertainty) and hasattr(given, "to_dense")
+
+
 class GivenCovariance:
     """The ``cov_y`` of a call, in the square of the output's unit."""
 
@@ -31,7 +36,7 @@ class GivenCovariance:
                 "Bin them, or describe what they share with groups."
             )
         # astropy's Covariance and scipy's sparse arrays have a shape before they are dense.
-        if isinstance(matrix, NDUncertainty) and hasattr(matrix, "to_dense"):
+        if is_covariance(matrix):
             _check_shape(matrix.shape, output.name, size)
             matrix = (
                 u.Quantity(matrix.to_dense(), matrix.unit)

@@ -1,5 +1,6 @@
 """Read the labels of groups, and the widths of their offsets."""
 
+import re
 import sys
 from collections.abc import Mapping
 from numbers import Real
@@ -18,6 +19,8 @@ from .conversions import difference_factor
 MAX_GROUPS = 10_000  # every draw keeps an offset for each
 #: The keywords that say how groups differ. They are read once the model is known.
 GROUP_OPTIONS = ("vary", "pool", "group_inputs")
+# Spaces of any kind, and the invisible marks that come with pasted text.
+_SPACES = re.compile(r"[\s\u200b\ufeff]+")
 
 
 def by_label(errors: Any, like: Column) -> Any:
@@ -48,13 +51,13 @@ def read_groups(
         "groups is masked or blank",
         "Give each such object a label of its own, or mask the object too.",
     )
-    labels, index = np.unique(labels.ravel()[used], return_inverse=True)
+    labels, index = np.unique(_one_spelling(labels.ravel()[used]), return_inverse=True)
     if len(labels) > MAX_GROUPS:
         raise ValueError(
             f"groups has {len(labels):,} different labels; the limit is {MAX_GROUPS:,}. "
             "Fit a random subset of the groups."
         )
-    _check_spaces(labels)
+    _check_cases(labels)
     groups = Groups(index, labels, None)
     if "group_err" not in given:
         return groups
@@ -68,11 +71,12 @@ def find_groups(name: str, given: Any, groups: Groups) -> Array:
     labels, missing = _read_labels(given)
     if missing.any():
         raise ValueError(f"{name} is masked or blank.")
-    known = {label: index for index, label in enumerate(groups.labels.tolist())}
+    fitted = {label: index for index, label in enumerate(groups.labels.tolist())}
+    known = _looked_up(labels.ravel().tolist(), fitted)
     if unknown := [label for label in labels.ravel().tolist() if label not in known]:
         raise ValueError(
             f"{name}: the fit has no group {unknown[0]!r}. Its groups are "
-            f"{listed_labels(list(known))}."
+            f"{listed_labels(list(fitted))}."
         )
     return np.reshape([known[label] for label in labels.ravel().tolist()], labels.shape)
 
@@ -110,15 +114,14 @@ def _read_labels(given: Any) -> tuple[Array, Array]:
     labels = np.asarray(given, object if isinstance(given, list | tuple) else None)
     if labels.dtype.kind in "OST":
         items = [_plain(item) for item in labels.ravel().tolist()]
-        blank = np.broadcast_to(missing, labels.shape).ravel() | list(map(_is_blank, items))
+        blank = np.broadcast_to(missing, labels.shape).ravel()
+        blank = blank | np.array(list(map(_is_blank, items)), bool)
         missing = blank.reshape(labels.shape)
         found = [item for item, gone in zip(items, blank, strict=True) if not gone]
         _check_kinds(found)
         filler = found[0] if found else ""
-        labels = np.reshape(
-            [filler if gone else item for item, gone in zip(items, blank, strict=True)],
-            labels.shape,
-        )
+        filled = [filler if gone else item for item, gone in zip(items, blank, strict=True)]
+        labels = np.reshape(filled, labels.shape)
     if labels.dtype.kind not in "Uiubf":
         raise TypeError(
             f"groups must hold strings or integers, but it holds {labels.dtype}."
@@ -145,19 +148,42 @@ def _check_kinds(labels: list[Any]) -> None:
         )
 
 
-def _check_spaces(labels: Array) -> None:
-    """Joining a fixed-width table to another can split a group in two."""
-    if labels.dtype.kind != "U":
-        return
-    bare, counts = np.unique(np.char.strip(labels), return_counts=True)
-    if (counts > 1).any():
-        twins = labels[np.char.strip(labels) == bare[counts.argmax()]].tolist()
-        warn(
-            DataWarning(
-                f"groups has the labels {twins[0]!r} and {twins[1]!r}, which are fitted as "
-                "different groups. If they are one, strip the spaces."
+def _without_spaces(label: Any) -> Any:
+    """So "NGC 224" and "NGC224 " are the same. A space between two digits still counts."""
+    if not isinstance(label, str):
+        return label
+    return re.sub(r"(?<!\d) | (?!\d)", "", _SPACES.sub(" ", label))
+
+
+def _one_spelling(labels: Array) -> Array:
+    """Labels that differ only by spaces all get their commonest spelling, trimmed."""
+    if labels.dtype.kind != "U" or not labels.size:
+        return labels
+    written, index, counts = np.unique(labels, return_inverse=True, return_counts=True)
+    rarest_first = written[np.argsort(counts, kind="stable")].tolist()
+    spelling = {_without_spaces(a): _SPACES.sub(" ", a).strip() for a in rarest_first}
+    return np.array([spelling[_without_spaces(label)] for label in written.tolist()])[index]
+
+
+def _looked_up(labels: list[Any], table: dict[Any, Any]) -> dict[Any, Any]:
+    """The entries for any of these labels that it has, whatever their spaces."""
+    bare = {_without_spaces(key): value for key, value in table.items()}
+    found = [label for label in set(labels) if _without_spaces(label) in bare]
+    return {label: table.get(label, bare[_without_spaces(label)]) for label in found}
+
+
+def _check_cases(labels: Array) -> None:
+    """They may be a slip, or may differ on purpose, as the R and r bands do."""
+    first: dict[str, str] = {}
+    for label in labels.tolist() if labels.dtype.kind == "U" else ():
+        if (twin := first.setdefault(_without_spaces(label).casefold(), label)) != label:
+            warn(
+                DataWarning(
+                    f"groups has the labels {twin!r} and {label!r}, which differ only in "
+                    "case, and are fitted apart. If they are one group, spell them alike."
+                )
             )
-        )
+            break
 
 
 def _read_errors(
@@ -166,7 +192,7 @@ def _read_errors(
     """(G,), in the output's unit."""
     labels = groups.labels.tolist()
     if isinstance(given, Mapping):
-        known = {_plain(label): value for label, value in given.items()}
+        known = _looked_up(labels, {_plain(key): value for key, value in given.items()})
         if lacking := [label for label in labels if label not in known]:
             raise ValueError(
                 f"group_err has no value for the group {listed_labels(lacking)}."

@@ -1,5 +1,6 @@
 """Share the arguments of a call with several outputs among those outputs."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ..._model.arrays import Array
 from .arguments import Signature, bind
-from .columns import read_column, refuse_rows
+from .columns import MAX_VALUES, read_column, refuse_rows
 from .cuts import CUT_OPTIONS
 from .errors import ROUNDING, read_matrices
 from .observations import OPTIONS, Observations
@@ -26,6 +27,12 @@ def share_out(
     if count > 1 and (option := next(filter(given.__contains__, _REFUSED), None)):
         raise ValueError(
             f"{option} cannot be used with several outputs. Fit each output on its own."
+        )
+    size = math.prod(getattr(given[inputs[0]], "shape", ()))
+    if size > (most := MAX_VALUES // (len(inputs) + count) ** 2):
+        raise ValueError(
+            f"There are {size:,} points, and the limit for {count} outputs is {most:,}. "
+            "Fit a random subset."
         )
     listed = {output, f"{output}err", "weights", *["corr"] * (len(inputs) == 1)}
     each: list[dict[str, Any]] = [{} for _ in range(count)]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,11 @@ from astropy.time import TimeDelta
 from ..._model.arrays import Array
 from ..._model.data import Covariance, Data, Groups
 from ..._model.error_function import ErrorFunction
+from .angles import unwrapped
 from .arguments import Signature, bind
 from .columns import read_column, refuse_rows
 from .conversions import convert_input, is_rescaling
-from .covariance import GivenCovariance
+from .covariance import GivenCovariance, is_covariance
 from .cuts import CUT_OPTIONS, GivenCuts
 from .error_function import GivenFunction
 from .errors import combine_errors, fill_blank_errors, read_errors, stretch
@@ -81,6 +83,12 @@ class Observations:
         """The data, without the errors of inputs that were measured once for each group."""
         return self.data.with_exact_inputs(self.groups.inputs if self.groups else ())
 
+    @property
+    def middles(self) -> list[Any]:
+        """Of each axis's range, as Quantities."""
+        each = zip(self.data.values, self.units, strict=True)
+        return [u.Quantity((a.min() + a.max()) / 2, unit, subok=True) for a, unit in each]
+
     def kept(self) -> "Observations":
         """Without what only a fit in progress needs."""
         return Observations(
@@ -136,6 +144,8 @@ def read_observations(
 ) -> Observations:
     """The data of a fit."""
     given = bind(model.axes, positional, keywords, (*OPTIONS, "inplace"))
+    if is_covariance(given.get(error := f"{model.axes[-1]}err")) and "cov_y" not in given:
+        given["cov_y"] = given.pop(error)
     return read_axes(model, given, model.axes, [*model.input_units, None])
 
 
@@ -145,10 +155,12 @@ def read_axes(
     axes: tuple[str, ...],
     wanted: Sequence[Any],
     keep_missing: bool = False,
+    near: Sequence[Any] = (),
 ) -> Observations:
     """Read the named axes and their errors, converting to the wanted units.
 
     A row whose output is missing is dropped, unless we are to ``keep_missing`` ones.
+    For new objects, ``near`` has the `Observations.middles` of the same axes.
     """
     samples = GivenSamples(given, axes, model.n_inputs)
     raw = [samples.stand_in(axis) or read_column(axis, given[axis]) for axis in axes]
@@ -160,7 +172,10 @@ def read_axes(
                 f"{column.name} has shape {column.values.shape}, but {like.name} has "
                 f"shape {like.values.shape}: their lengths must match.{samples.hint}"
             )
-    values = [column.per_row(like) for column in raw]
+    values = [
+        unwrapped(column.per_row(like), given[column.name], middle)
+        for column, middle in zip_longest(raw, near)
+    ]
     covariance = GivenCovariance(given, values[-1], like) if "cov_y" in given else None
     errors, function = read_errors(given, axes, like, model.n_inputs), None
     values, of_samples, others = samples.moments(values, like)

@@ -31,16 +31,17 @@ def find_blanks(values: Array, errors: Array, is_output: bool) -> Array:
     return blank & (2 * np.count_nonzero(errors) > np.sum(~blank))
 
 
-def find_placeholders(values: Array, detected: Array) -> Array:
+def find_codes(values: Array, detected: Array, blank: Array) -> Array:
     """Rows whose value is far from the rest, and looks like a code.
 
-    Distances are measured against the other rows alone, since most may be missing.
+    Distances are measured against the other rows alone, since most may be missing. A row
+    that is ``blank`` has no error bar either, which is as good a sign as a repeat.
     """
     nines = _among(np.abs(values), _NINES)
     # A survey's limit is often a round number, and shared by many rows.
     coded = nines | (_among(values, _ROUND) & detected)
     rest = values[~coded]
-    found = _beyond_a_gap(values)
+    found = np.zeros_like(coded)
     if len(rest) < 3 or not coded.any() or not (spread := robust_spread(rest)):
         return found
     # Among values on a grid, a repeat is no evidence.
@@ -48,7 +49,7 @@ def find_placeholders(values: Array, detected: Array) -> Array:
     for value in np.unique(values[coded]):
         rows = coded & (values == value)
         gap = max(rest.min() - value, value - rest.max()) / spread
-        repeated = rows.sum() > 1
+        repeated = rows.sum() > 1 or blank[rows].any()
         distance = abs(value - np.median(rest)) / spread
         if value in _POWERS_OF_TEN:
             found |= rows & (gap > 0.99 * distance)  # 100 times farther out than any other
@@ -66,7 +67,7 @@ def _among(values: Array, codes: list[float]) -> Array:
     return np.isin(values, [*codes, *np.array(codes, np.float32)])
 
 
-def _beyond_a_gap(values: Array) -> Array:
+def beyond_a_gap(values: Array) -> Array:
     """Values a million times farther out than the next."""
     distance = np.abs(values - np.median(values)) / (robust_spread(values) or 1.0)
     ordered = np.sort(np.maximum(distance, 1.0))

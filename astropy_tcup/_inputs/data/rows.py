@@ -8,10 +8,8 @@ import numpy as np
 from astropy.modeling.fitting import NonFiniteValueError
 
 from ..._model.arrays import Array
-from ..._warn import warn
-from ...exceptions import DataWarning
 from ...uncertainty import AsymmetricError
-from .columns import Column, first_rows
+from .columns import Column, first_rows, refuse_rows
 
 
 def usable_rows(
@@ -48,14 +46,12 @@ def finite_rows(name: str, values: Array, used: Array, lenient: bool | None) -> 
 def _check_lost_limits(errors: dict[str, Column], lost: Array) -> None:
     """Catalogues often leave every error of a limit blank, the inputs' too."""
     for name, column in errors.items():
-        if (rows := lost & _any_by_row([column.mask | np.isnan(column.values)])).any():
-            warn(
-                DataWarning(
-                    f"{name} is blank for the limits in {first_rows(rows)}, so they are "
-                    "dropped, which biases the fit. To keep them, fill in a typical "
-                    "error, or zero for an exact value."
-                )
-            )
+        refuse_rows(
+            lost & _any_by_row([column.mask | np.isnan(column.values)]),
+            f"{name} is blank for the limits",
+            "To drop them would bias the fit. Fill in a typical error, or zero for an "
+            "exact value. To leave them out, mask their values.",
+        )
 
 
 def check_indexes(given: dict[str, Any]) -> None:
@@ -63,12 +59,10 @@ def check_indexes(given: dict[str, Any]) -> None:
     indexes = list(_indexes(given))
     for name, index in indexes[1:]:
         if not index.equals(indexes[0][1]):
-            warn(
-                DataWarning(
-                    f"{indexes[0][0]} and {name} have different pandas indexes, but rows "
-                    "are paired by position. Align them with reindex, or if the "
-                    "positions are right, pass .to_numpy()."
-                )
+            raise ValueError(
+                f"{indexes[0][0]} and {name} have different pandas indexes, so their rows "
+                "may not belong together. Align them with reindex, or if their positions "
+                "are right, pass .to_numpy()."
             )
 
 

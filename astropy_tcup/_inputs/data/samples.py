@@ -26,8 +26,8 @@ def holds_samples(given: Any) -> bool:
     return isinstance(given, Distribution) or names == ("samples",)
 
 
-def _read(name: str, given: Any) -> Column:
-    """With the samples on a last axis."""
+def _read(name: str, given: Any, lenient: bool) -> Column:
+    """With the samples on a last axis. If ``lenient``, those that are NaN are masked."""
     own, label, unit = given, label_of(given), getattr(given, "unit", None)
     if isinstance(given, Distribution):
         own = given.distribution
@@ -36,6 +36,16 @@ def _read(name: str, given: Any) -> Column:
     values, mask, own_unit = unwrap(name, own, MAX_VALUES)
     if values.dtype.kind not in "fiub":
         read_column(name, own)  # which says why
+    if isinstance(given, Distribution) and isinstance(given, np.ma.MaskedArray):
+        # astropy has dropped the mask. What it hid may still show which samples it was on.
+        mask = ~np.isfinite(values) | (values == own.fill_value)
+        if not mask.any():
+            raise ValueError(
+                f"{name} is a Distribution of a masked array, whose mask astropy has "
+                "dropped. Pass Distribution(samples.filled(np.nan)), with "
+                "filter_non_finite=True."
+            )
+    mask = mask | ~np.isfinite(values) if lenient else mask
     return Column(name, np.asarray(values, float), mask, own_unit or unit, label)
 
 
@@ -43,11 +53,12 @@ class GivenSamples:
     """The axes of one call that are samples. Those of the same length are joint."""
 
     def __init__(self, given: dict[str, Any], axes: Sequence[str], n_inputs: int) -> None:
-        self._axes = axes
-        self._columns = {k: _read(k, given[k]) for k in axes if holds_samples(given[k])}
+        self._axes, lenient = axes, bool(given.get("filter_non_finite"))
+        sampled = (axis for axis in axes if holds_samples(given[axis]))
+        self._columns = {axis: _read(axis, given[axis], lenient) for axis in sampled}
         self._weights: dict[int, Array] = {}  # by the number of samples
         self._moments: dict[str, tuple[Array, Array]] = {}
-        self._prior = _read(PRIOR, given[PRIOR]) if PRIOR in given else None
+        self._prior = _read(PRIOR, given[PRIOR], False) if PRIOR in given else None
         for axis in self._columns:
             index = axes.index(axis)
             rivals = ["cov_x"] if index < n_inputs else ["weights", "cov_y"]

@@ -3,15 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
-from astropy import units as u
 
 from ..._model.arrays import Array
 from ..._model.data import robust_spread
 from ...exceptions import DataWarning
 from .columns import MAX_VALUES, first_rows, refuse_rows
-from .conversions import is_rescaling
 from .observations import Observations
-from .placeholders import find_blanks, find_placeholders
+from .placeholders import beyond_a_gap, find_blanks, find_codes
 
 _MAX_LOPSIDED = 4
 _MAX_INPUT_LIMITS = 2  # of one object
@@ -105,34 +103,15 @@ def check_inputs(observations: Observations, slopes: Array) -> None:
 
 
 def suspicions(observations: Observations) -> list[DataWarning]:
-    """Legal data that are probably not what the caller meant."""
+    """Legal data that are probably not what the caller meant. Placeholders are refused."""
     data, output = observations.data, observations.names[-1]
-    messages = [*_wrapped_angles(observations), *_placeholders(observations)]
+    messages = list(_placeholders(observations))
     if np.ptp(data.output) == 0:
         messages.append(
             f"{output} is constant, so its spread cannot set the scale of the priors. "
             "Its errors, or else its value, set that instead."
         )
     return [DataWarning(message) for message in messages]
-
-
-def _wrapped_angles(observations: Observations) -> Iterator[str]:
-    """Angles that would fit in half a circle, but for the jump from 360 degrees to 0."""
-    written = [*map(np.asarray, observations.given_inputs), observations.data.output]
-    units = [getattr(given, "unit", None) for given in observations.given_inputs]
-    for name, values, unit in zip(
-        observations.names, written, [*units, observations.units[-1]], strict=True
-    ):
-        if not is_rescaling(unit, u.deg):
-            continue
-        degrees = np.sort((values << unit).to_value(u.deg))
-        gaps = np.diff(degrees)
-        if np.ptp(degrees) <= 360 and gaps.max(initial=0) > 180:
-            middle = round(degrees[gaps.argmax()] + gaps.max() / 2) % 360 or 360
-            yield (
-                f"{name} lies on both sides of the angle at which it wraps, so the fit "
-                f"sees a jump of 360 degrees. Pass Angle({name}).wrap_at({middle} * u.deg)."
-            )
 
 
 def _placeholders(observations: Observations) -> Iterator[str]:
@@ -145,6 +124,20 @@ def _placeholders(observations: Observations) -> Iterator[str]:
         zeros = np.zeros_like(detected)
         is_output = given is written[-1]
         zeros[detected] = find_blanks(values[detected], errors[detected], is_output)
+        remedies = {
+            "fit the logarithm": beyond_a_gap(values),
+            f"pass np.nextafter({name}, np.inf)": find_codes(values, detected, zeros),
+        }
+        for remedy, bad in remedies.items():
+            if bad.any():
+                codes = " or ".join(f"{code:g}" for code in np.unique(values[bad])[:3])
+                raise ValueError(
+                    f"{name} is {codes}, far from its other values, in "
+                    f"{first_rows(observations.rows(bad), _LISTED)}. That looks like a "
+                    "placeholder, which would distort the fit. Mask it, as in "
+                    f"np.ma.masked_values({name}, {values[bad][0]:.7g}). If such values "
+                    f"are real, {remedy}."
+                )
         if zeros.any():
             counts = f" If those are empty bins, pass the function: {name}err=np.sqrt."
             yield (
@@ -152,11 +145,4 @@ def _placeholders(observations: Observations) -> Iterator[str]:
                 f"{first_rows(observations.rows(zeros), _LISTED)}, among values that have "
                 "errors. A point with zero error is taken as exact, and can decide the "
                 f"fit. If it is a placeholder, mask it.{counts * is_output}"
-            )
-        if (bad := find_placeholders(values, detected) & ~zeros).any():
-            codes = " or ".join(f"{code:g}" for code in np.unique(values[bad])[:3])
-            yield (
-                f"{name} is {codes}, far from its other values, in "
-                f"{first_rows(observations.rows(bad), _LISTED)}. That looks like a "
-                "placeholder, which distorts the priors and the scatter. If so, mask it."
             )

@@ -17,6 +17,8 @@ from astropy.modeling import CompoundModel, Model
 from astropy.modeling.fitting import ModelsError
 
 from ..._model.arrays import Array
+from ..._warn import warn
+from ...exceptions import DataWarning
 from ..data.conversions import is_rescaling, plain_unit
 from .adapter import attach_unit, submodels
 from .function import same_values
@@ -24,13 +26,15 @@ from .parameters import nudged, rescale_constraints
 from .units import adopt_units, call_with_units
 
 _DOMAINS = ("domain", "window")
+_WORKER = "astropy.modeling", "_fit_models_to_chunk"
 
 
 class ParallelFit(NamedTuple):
     """What `parallel_fit_dask` did before it sent the fitter to its workers."""
 
-    units: tuple[Any, ...]  # that it took from the inputs, and then the output
+    units: tuple[Any, ...]  # that it took from the inputs and then the output, if any
     conversions: dict[str, tuple[float, float]]  # each parameter's factor and offset
+    unweighted: bool  # whether it was given no weights, and so makes any from a mask
 
 
 class Stripped(NamedTuple):
@@ -53,7 +57,7 @@ def _frame(package: str, function: str, depth: int = 12) -> FrameType | None:
 
 
 def parallel_fit(earlier: ParallelFit | None) -> ParallelFit | None:
-    """What the `parallel_fit_dask` that called us did, or None if its data had no units.
+    """What the `parallel_fit_dask` that called us did.
 
     If none called us, this returns ``earlier`` unchanged.
     """
@@ -61,9 +65,10 @@ def parallel_fit(earlier: ParallelFit | None) -> ParallelFit | None:
     if frame is None or frame.f_back is None:
         return earlier
     # Its own model is stripped by now, but its decorator still holds the user's.
-    model = frame.f_back.f_locals.get("kwargs", {}).get("model")
+    given = frame.f_back.f_locals.get("kwargs", {})
+    model, unweighted = given.get("model"), given.get("weights") is None
     if model is None or (data := frame.f_locals.get("rename_data")) is None:
-        return None
+        return ParallelFit((), {}, unweighted and model is not None)
     ends = []
     for value in (0.0, 1.0):
         probe = model.copy()
@@ -76,14 +81,37 @@ def parallel_fit(earlier: ParallelFit | None) -> ParallelFit | None:
         for name, zero, one in zip(model.param_names, *ends, strict=True)
     }
     units = (getattr(data[name], "unit", None) for name in (*model.inputs, *model.outputs))
-    return ParallelFit(tuple(units), conversions)
+    return ParallelFit(tuple(units), conversions, unweighted)
+
+
+def undo_masking(
+    data: tuple[Any, ...], keywords: dict[str, Any], parallel: ParallelFit | None
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """`parallel_fit_dask` turns a mask into weights of 0 and 1, which are not errors."""
+    weights = keywords.get("weights")
+    if weights is None or not (parallel and parallel.unweighted and _frame(*_WORKER)):
+        return data, keywords
+    output = np.ma.MaskedArray(data[-1], weights == 0)
+    return (*data[:-1], output), keywords | {"weights": None}
+
+
+def warn_if_smoothed() -> None:
+    """A median filter leaves the residuals smaller, and no longer independent."""
+    frame = _frame("specutils", "fit_generic_continuum", depth=16)
+    if frame and frame.f_locals.get("median_window", 1) > 1:
+        message = (
+            "fit_generic_continuum has smoothed the spectrum, so the intervals are too "
+            "narrow. Pass median_window=1, or use fit_continuum. Student's t sets spikes "
+            "aside without any smoothing."
+        )
+        warn(DataWarning(message))
 
 
 def undo_stripping(
     model: Model, data: Sequence[Any], parallel: ParallelFit | None
 ) -> Stripped | None:
     """Make our copy of a model what its user meant, if a caller has stripped its units."""
-    if parallel and _frame("astropy.modeling", "_fit_models_to_chunk"):
+    if parallel and parallel.units and _frame(*_WORKER):
         for name in parallel.conversions.keys() & model.param_names:
             rescale_constraints(name, getattr(model, name), *parallel.conversions[name])
         inputs = np.reshape(data[: model.n_inputs], (model.n_inputs, -1)).astype(float)

@@ -29,13 +29,12 @@ def read_prior(name: str, prior: Any) -> UserPrior:
 
 
 def in_double_precision(prior: Any) -> Any:
-    """The prior, rebuilt if it overflowed JAX's default precision when it was made."""
+    """The prior, rebuilt if JAX rounded any of it to single precision as it was made."""
     if not is_distribution(prior):
         return prior
     import jax
 
-    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(prior)]
-    if all(np.isfinite(leaf).all() for leaf in leaves if leaf.dtype == np.float32):
+    if not any(np.asarray(leaf).dtype == np.float32 for leaf in jax.tree.leaves(prior)):
         return prior
     recipe = encode_prior(prior)
     return decode_prior(recipe) if isinstance(recipe, dict) else prior

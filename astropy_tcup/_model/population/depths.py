@@ -8,12 +8,17 @@ distances that it predicts by a sampled factor, which the objects' outputs then 
     ln depth       ~ Normal(0, 0.7)
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from scipy.interpolate import CubicSpline
+from scipy.special import log_softmax
 
 from ..arrays import AnyArray, namespace
 from ..data import Data, Scaling
@@ -25,6 +30,7 @@ from ..trees import per_object
 #: The name of the log factors. No parameter of a user's model can have a dot in its name.
 DEPTHS = "limits.log_depth"
 _PRIOR = 0.7  # the population's prediction may well be wrong by a factor of two
+_NODES = 11
 
 
 class _CensoredInputs(NamedTuple):
@@ -69,7 +75,29 @@ class Depths(Part):
         name = "log of the factor on a censored input's distance from its limit"
         return [StatedPrior.normal(name, None, 0, _PRIOR)]
 
-    def fill(self, ingredients: Any, values: Values, scaling: Scaling) -> Any:
+    def fill(self, ingredients: Any, values: Values, scaling: Any) -> Any:
         excess = namespace(values[DEPTHS]).expm1(values[DEPTHS])
         depth = 1 + (excess[:, None, None] * self.applies).sum(axis=0)
         return ingredients._replace(censored_inputs=_CensoredInputs(self.limits, depth))
+
+    def integrated_out(self, log_likelihood: Callable[..., Any], ingredients: Any) -> Any:
+        """(N,): log likelihoods whose sum is averaged over the factors' priors.
+
+        They are smooth in the log of the factor, so a spline through a few values gives
+        the rest. Objects with the same kinds of limit share a factor, and share out equally
+        what the average adds to their sum.
+        """
+        nodes, grid = (_PRIOR * np.linspace(-3, 3, count) for count in (_NODES, 301))
+        spline = CubicSpline(nodes, np.eye(_NODES))(grid)
+        log_prior = log_softmax(-((grid / _PRIOR) ** 2) / 2)[:, None]
+        patterns, kind = np.unique(self.applies.any(axis=1), axis=1, return_inverse=True)
+        members = (kind == np.flatnonzero(patterns.any(axis=0))[:, None]) * 1.0
+
+        def at(log_depth: AnyArray) -> AnyArray:
+            values = {DEPTHS: jnp.full(len(self.applies), log_depth)}
+            return log_likelihood(self.fill(ingredients, values, None))
+
+        each = jax.vmap(at)(nodes)
+        changes = spline @ (each - each[_NODES // 2]) @ members.T
+        gains = jax.nn.logsumexp(changes + log_prior, axis=0)
+        return each[_NODES // 2] + gains / members.sum(axis=1) @ members

@@ -53,6 +53,15 @@ def wide_prior(
     """
     rows, terms = _orthonormal(*relation.over_data(), variables)
     width = _WIDE_WIDTH * np.abs(terms(fits)).max(initial=scale)
+    # Parameters that vary between the groups are held here, but not in the posterior. They
+    # can undo most of a term's effect, as an intercept does for a slope far from x = 0.
+    varied = np.isin(variables.parameters.names, variables.parameters.varied)
+    if varied.any() and variables.size:
+        effect = relation.over_data()[0] @ relation.matrix
+        both = np.hstack([effect[:, varied], effect @ variables.to_parameters.matrix])
+        left = np.linalg.qr(both, mode="r")[varied.sum() :, varied.sum() :]
+        whole = np.linalg.qr(both[:, varied.sum() :], mode="r")
+        width *= np.linalg.norm(whole @ np.linalg.inv(left), 2)
     return DefaultPrior(rows, Affine(terms.base / width, terms.matrix / width))
 
 

@@ -8,6 +8,7 @@ parameters before it. For the paper's line, that is::
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ import numpyro.distributions as dist
 from numpyro.distributions.transforms import AffineTransform
 from scipy.linalg import solve_triangular
 
-from ..arrays import AnyArray, Array
+from ..arrays import TINY, AnyArray, Array
 from ..part import Values
 from ..sites import SoftClip, finite, sample
 from ..stated_prior import StatedPrior, rounded
@@ -59,7 +60,9 @@ class RelationPrior(Tree):
 
     def sample(self) -> Values:
         """The free parameters, and the `VARIABLES` and `COEFFICIENTS` that follow."""
-        values, means = {}, self.means.base
+        values: Values = {}
+        means = self.means.base
+        joint = self.rising or self.skew is not None or self.isotropy is not None
 
         for index, name in reversed(list(enumerate(self.names))):
             rough = self.rough[index]
@@ -67,33 +70,49 @@ class RelationPrior(Tree):
                 SoftClip(*self.bounds_in_errors[:, index]),
                 AffineTransform(rough, self.errors[index]),
             )
-            prior = self._prior(index, means[index])
-            values[name] = sample(name, prior, coordinates, self.bounds[:, index])
+            prior, bounds = self._prior(index, means[index], values), self.bounds[:, index]
+            factor = partial(self._log_factor, values) if joint and index == 0 else None
+            values[name] = sample(name, prior, coordinates, bounds, factor)
             means = means + self.means.matrix[:, index] * (values[name] - rough)
 
-        for first, second in self.rising:
-            in_order = jnp.where(values[first] <= values[second], 0.0, -np.inf)
-            numpyro.factor(f"{second}.order", in_order)
-
-        change = jnp.array([values[name] for name in self.names]) - self.rough
-        variables = numpyro.deterministic(VARIABLES, self.to_variables(change))
-        if self.skew is not None:
-            tilt = (self.skew * variables).sum()
-            numpyro.factor("relation.skew", jnp.arcsinh(tilt) - jnp.log1p(tilt**2) / 2)
-        if self.isotropy is not None:
-            numpyro.factor("relation.isotropy", self.isotropy.log_density(variables))
+        variables = numpyro.deterministic(VARIABLES, self._variables(values))
         return values | {
             VARIABLES: variables,
             COEFFICIENTS: self.to_coefficients(variables),
         }
 
-    def _prior(self, index: int, mean: AnyArray) -> Any:
+    def _variables(self, values: Values) -> AnyArray:
+        return self.to_variables(jnp.array([values[n] for n in self.names]) - self.rough)
+
+    def _log_factor(self, earlier: Values, last: AnyArray) -> AnyArray:
+        """What depends on several parameters. It goes with the last to be sampled."""
+        values = earlier | {self.names[0]: last}
+        variables, log_p = self._variables(values), jnp.zeros(())
+        for first, second in self.rising:
+            log_p += jnp.where(values[first] <= values[second], 0.0, -np.inf)
+        if self.skew is not None:
+            tilt = (self.skew * variables).sum()
+            log_p += jnp.arcsinh(tilt) - jnp.log1p(tilt**2) / 2
+        if self.isotropy is not None:
+            log_p += self.isotropy.log_density(variables)
+        return log_p
+
+    def _prior(self, index: int, mean: AnyArray, earlier: Values) -> Any:
         if isinstance(prior := self.priors[index], UserPrior):
             return prior.distribution
         if prior == "uniform":
             return dist.Uniform(*self.bounds[:, index])
-        if prior == "isotropic":  # the site itself adds nothing to the density
-            return dist.Normal(self.rough[index], self.errors[index]).mask(False)
+        if prior == "isotropic":
+            # The density is all in `_log_factor`, so this serves only for random draws. A
+            # chain of these gives slopes whose direction is uniform.
+            assert self.isotropy is not None
+            slopes = self.isotropy.slopes(
+                self._variables(dict.fromkeys(self.names, 0) | earlier)
+            )
+            width = self.widths[index] * jnp.sqrt(
+                (1 + (slopes**2).sum()) / (1 + len(earlier))
+            )
+            return dist.StudentT(1.0 + len(earlier), 0.0, width).mask(False)
         return dist.Normal(mean, self.widths[index])
 
     def stated_priors(self) -> list[StatedPrior]:
@@ -162,6 +181,12 @@ class RelationPrior(Tree):
         means.base[rows] -= default.to_standard(start) / own
         means.matrix[rows] = np.eye(size)[rows] - slopes / own[:, None]
         kinds[rows], widths[rows] = "normal", 1 / np.abs(own)
+        if default.isotropy:  # a slope has a width of 1, and a constant term is far wider
+            tilts = np.linalg.norm(per_parameter(default.isotropy.slopes.matrix), axis=0)
+            is_slope = tilts * errors > _ROUNDING * np.max(tilts * errors, initial=0)
+            widths = np.where(
+                is_slope, 1 / (tilts + TINY), 10 * np.abs(rough) + 1e3 * errors
+            )
         users = (variables.parameters.priors[owner] for owner in owners)
         return cls(
             bounds[:, owners],

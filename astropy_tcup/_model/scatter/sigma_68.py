@@ -96,14 +96,15 @@ class Sigma68(Part):
 
         paper = dist.Gamma(_PAPER_SHAPE, _PAPER_RATE / (self.unit * scaling.std[-1]))
         prior = either(self.wide, dist.HalfCauchy(self.wide_scale), paper)
-        width = sample(self.site, prior, coordinates, (self.floor, np.inf))
-        # A compiled sampler has this factor always, so that it serves for either prior.
-        if isinstance(power := self.censored * self.wide, jax.Array) or power:
-            tightening = power * jnp.log1p((width / self.wide_scale) ** 2) / 2
-            numpyro.factor(f"{self.site}.censoring", -tightening)
-        if self.blur is not None:
-            numpyro.factor(f"{self.site}.blur", -jnp.log1p((self.blur / width) ** 2))
-        return {self.site: width}
+        # A compiled sampler has the factor always, so that it serves for either prior.
+        needed = isinstance(self.wide, jax.Array) or self.censored or self.blur is not None
+        factor, bounds = self._log_factor if needed else None, (self.floor, np.inf)
+        return {self.site: sample(self.site, prior, coordinates, bounds, factor)}
+
+    def _log_factor(self, width: AnyArray) -> AnyArray:
+        """For any limits, and any blur."""
+        log_p = -self.censored * self.wide * jnp.log1p((width / self.wide_scale) ** 2) / 2
+        return log_p if self.blur is None else log_p - jnp.log1p((self.blur / width) ** 2)
 
     def stated_priors(self, scaling: Scaling, name: str = "") -> list[StatedPrior]:
         """``name`` says what has the prior, if that is not one reported width."""

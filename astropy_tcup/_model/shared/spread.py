@@ -10,7 +10,6 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import ExpTransform
 
@@ -39,9 +38,11 @@ class SpreadPrior(NamedTuple):
 
     def sample(self, name: str) -> AnyArray:
         coordinates = [*log_width(*self[1:]), ExpTransform()]
-        spread = sample(name, dist.HalfCauchy(self.scale), coordinates, (0, np.inf))
-        numpyro.factor(f"{name}.log_flat", -jnp.log1p((spread / self.error) ** 2) / 2)
-        return spread
+        prior = dist.HalfCauchy(self.scale)
+        return sample(name, prior, coordinates, (0, np.inf), self._log_flat)
+
+    def _log_flat(self, spread: AnyArray) -> AnyArray:
+        return -jnp.log1p((spread / self.error) ** 2) / 2
 
     def stated(self, name: str, unit: float = 1.0) -> StatedPrior:
         """``unit`` takes the spread to the output's unit."""

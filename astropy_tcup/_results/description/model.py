@@ -135,11 +135,18 @@ def _kind_of_error(own: Observations, axis: int) -> str:
     return "correlated normal errors" if np.any(others) else "normal errors"
 
 
+def _addition(record: Record, name: str) -> str:
+    errors = record.observations.data.errors[-1]
+    if name == "output_errors" and not np.ptp(errors):  # so they follow nothing
+        return f"the rounding of the output to steps of {np.sqrt(12) * errors[0]:.3g}"
+    return _ADDITIONS[name]
+
+
 def additions(outputs: Sequence[Record]) -> Iterator[str]:
     """What the data called for."""
-    names = dict.fromkeys(name for own in outputs for name in own.info["added"])
+    names = dict.fromkeys(_addition(own, a) for own in outputs for a in own.info["added"])
     if names:
-        found = listed(_ADDITIONS[name] for name in names)
+        found = listed(names)
         yield f"Tests of the data before the fit led us to allow for {found}."
 
 

@@ -41,12 +41,14 @@ def distribution(prior: Any, markup: Plain) -> str:
     if isinstance(recipe, str):
         return markup.text(recipe.removeprefix("__main__."))
     if not isinstance(recipe, dict):
-        numbers = [markup.number(float(f"{a:.7g}")) for a in np.ravel(recipe)]
+        numbers = [markup.number(float(str(a + 0))) for a in np.ravel(recipe)]
         return numbers[0] if np.ndim(recipe) == 0 else f"[{', '.join(numbers)}]"
     own = {k: distribution(a, markup) for k, a in recipe["arguments"].items()}
     if recipe["distribution"] == "Rescaled":  # into the unit of the data
         offset = f" + {own['offset']}" if recipe["arguments"]["offset"] else ""
         return f"{own['factor']} {markup.times} {own['base']}{offset}"
+    if recipe["distribution"] == "InverseGamma":  # NumPyro calls its scale a rate
+        own = {"shape": own["concentration"], "scale": own["rate"]}
     arguments = ", ".join(f"{markup.text(name)} {value}" for name, value in own.items())
     return f"{recipe['distribution']}({arguments})"
 
