@@ -14,7 +14,7 @@ from ..._model.relation.misfit import CurveMisfit, sensitivity
 from ..finding import Finding, Fit
 
 _FAR = 30  # an input's mean over its standard deviation: about ten times its range
-_CLOSER = 5  # times
+_CLOSER, _MAX_FACTOR = 5, 5  # times
 # The step of a finite difference, as a change in the scaled curve. A smaller one would be
 # lost in rounding. Even so, no angle below the second can be measured.
 _STEP, _LEAST_ANGLE = 1e-2, 1e-4
@@ -45,12 +45,24 @@ def warning(fit: Fit) -> Finding | None:
         if (index := next(culprits, None)) is not None:
             name = fit.record.observations.names[axis]
             epoch = np.round(inputs.mean(), 1 - int(np.floor(np.log10(np.ptp(inputs)))))
-            return Finding(
+            message = (
                 f"{name} is far from zero beside its range, which makes "
-                f"{variables.names[index]} nearly degenerate with another parameter. The "
-                f"result may be wrong. Subtract an epoch: fit {name} - {epoch:.12g}."
+                f"{variables.names[index]} nearly degenerate with another parameter, and "
+                f"the result unreliable. Subtract an epoch: fit {name} - {epoch:.12g}."
             )
+            if _spans_decades(fit.record.parameters):
+                raise ValueError(message)
+            return Finding(message)
     return None
+
+
+def _spans_decades(draws: Array) -> bool:
+    """Whether one parameter is uncertain by a large factor, as an amplitude at zero is.
+
+    Its normal prior then cuts the degeneracy short, and the result is wrong.
+    """
+    low, high = np.percentile(np.abs(draws), [5, 95], axis=0)
+    return bool(((high > _MAX_FACTOR * low) & (np.ptp(np.sign(draws), axis=0) == 0)).any())
 
 
 def _follows(jacobian: Array, index: int, inputs: Array) -> bool:
