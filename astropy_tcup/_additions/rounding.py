@@ -12,6 +12,7 @@ import numpy as np
 from .._inference.setup import Setup
 from .._inputs.call import Call
 from .._model.arrays import Array
+from .._model.data import Covariance
 from .need import Need
 
 _COARSE = 0.75  # a step over the median residual, below which few objects could be tied
@@ -21,31 +22,31 @@ _PILE, _FEWEST = 0.2, 5  # the share and the number of equal outputs that are no
 
 def rounding(call: Call, setup: Setup) -> Need | None:
     """Normal scatter cannot collapse, and takes the rounding as part of itself."""
-    observations, settings = call.request.observations, call.request.settings
-    data, scaling = call.observations.without_missing().data, setup.regression.scaling
-    detected = data.limit == 0
+    given, settings = call.request.observations, call.request.settings
+    data = call.observations.without_missing().data
+    detected, error = data.limit == 0, data.errors[-1].max()
     values, counts = np.unique(data.output[detected], return_counts=True)
     if settings.family != "student" or settings.sigma_68 is not None or len(values) < 2:
         return None
-    distance, error = setup.distance[detected] * scaling.spread[-1], data.errors[-1].max()
-    if step := _step(values):
-        # An exact line has no points a step away from it, though it may have outliers.
-        near = (distance > _ON_GRID * step) & (distance < 1.5 * step)
-        if near.any() and step > max(_COARSE * np.median(distance), np.sqrt(12) * error):
-            whole = observations.data.with_output_errors(step / np.sqrt(12))
-            return Need(
-                call.request._replace(observations=replace(observations, data=whole))
-            )
+    if given.error_function or isinstance(given.shared, Covariance) or data.sampled[-1]:
         return None
-    piled = counts.max() >= max(_FEWEST, _PILE * counts.sum()) and not error
-    if (
-        piled
-        and settings.may_add
-        and np.sum(distance > _ON_GRID * np.ptp(values)) >= _FEWEST
-    ):
-        y, value = observations.names[-1], values[counts.argmax()]
+    distance = setup.distance[detected] * setup.regression.scaling.spread[-1]
+    step = _step(values)
+    # An exact line has no points a step away from it, though it may have outliers.
+    off = distance > _ON_GRID * (step or np.ptp(values))
+    rounded = (off & (distance < 1.5 * step)).any() and step > np.sqrt(12) * error
+    # A line may have collapsed already, so only the other points show its scatter. But a
+    # curve may truly be flat at the tied value, as in the wings of a histogram.
+    if rounded and step > _COARSE * np.median(distance if setup.curved else distance[off]):
+        own = replace(given, data=given.data.with_output_errors(step / np.sqrt(12)))
+        return Need(call.request._replace(observations=own))
+
+    second, most = np.sort(counts)[-2:]
+    piled = most >= max(_FEWEST, _PILE * counts.sum(), 3 * second) and off.sum() >= _FEWEST
+    if piled and settings.may_add and not error:
+        y, value = given.names[-1], values[counts.argmax()]
         raise ValueError(
-            f"{y} is exactly {value:g} in {counts.max()} of {counts.sum()} rows and has no "
+            f"{y} is exactly {value:g} in {most} of {counts.sum()} rows and has no "
             "errors, so the scatter would collapse onto those. If they are at a floor or a "
             "ceiling, mark them with upper_limit or lower_limit. If they are missing, mask "
             f"them. If they are measurements, give {y}err."

@@ -137,15 +137,15 @@ def _with_one_sign(misfit: CurveMisfit, fits: Array) -> tuple[CurveMisfit, list[
     It is kept negative if the user's guess was, or if the bounds allow nothing else.
     """
     parameters, owners = misfit.parameters, misfit.parameters.owners
-    curve, alone = replace(misfit, curve=misfit.curve.guarded()), np.eye(len(owners))
-    point = np.clip(fits[0] * (1 + 1e-6), *misfit.bounds)  # off any special value
-    trials = (
-        np.clip(point * (1 + change * alone), *misfit.bounds) for change in (-2, -1 / 2)
-    )
-    here = curve.evaluate(point[None])
-    flipped, halved = (
-        np.abs(curve.evaluate(a) - here).max(axis=1, initial=0) for a in trials
-    )
+    guarded = replace(misfit, curve=misfit.curve.guarded())
+
+    def change_from(factor: float) -> Array:
+        """In the curve, when each parameter in turn is multiplied by this."""
+        factors = np.where(np.eye(len(owners) + 1, len(owners)), factor, 1)
+        curves = guarded.evaluate(np.clip(fits[0] * factors, *misfit.bounds))
+        return np.asarray(np.abs(curves[:-1] - curves[-1]).max(axis=1))
+
+    flipped, halved = change_from(-1), change_from(1 / 2)
     even = (flipped < 1e-9 * halved) & (halved > 1e-6)
     even &= np.array([parameters.priors[index] is None for index in owners], bool)
     even &= (misfit.bounds[0] < 0) & (misfit.bounds[1] > 0)

@@ -92,10 +92,8 @@ class _Problem:
         steps = np.eye(len(self.start.T))[self.differing] * sizes[:, None]
         same_block = np.equal.outer(*[np.isin(self.differing, self.varied)] * 2)
         if self.curved:  # a frequency moves with its phase; see `Parameters.drift`
-            own = self.directions[
-                [variables.owners.tolist().index(i) for i in self.differing]
-            ]
-            steps[:, self.differing] = own[:, self.differing] * same_block
+            rows = [variables.owners.tolist().index(i) for i in self.differing]
+            steps[:, self.differing] = self.directions[rows][:, self.differing] * same_block
         design = self._design(self.start, steps) / np.sqrt(self.data.size)
         ridge = np.diag(1e-9 * np.linalg.norm(design, axis=1) + 1e-12)
         triangle = np.linalg.qr(np.vstack([design.T, ridge]), mode="r")

@@ -5,6 +5,7 @@ the data, so no local search could find the best. Each term is searched in turn,
 residuals of the others (prewhitening).
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -103,38 +104,43 @@ def is_phase(misfit: CurveMisfit) -> Array:
 
 
 def lowest_aliases(misfit: CurveMisfit, fit: Array) -> Array:
-    """The same values at the data, from the lowest frequencies that their bounds allow.
-
-    If the inputs lie on a grid of step h, a frequency f cannot be told from k / h +/- f.
-    """
-    parameters, times = misfit.parameters, np.unique(misfit.curve.inputs[0])
+    """The same values at the data, from the lowest frequencies that their bounds allow."""
+    parameters = misfit.parameters
     for wave in parameters.waves:
         if not parameters.free[wave.frequency] or parameters.priors[wave.frequency]:
             continue
-        values, gaps = misfit.filled(fit[None])[0], np.diff(times)
-        rate = np.round(gaps / gaps.min()).sum() / gaps.sum()
-        (low, high), own = parameters.bounds[:, wave.frequency], values[wave.frequency]
-        side = -1 if high <= 0 or parameters.values[wave.frequency] < 0 else 1
-        least, trials = max(side * (low if side > 0 else high), 0), []
-        for sign, turn in ((1, 0), (-1, 0), (-1, 1 / 2)):  # the last is for a sine's mirror
-            other = values.copy()
-            other[wave.frequency] = side * (least + (side * sign * own - least) % rate)
-            at_start = sign * (values[wave.phase] + own * times[0]) + turn
-            phase = at_start - other[wave.frequency] * times[0]
-            start = max(parameters.bounds[0, wave.phase], values[wave.phase] - 1)
-            start = min(start, parameters.bounds[1, wave.phase] - 1)
-            other[wave.phase] = start + (phase - start) % 1
-            trials.append(np.clip(misfit.located(other), *misfit.bounds))
-        points = np.array([fit, *trials])
-        same = (
-            np.abs(misfit.evaluate(points) - misfit.evaluate(fit[None])).max(axis=1) < _SAME
-        )
-        sizes = np.abs(misfit.filled(points)[:, wave.frequency]) + rate * 1e-9 * np.arange(
-            4
-        )
-        sizes[0] += rate * (side * own < 0)
+        trials = _aliases_of(misfit, wave, misfit.filled(fit[None])[0])
+        points = np.clip([fit, *map(misfit.located, trials)], *misfit.bounds)
+        curves = misfit.evaluate(points)
+        frequencies = misfit.filled(points)[:, wave.frequency]
+        same = np.abs(curves - curves[0]).max(axis=1) < _SAME
+        # A tie goes to the fit itself, unless it is on the wrong side of zero.
+        sizes = np.abs(frequencies)
+        sizes[0] *= 1 + 1e-6 * (-1 if frequencies[0] * frequencies[1] > 0 else 1)
         fit = points[np.argmin(np.where(same, sizes, np.inf))]
     return fit
+
+
+def _aliases_of(misfit: CurveMisfit, wave: Wave, values: Array) -> Iterator[Array]:
+    """Parameters that would give the same values, if the inputs lay on a grid.
+
+    With a step of h, a frequency f cannot be told from k / h + f or k / h - f, for any
+    whole number k. For a sine, the second also takes half a cycle of phase.
+    """
+    times, bounds = np.unique(misfit.curve.inputs[0]), misfit.parameters.bounds
+    rate = np.round(np.diff(times) / np.diff(times).min()).sum() / np.ptp(times)
+    (low, high), frequency = bounds[:, wave.frequency], values[wave.frequency]
+    side = -1 if high <= 0 or misfit.parameters.values[wave.frequency] < 0 else 1
+    least = max(low if side > 0 else -high, 0)
+    # The phase goes into a cycle that is near its present value, and within its bounds.
+    first, last = bounds[:, wave.phase]
+    cycle = min(max(first, values[wave.phase] - 1), last - 1)
+    for sign, turn in ((1, 0), (-1, 0), (-1, 1 / 2)):
+        alias = side * (least + (side * sign * frequency - least) % rate)
+        phase = sign * values[wave.phase] + (sign * frequency - alias) * times[0] + turn
+        other = values.copy()
+        other[[wave.frequency, wave.phase]] = alias, cycle + (phase - cycle) % 1
+        yield other
 
 
 def nearest_phases(misfit: CurveMisfit, fits: Array) -> Array:

@@ -106,13 +106,10 @@ class RelationPrior(Tree):
             # The density is all in `_log_factor`, so this serves only for random draws. A
             # chain of these gives slopes whose direction is uniform.
             assert self.isotropy is not None
-            slopes = self.isotropy.slopes(
-                self._variables(dict.fromkeys(self.names, 0) | earlier)
-            )
-            width = self.widths[index] * jnp.sqrt(
-                (1 + (slopes**2).sum()) / (1 + len(earlier))
-            )
-            return dist.StudentT(1.0 + len(earlier), 0.0, width).mask(False)
+            so_far, freedom = dict.fromkeys(self.names, 0) | earlier, 1.0 + len(earlier)
+            slopes = self.isotropy.slopes(self._variables(so_far))
+            width = self.widths[index] * jnp.sqrt((1 + (slopes**2).sum()) / freedom)
+            return dist.StudentT(freedom, 0.0, width).mask(False)
         return dist.Normal(mean, self.widths[index])
 
     def stated_priors(self) -> list[StatedPrior]:

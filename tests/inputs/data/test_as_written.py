@@ -124,8 +124,9 @@ def test_whole_numbers_on_an_exact_line_are_not_taken_as_rounded():
     assert chosen(Linear1D(), {"x": x, "y": 1 + 2 * x + 50 * (x == 4)}) == ()
 
 
-def test_outputs_at_a_floor_must_be_marked_as_limits():
-    data = {"x": X, "y": np.maximum(Y - 12, 0)}
+@pytest.mark.parametrize("places", [1, 2, 12])
+def test_outputs_at_a_floor_must_be_marked_as_limits(places):
+    data = {"x": X, "y": np.maximum(Y - 12, 0).round(places)}
     with pytest.raises(ValueError, match=r"y is exactly 0 in \d+ of 60 rows.*upper_limit"):
         chosen(Linear1D(), data)
     assert chosen(Linear1D(), data | {"upper_limit": data["y"] == 0}) == ()
