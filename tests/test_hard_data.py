@@ -90,16 +90,10 @@ def test_errors_over_six_decades():
 
 
 @pytest.mark.parametrize("placeholder", [-999, 1e30])
-@pytest.mark.filterwarnings("ignore::astropy_tcup.PriorWarning")
 def test_a_placeholder_in_the_output(placeholder):
     y = np.where(np.arange(40) == 6, placeholder, Y)
-    with pytest.warns(DataWarning, match="row 6. That looks like a placeholder"):
-        fitted = TcupFitter()(Linear1D(), X, y, XERR, YERR)
-    assert_recovers(fitted, slope=2, intercept=1)
-    assert fitted.slope.std < 0.06
-    assert fitted.posterior.objects(draws=50)["outlier_probability"][6] == pytest.approx(1)
-    with pytest.warns(DataWarning, match="placeholder"):
-        NcupFitter()(Linear1D(), X, y, XERR, YERR)
+    with pytest.raises(ValueError, match=r"row 6\. That looks like a placeholder"):
+        TcupFitter()(Linear1D(), X, y, XERR, YERR)
 
 
 @pytest.mark.parametrize("far", [60, 5000])

@@ -403,6 +403,6 @@ def _values(model):
 
 def test_a_warning_says_which_output_it_is_about(clusters):
     data = clusters[0]
-    y = [data["y"][0], data["y"][1].filled(-99)]
-    with pytest.warns(DataWarning, match="^Output 1: y is -99"), float64():
+    y = [data["y"][0], 0 * data["y"][1]]
+    with pytest.warns(DataWarning, match="^Output 1: y is constant"), float64():
         NcupFitter().numpyro_model(TWO, **data | {"y": y})

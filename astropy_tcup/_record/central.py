@@ -12,7 +12,8 @@ from .._inputs.model.template import Template
 from .._model.arrays import TINY, Array
 
 _PLACES = 40  # inputs, at which curves are compared
-_NEAR = 0.2  # sigmas from the posterior's curve, which is a few times its sampling noise
+_NOISE = 2.2  # over the root of the number of draws, it is twice the error of a median
+_THIN, _PULL = 0.005, 0.1  # sigmas: the width of a ridge, and the pull towards the medians
 _UNDEFINED = 1e6  # sigmas, where a curve has no value
 
 
@@ -81,18 +82,21 @@ def central_values(template: Template, draws: Array, sample: Array) -> Array:
     medians = tie(_medians(template, draws)[None])
     trials = np.vstack([medians, sample])
     strays = np.linalg.norm(curves.misses(trials), axis=1)
-    if strays[0] < _NEAR:
+    units, limits = sample.std(axis=0) + TINY, (draws.min(axis=0), draws.max(axis=0))
+    free = np.ptp(sample, axis=0) > 0
+    standard = (sample - sample.mean(axis=0)) * free / units
+    _, sizes, axes = np.linalg.svd(standard / np.sqrt(len(sample)), full_matrices=False)
+    # Along a thin ridge, even the medians' own noise would show in the curve.
+    thin = np.sum(sizes > _THIN) < free.sum()
+    if strays[0] < (1 if thin else 2) * _NOISE / np.sqrt(len(sample)):
         return np.asarray(medians[0])
 
     # Each step is one sigma along a principal axis of the draws.
-    units, limits = sample.std(axis=0) + TINY, (draws.min(axis=0), draws.max(axis=0))
-    standard = (sample - sample.mean(axis=0)) * (np.ptp(sample, axis=0) > 0) / units
-    _, sizes, axes = np.linalg.svd(standard / np.sqrt(len(sample)), full_matrices=False)
     start, steps = trials[strays.argmin()], sizes[:, None] * axes * units
 
     def misfit(change: Array) -> Array:
         values = np.clip(start + change @ steps, *limits)[None]
-        return np.append(curves.misses(values), _NEAR / 2 * (values - medians) / units)
+        return np.append(curves.misses(values), _PULL * (values - medians) / units)
 
     def slopes(
         change: Array,

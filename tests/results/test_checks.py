@@ -197,15 +197,15 @@ def test_a_check_that_does_not_apply_says_so():
     assert table["passed"].all()
 
 
-@pytest.mark.parametrize("kind", ["exact", "two inputs", "placeholder", "constant"])
+@pytest.mark.parametrize("kind", ["exact", "two inputs", "outlier", "constant"])
 def test_degenerate_data_give_a_table(kind):
     x, y, *_ = line(40)
     x = np.arange(40.0) % 2 if kind == "two inputs" else x
-    y = {"exact": 2 * x, "placeholder": np.append(y[1:], 1e30), "constant": 0 * y}.get(
+    y = {"exact": 2 * x, "outlier": np.append(y[1:], 1e5 + 1), "constant": 0 * y}.get(
         kind, y
     )
     table = check(x, y, yerr=0.0 if kind == "exact" else 0.2, settings={"fitter": "t-cup"})
-    assert table["passed"].all() or kind == "placeholder"
+    assert table["passed"].all() or kind == "outlier"
     noiseless = ["far closer to the fit" in text for text in table["advice"]]
     assert noiseless == [kind in ("exact", "constant")] * 5
 

@@ -95,8 +95,8 @@ def test_a_detection_with_a_blank_error_is_still_dropped_or_refused():
         read(**CLEAN | {"yerr": np.where(row | LIMIT, np.nan, YERR)})
 
 
-def test_limits_lost_to_a_blank_input_error_warn():
-    with pytest.warns(DataWarning, match="xerr is blank for the limits in rows"):
+def test_limits_lost_to_a_blank_input_error_are_refused():
+    with pytest.raises(ValueError, match="xerr is blank for the limits in rows"):
         read(**CLEAN | {"xerr": np.ma.array(XERR, mask=UPPER)})
 
 
@@ -156,13 +156,15 @@ def test_the_missing_velocities_of_lelli_2019():
 def test_repeated_codes_are_placeholders(code, count):
     values = np.where(np.arange(40) < count, code, 15 + X)
     for name, data in (("x", (values, Y)), ("y", (X, values))):
-        (message,) = doubts(*data, 0.1, 0.1)
-        assert message.startswith(f"{name} is {code:g}, far from")
-        assert f"rows {', '.join(map(str, range(count)))}." in message
+        rows = ", ".join(map(str, range(count)))
+        message = rf"^{name} is {code:g}, far from.* rows {rows}\."
+        with pytest.raises(ValueError, match=message):
+            doubts(*data, 0.1, 0.1)
 
 
 def test_a_code_is_found_beside_a_broad_distribution():
-    assert "x is -99" in doubts([-99, -99, *np.linspace(30, 300, 38)], Y)[0]
+    with pytest.raises(ValueError, match="x is -99"):
+        doubts([-99, -99, *np.linspace(30, 300, 38)], Y)
 
 
 @pytest.mark.parametrize(
@@ -180,22 +182,21 @@ def test_ordinary_values_are_not_placeholders(values):
     assert not doubts(values, np.sin(np.arange(len(values))))
 
 
-@pytest.mark.filterwarnings("ignore::astropy_tcup.PriorWarning")
-def test_series_with_different_indexes_warn():
+def test_series_with_different_indexes_are_refused():
     frame = pd.DataFrame({"a": X, "b": Y, "c": YERR}).sort_values("a")
     read(frame["a"], frame["b"], XERR, frame["c"])
-    with pytest.warns(DataWarning, match="x and y have different pandas indexes") as caught:
+    with pytest.raises(ValueError, match="x and y have different pandas indexes"):
         NcupFitter()(Linear1D(), frame["a"], frame["b"].sort_index())
-    assert caught[0].filename == __file__
-    with pytest.warns(DataWarning, match="x and yerr.plus have different"):
+    with pytest.raises(ValueError, match=r"x and yerr\.plus have different"):
         read(frame["a"], Y, yerr=AsymmetricError(0.2, frame["c"].sort_index()))
 
 
 @pytest.mark.parametrize("outlier", [0, 3])
 def test_relative_weights_warn(outlier):
     y = Y / 10 + outlier * (np.arange(40) == 0)
-    with pytest.warns(DataWarning, match="weights are read as 1 / error"):
+    with pytest.warns(DataWarning, match="weights are read as 1 / error") as caught:
         TcupFitter()(Linear1D(), X, y, weights=np.ones(40))
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize("size", [4, 8, 40])

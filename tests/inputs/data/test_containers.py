@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy import units as u
-from astropy.coordinates import Angle, Longitude
+from astropy.coordinates import Longitude
 from astropy.modeling.models import Gaussian1D, Linear1D, Planar2D
 from astropy.nddata import CCDData, NDDataArray, StdDevUncertainty, VarianceUncertainty
 from astropy.table import Table
@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 from astropy_tcup import DataWarning, NcupFitter, TcupFitter
 
-from ...helpers import assert_recovers
+from ...helpers import assert_recovers, observe
 from .test_catalogues import doubts
 from .test_observations import ERR, MASK, X, Y, assert_same, read
 
@@ -72,22 +72,15 @@ def test_a_longitude_that_crosses_zero():
     years = np.arange(20.0) * u.yr
     noise = np.random.default_rng(0).normal(0, 0.1, 20)
     ra = Longitude((years.value - 10 + noise) * u.arcsec)
-    for data, name in (((years, ra), "y"), ((ra, years), "x")):
-        assert f"Angle({name}).wrap_at(180 * u.deg)" in doubts(*data)[0]
-    fitted = NcupFitter()(Linear1D(), years, Angle(ra).wrap_at(180 * u.deg))
+    fitted = NcupFitter()(Linear1D(), years, ra)
     assert_recovers(fitted, slope=1 * u.arcsec / u.yr)
 
 
 @given(st.floats(-720, 720), st.floats(1, 170), st.sampled_from([180, 360]))
-def test_the_advice_on_an_angle_takes_out_the_jump(start, span, wrap):
+def test_a_longitude_has_no_jump_wherever_it_lies(start, span, wrap):
     angles = Longitude(np.linspace(start, start + span, 9) * u.deg, wrap_angle=wrap * u.deg)
-    if messages := [m for m in doubts(np.arange(9), angles) if "wrap_at" in m]:
-        angles = Angle(angles).wrap_at(int(messages[0].split("(")[-1].split()[0]) * u.deg)
-    assert np.ptp(angles.deg) == pytest.approx(span)
-
-
-def test_longitudes_all_round_the_sky_do_not_warn():
-    assert not doubts(Longitude(np.arange(5, 360, 10) * u.deg), np.arange(36))
+    read = observe(Linear1D(), np.arange(9), angles).data.output
+    assert np.ptp(read) == pytest.approx(span)
 
 
 @pytest.mark.parametrize("background", [0, 2])
@@ -114,7 +107,8 @@ def test_the_end_of_a_geometric_grid_is_no_placeholder(end, size):
 
 def test_nines_that_were_rounded_are_still_a_placeholder():
     x = np.float32([9999.9999, *np.linspace(15, 20, 20)])
-    assert "x is 10000, far from" in doubts(x, np.arange(21))[0]
+    with pytest.raises(ValueError, match="x is 10000, far from"):
+        doubts(x, np.arange(21))
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from astropy.table import Column, MaskedColumn
 from astropy.utils.masked import Masked
 from scipy import sparse
 
-from astropy_tcup import DataWarning, NcupFitter
+from astropy_tcup import NcupFitter
 
 from ...helpers import observe
 
@@ -72,11 +72,6 @@ def test_a_missing_label_is_refused_unless_its_row_is_dropped(labels):
     with pytest.raises(ValueError, match="groups is masked or blank in row 2"):
         shared(groups=labels)
     assert shared(Masked(Y, THIRD), groups=labels).codes.tolist() == [1, 0, 2, 0, 2]
-
-
-def test_labels_that_differ_by_spaces():
-    with pytest.warns(DataWarning, match="'a' and 'a '"):
-        assert len(shared(groups=["a ", *NAMES[1:]]).labels) == 4
 
 
 @pytest.mark.parametrize(
