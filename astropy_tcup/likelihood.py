@@ -243,6 +243,7 @@ def _regression(observations: Observations, settings: Settings) -> Regression:
         lambda _, inputs: np.zeros((1, inputs.shape[1])), 0, observations.data, scaling
     )
     censored = data.input_limit is not None and is_fitted_here(settings.x_prior)
-    more = tuple(filter(None, [HardEdges.found_in(data), censored and Depths.of(data)]))
+    depths = Depths.of(data) if censored else None
+    more = tuple(filter(None, [HardEdges.found_in(data), depths]))
     parts = Parts(scaling, Sigma68(), NormalScatter(), Population(population), more)
     return Regression(data, (), level, parts, noisy, extent)

@@ -40,7 +40,7 @@ def background(call: Call, pilot: PilotFit) -> Need | None:
     settings, observations = call.request.settings, call.observations.without_missing()
     size, robust = pilot.design.shape[1], settings.family == "student"
     detected = (pilot.counts > 0) & (pilot.data.limit == 0)
-    # A placeholder such as 1e30 must be masked, and has drawn a warning of its own.
+    # A row of 0 +/- 0 should be masked, and has drawn a warning of its own.
     other = settings.has_background or observations.shared or pilot.data.cuts or call.doubts
     if other or detected.sum() < size + _SPARE:
         return None

@@ -59,8 +59,8 @@ def wide_prior(
     if varied.any() and variables.size:
         effect = relation.over_data()[0] @ relation.matrix
         both = np.hstack([effect[:, varied], effect @ variables.to_parameters.matrix])
-        left = np.linalg.qr(both, mode="r")[varied.sum() :, varied.sum() :]
-        whole = np.linalg.qr(both[:, varied.sum() :], mode="r")
+        free = slice(varied.sum(), None)
+        left, whole = np.linalg.qr(both).R[free, free], np.linalg.qr(both[:, free]).R
         width *= np.linalg.norm(whole @ np.linalg.inv(left), 2)
     return DefaultPrior(rows, Affine(terms.base / width, terms.matrix / width))
 
