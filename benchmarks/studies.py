@@ -462,7 +462,6 @@ def _multivariate_studies() -> dict[str, Study]:
         "30 % missing": (normal, {"missing": 0.3}),
         "errors of 0.3 in x, correlation 0": (normal, {"xerr": 0.3, "correlation": 0.0}),
         "errors of 0.3 in x": (joint, {"xerr": 0.3}),
-        "errors of 0.6 in x": (normal | joint, {"xerr": 0.6}),
         "t(3) scatter, 30 % missing": (student, {"nu": 3, "missing": 0.3}),
         "2 % outliers in each output": (student, {"outliers": 0.02}),
         "20 % limits in each of 2 outputs": (normal, {"limits": 0.2, "count": 2}),

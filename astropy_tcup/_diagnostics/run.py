@@ -55,6 +55,7 @@ WARNINGS = {
     prior_influence.warning: (error_bars.overstated, knots.warning, unconstrained.warning),
     slices.warning: (),
     convergence.other_feature: (),
+    convergence.exact_alias: (),
 }
 #: Those that follow them, and concern the sampling of all the outputs together.
 SAMPLING = {

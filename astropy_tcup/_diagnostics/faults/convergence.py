@@ -18,6 +18,19 @@ def other_feature(fit: Fit) -> Finding | None:
     )
 
 
+def exact_alias(fit: Fit) -> Finding | None:
+    """The bounds of a frequency hold several that the data cannot tell apart."""
+    rough = fit.run.setup.relation
+    if rough.alias is None:
+        return None
+    lowest, other = (listed(rough.variables.named(a)) for a in (rough.fits[0], rough.alias))
+    return Finding(
+        f"The inputs are evenly spaced, so aliases fit equally well. This is the lowest "
+        f"({lowest}), but the bounds allow another ({other}). Narrow them to choose one.",
+        ConvergenceWarning,
+    )
+
+
 def rival_modes(fit: Fit) -> Finding | None:
     """There are several modes, and no chain has visited them all."""
     if not (rivals := fit.run.rivals):

@@ -60,7 +60,11 @@ def rough_curve(
     else:  # the paper's prior is placed by a local fit that takes the limits as values
         fits = _near(replace(misfit, data=replace(data, limit=0 * data.limit)), guesses)
 
-    fits = [lowest_aliases(misfit, fit) for fit in misfit.in_order(np.array(fits))]
+    found = misfit.in_order(np.array(fits))
+    fits = [lowest_aliases(misfit, fit) for fit in found]
+    # The user who bounds a frequency has allowed any alias within those bounds.
+    bounded = np.isin(owners, bounded_frequencies(misfit))
+    higher = found[(found != fits)[:, bounded].any(axis=1)]
     misfit, fits = _with_one_sign(misfit, nearest_phases(misfit, np.array(fits)))
     parameters, bounds = misfit.parameters, misfit.bounds
     best, default = fits[0], np.array([parameters.priors[i] is None for i in owners], bool)
@@ -107,6 +111,7 @@ def rough_curve(
         on_variables(wide),
         paper and on_variables(paper),
         passed_over=None if passed_over is None else (passed_over - best) / units,
+        alias=(higher[0] - best) / units if len(higher) else None,
         degenerate=tuple(names[cancelling(jacobian[:, sloped], TOLERANCE)].tolist()),
         ridge=ridge,
     )

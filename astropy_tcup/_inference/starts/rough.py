@@ -27,6 +27,7 @@ class RoughRelation:
     paper_prior: DefaultPrior | None = None  # if it is the one in use
     trend: Array | None = None  # of a linear relation: a fit of the detections alone
     passed_over: Array | None = None  # a better fit, of another feature than the guess
+    alias: Array | None = None  # an equivalent fit, at a higher frequency within the bounds
     degenerate: tuple[str, ...] = ()  # parameters whose effects on a curve cancel exactly
     ridge: Ridge | None = None  # between a curve's amplitudes and its shape
 
