@@ -22,3 +22,11 @@ def test_a_density_lost_in_rounding_is_a_clear_error():
     """As for a prior in the wrong unit."""
     with pytest.raises(ValueError, match=r"too improbable.*same units"):
         modes_below(-1e20)
+
+
+def test_a_gradient_that_is_nan_is_not_blamed_on_the_guess():
+    def gradient(positions):
+        return np.zeros(len(positions)), np.full_like(positions, np.nan)
+
+    with pytest.raises(ValueError, match="gradient is NaN at the best fit"):
+        find_modes(gradient, [Mode(np.zeros(2), np.eye(2), 0.0)], 2)
