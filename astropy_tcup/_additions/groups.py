@@ -19,8 +19,8 @@ _UNMEASURED = 1e-8
 # sigma in the test. For a number in this range, we allow a small trend whatever the test
 # says. Below it a trend does no harm, and above it the groups are too narrow to show one.
 _AT_RISK = 0.45, 5
-# The prior on a trend widens with the evidence for it, from the first of these (in its
-# errors between the groups) to the second (in its own size).
+# The prior on a trend is at least _SMALL times the error of the slope between the groups.
+# It widens with the evidence for the trend, up to _WIDE times the measured trend.
 _SMALL, _WIDE = 2, 10
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._inference.setup import Setup
 from .._inputs.call import Call
-from .._model.arrays import Array
+from .._model.arrays import Array, grid_step
 from .._model.data import Covariance
 from .need import Need
 
@@ -56,7 +56,6 @@ def rounding(call: Call, setup: Setup) -> Need | None:
 
 def _step(values: Array) -> float:
     """Of the grid on which some distinct, sorted values lie, or 0 if there is none."""
-    gaps = np.diff(values)
-    step = gaps.sum() / np.round(gaps / gaps.min()).sum()
+    step = grid_step(values)
     places = (values - values[0]) / step
     return float(step * (np.abs(places - np.round(places)).max() < _ON_GRID))

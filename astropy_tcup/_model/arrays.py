@@ -71,3 +71,9 @@ def padded(array: Array, length: int | None = None, value: float = 0.0) -> Array
     if not more:
         return array
     return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, more)], constant_values=value)
+
+
+def grid_step(values: Array) -> float:
+    """The step of the grid that some distinct, sorted values lie on, if they do."""
+    gaps = np.diff(values)
+    return float(gaps.sum() / np.round(gaps / gaps.min()).sum())

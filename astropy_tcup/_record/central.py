@@ -12,7 +12,7 @@ from .._inputs.model.template import Template
 from .._model.arrays import TINY, Array
 
 _PLACES = 40  # inputs, at which curves are compared
-_NOISE = 2.2  # over the root of the number of draws, it is twice the error of a median
+_NOISE = 2.2  # the median of n draws is within _NOISE / sqrt(n) sigmas, nine times in ten
 _THIN, _PULL = 0.005, 0.1  # sigmas: the width of a ridge, and the pull towards the medians
 _UNDEFINED = 1e6  # sigmas, where a curve has no value
 
@@ -98,9 +98,8 @@ def central_values(template: Template, draws: Array, sample: Array) -> Array:
         values = np.clip(start + change @ steps, *limits)[None]
         return np.append(curves.misses(values), _PULL * (values - medians) / units)
 
-    def slopes(
-        change: Array,
-    ) -> Array:  # by steps that are large enough to survive rounding
+    def slopes(change: Array) -> Array:
+        """By steps that are large enough to survive rounding."""
         return np.asarray(approx_fprime(change, misfit, 1e-3))
 
     best = least_squares(misfit, np.zeros(len(steps)), slopes, max_nfev=30).x

@@ -105,7 +105,7 @@ class Posterior:
             R-hat is below 1.01 and each ESS is 400 or more, with no divergence and
             no rival mode.
         ``status``
-            The same as 1 or 0, as scipy reports it and photutils reads it.
+            1 if the fit has converged, and otherwise 0. photutils reads this.
         ``rhat``, ``ess_bulk``, ``ess_tail``
             Rank-normalised diagnostics, by the name of each free quantity. A group's own
             have names such as ``"offset[LMC]"`` and ``"slope[LMC]"``.

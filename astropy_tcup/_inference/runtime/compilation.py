@@ -122,7 +122,7 @@ def _start(
     use_stored: bool = True,
 ) -> Future[Any]:
     """The program takes the leaves alone, so that it can be stored without our classes."""
-    types = [(np.shape(leaf), str(np.asarray(leaf).dtype)) for leaf in leaves]
+    types = [(shape, str(dtype)) for shape, dtype in _types(leaves)]
     cache = cache_folder()
     name = cache and program_name(function, tree, types)
     store = Store(cache, name) if cache and name else None

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._model.arrays import Array
+from ..._model.arrays import Array, grid_step
 from ..._model.data import robust_spread
 from ..._model.relation.misfit import CurveMisfit
 from ..._model.relation.parameters import Wave
@@ -128,7 +128,7 @@ def _aliases_of(misfit: CurveMisfit, wave: Wave, values: Array) -> Iterator[Arra
     whole number k. For a sine, the second also takes half a cycle of phase.
     """
     times, bounds = np.unique(misfit.curve.inputs[0]), misfit.parameters.bounds
-    rate = np.round(np.diff(times) / np.diff(times).min()).sum() / np.ptp(times)
+    rate = 1 / grid_step(times)
     (low, high), frequency = bounds[:, wave.frequency], values[wave.frequency]
     side = -1 if high <= 0 or misfit.parameters.values[wave.frequency] < 0 else 1
     least = max(low if side > 0 else -high, 0)

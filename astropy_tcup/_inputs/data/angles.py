@@ -18,9 +18,11 @@ def unwrapped(column: Column, given: Any, near: Any = None) -> Column:
 
     New objects go on the turn of the circle that is ``near`` the fitted ones.
     """
+    if not is_rescaling(column.unit, u.deg):
+        return column
     name, values = column.name, column.values
     known = np.sort(values[np.isfinite(values) & ~column.mask], axis=None)
-    if not (is_rescaling(column.unit, u.deg) and known.size):
+    if not known.size:
         return column
     turn, wraps = u.cycle.to(column.unit), isinstance(given, Longitude)
     if near is not None:

@@ -30,7 +30,7 @@ from ..trees import per_object
 #: The name of the log factors. No parameter of a user's model can have a dot in its name.
 DEPTHS = "limits.log_depth"
 _PRIOR = 0.7  # the population's prediction may well be wrong by a factor of two
-_NODES = 11
+_NODES = 11  # depths at which `integrated_out` evaluates the likelihood
 
 
 class _CensoredInputs(NamedTuple):

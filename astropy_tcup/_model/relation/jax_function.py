@@ -123,7 +123,7 @@ class JaxFunction:
             *(given.get(k, row) for k, row in enumerate(self._inputs))
         )
         function = self._function
-        if dropped := len(self._stand_ins) > len(self._rows):
+        if dropped := self._dropped.size:
             inputs = [own[..., self._stand_ins] for own in inputs]
             function = self._without_blanks
         values, shape = function(*inputs), inputs[0].shape

@@ -41,6 +41,7 @@ def distribution(prior: Any, markup: Plain) -> str:
     if isinstance(recipe, str):
         return markup.text(recipe.removeprefix("__main__."))
     if not isinstance(recipe, dict):
+        # str gives only the digits that its precision holds, and + 0 makes a bool a number.
         numbers = [markup.number(float(str(a + 0))) for a in np.ravel(recipe)]
         return numbers[0] if np.ndim(recipe) == 0 else f"[{', '.join(numbers)}]"
     own = {k: distribution(a, markup) for k, a in recipe["arguments"].items()}
